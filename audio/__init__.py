@@ -1,0 +1,9 @@
+"""Recordings: files, resampling, the STFT and the bundled examples. Nothing here imports JAX."""
+
+from .bundled import example
+from .clip import Clip, resample
+from .errors import InputError
+from .files import load, save
+from .spectrum import STFT, istft, stft
+
+__all__ = ["STFT", "Clip", "InputError", "example", "istft", "load", "resample", "save", "stft"]

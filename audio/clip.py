@@ -1,0 +1,184 @@
+"""A recording: its samples, its rate, and which samples were observed."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import soxr
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from .errors import InputError, whole_number
+
+MAX_CHANNELS = 64
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Clip:
+    """Samples and their rate. Immutable; time is the last axis and full scale is ±1.
+
+    Args:
+        samples: `(time,)`, `(channels, time)`, or `(time, channels)` if that is unambiguous.
+            Integers of 8, 16 and 32 bits are scaled by their type.
+        rate: Samples a second.
+        mask: `(time,)`, true where a sample was observed. Samples in gaps are set to zero.
+        hidden: `(blocks, 2)`, the start and end of masked stretches whose true samples are kept
+            for scoring. `evaluation.hide_blocks` sets it.
+        name: A label for reports.
+
+    >>> Clip(np.zeros(8000), 16000).with_gaps([(0.1, 0.11)])
+    Clip(0.500 s, 16000 Hz, mono, 160 samples missing)
+    """
+
+    samples: Float[np.ndarray, "*channels time"]
+    rate: int
+    mask: Bool[np.ndarray, "time"] = field(repr=False)
+    hidden: Int[np.ndarray, "blocks 2"] = field(repr=False)
+    name: str
+
+    def __init__(
+        self,
+        samples: ArrayLike,
+        rate: float,
+        mask: ArrayLike | None = None,
+        hidden: ArrayLike = (),
+        name: str = "",
+    ) -> None:
+        rate = whole_number("rate", int(rate) if isinstance(rate, float) and rate.is_integer() else rate)
+        values = _to_float(_time_last(np.asarray(samples)))
+        observed = _checked_mask(mask, values.shape[-1])
+        blocks = np.array(hidden, dtype=np.int64).reshape(-1, 2)
+        known = observed.copy()
+        for start, end in blocks:
+            if not 0 <= start < end <= len(known):
+                raise InputError(f"The hidden block {start}:{end} is outside the {len(known)} samples.")
+            observed[start:end], known[start:end] = False, True
+        values[..., ~known] = 0.0
+        if not np.isfinite(values).all():
+            first = int(np.argmin(np.isfinite(np.atleast_2d(values)).all(axis=0)))
+            raise InputError(
+                f"Sample {first} (at {first / rate:.4f} s) is NaN or infinite. To treat such samples "
+                "as gaps, use Clip(samples, rate, mask=numpy.isfinite(samples))."
+            )
+        for array in (values, observed, blocks):
+            array.flags.writeable = False
+        self.__dict__.update(samples=values, rate=rate, mask=observed, hidden=blocks, name=name)
+
+    def __len__(self) -> int:
+        return self.samples.shape[-1]
+
+    def __repr__(self) -> str:
+        layout = "mono" if self.channels == 1 else f"{self.channels} channels"
+        missing = "" if self.mask.all() else f", {np.count_nonzero(~self.mask)} samples missing"
+        return f"Clip({self.duration:.3f} s, {self.rate} Hz, {layout}{missing})"
+
+    def _repr_html_(self) -> str:
+        from .files import player  # files needs Clip
+
+        return f"<div><code>{self!r}</code></div>{player(self)}"
+
+    @property
+    def channels(self) -> int:
+        return 1 if self.samples.ndim == 1 else len(self.samples)
+
+    @property
+    def duration(self) -> float:
+        """Length in seconds."""
+        return len(self) / self.rate
+
+    @property
+    def times(self) -> Float[np.ndarray, "time"]:
+        """The time of each sample in seconds."""
+        return np.arange(len(self)) / self.rate
+
+    def mono(self) -> "Clip":
+        """The average of the channels."""
+        return replace(self, samples=np.atleast_2d(self.samples).mean(axis=0))
+
+    def cut(self, start: float = 0.0, end: float | None = None) -> "Clip":
+        """The part from `start` to `end` seconds. An `end` past the clip's end means its end."""
+        end = self.duration if end is None else min(end, self.duration)
+        if not 0 <= start < end or round(start * self.rate) == round(end * self.rate):
+            raise InputError(f"Cannot cut {start:g} s to {end:g} s from a clip of {self.duration:g} s.")
+        part = slice(round(start * self.rate), round(end * self.rate))
+        return Clip(self.samples[..., part], self.rate, self.mask[part], name=self.name)
+
+    def with_gaps(self, gaps: Iterable[tuple[float, float]]) -> "Clip":
+        """Mark stretches as missing. Each is (start, end) in seconds; order and overlap do not matter."""
+        mask = self.mask.copy()
+        for start, end in gaps:
+            if not start <= end:
+                raise InputError(f"The gap from {start:g} s to {end:g} s ends before it starts.")
+            # A label that was dragged to the clip's end may be rounded to just past it.
+            if not (start >= 0 and start < self.duration and end <= self.duration + 0.001):
+                raise InputError(
+                    f"The gap from {start:g} s to {end:g} s is outside the clip, which lasts "
+                    f"{self.duration:g} s. Give gaps in seconds."
+                )
+            mask[round(start * self.rate) : round(end * self.rate)] = False
+        return Clip(self.samples, self.rate, mask, name=self.name)
+
+
+def resample(clip: Clip, rate: int) -> Clip:
+    """Change the rate. Content above half the new rate is removed, and gaps keep their times.
+
+    >>> resample(Clip(np.zeros(44100), 44100), 16000)
+    Clip(1.000 s, 16000 Hz, mono)
+    """
+    rate = whole_number("rate", rate)
+    if rate == clip.rate:
+        return clip
+    length = max(1, round(len(clip) * rate / clip.rate))
+    # The resampler takes the outside as zero, so an offset left in would ring at both ends.
+    offset = clip.samples[..., clip.mask].mean(axis=-1, keepdims=True) if clip.mask.any() else 0.0
+    padding = [(0, 0)] * (clip.samples.ndim - 1) + [(0, clip.rate // rate + 2)]
+    centred = np.pad((clip.samples - offset) * clip.mask, padding)
+    samples = soxr.resample(centred.T, clip.rate, rate, quality="VHQ").T[..., :length] + offset
+    mask = np.ones(length, dtype=bool)
+    for start, end in runs(~clip.mask) * rate / clip.rate:
+        mask[int(start) : int(np.ceil(end))] = False
+    return Clip(samples, rate, mask, name=clip.name)
+
+
+def runs(flags: Bool[np.ndarray, "time"]) -> Int[np.ndarray, "runs 2"]:
+    """The start and end of each run of true values."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _time_last(samples: np.ndarray) -> np.ndarray:
+    if samples.ndim not in (1, 2) or samples.size == 0:
+        raise InputError(f"Audio must be shaped (time,) or (channels, time), not {samples.shape}.")
+    if samples.ndim == 1 or 1 in samples.shape:
+        return samples.reshape(-1)
+    rows, columns = samples.shape
+    if rows <= MAX_CHANNELS and rows <= columns:
+        return samples
+    if columns <= MAX_CHANNELS < rows:
+        return samples.T
+    raise InputError(
+        f"Cannot tell time from channels in an array shaped {samples.shape}. Give (channels, time) "
+        f"with at most {MAX_CHANNELS} channels; transpose it if time comes first."
+    )
+
+
+def _to_float(samples: np.ndarray) -> np.ndarray:
+    kind, bits = samples.dtype.kind, 8 * samples.dtype.itemsize
+    if kind == "f":
+        return np.array(samples, dtype=np.float64, order="C")
+    # 64-bit integers are what a Python list becomes: they say nothing about full scale.
+    if kind not in "iu" or bits > 32:
+        raise InputError(
+            f"Samples must be floats, or integers of 8 to 32 bits, not {samples.dtype}. "
+            "Convert them to floats with full scale at ±1."
+        )
+    return np.ascontiguousarray(samples / 2.0 ** (bits - 1) - (kind == "u"))
+
+
+def _checked_mask(mask: ArrayLike | None, length: int) -> Bool[np.ndarray, "time"]:
+    observed = np.ones(length, dtype=bool) if mask is None else np.array(mask)
+    if observed.shape != (length,) or observed.dtype != bool:
+        raise InputError(
+            f"The mask must hold {length} booleans, true where a sample was observed, "
+            f"not {observed.dtype} shaped {observed.shape}."
+        )
+    return observed

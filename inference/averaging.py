@@ -1,0 +1,60 @@
+"""Exact answers for fixed parameters, averaged over parameter draws."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .program import Program, Values
+from .threads import thread_map
+
+
+def spread(values: Values, count: int) -> list[Values]:
+    """At most `count` draws, evenly spaced over all chains."""
+    chains, draws = next(iter(values.values())).shape[:2]
+    picks = np.linspace(0, chains * draws - 1, min(count, chains * draws)).round().astype(int)
+    return [{name: value[divmod(pick, draws)] for name, value in values.items()} for pick in picks]
+
+
+def for_each(program: Program, function: Callable[..., Any], arguments: list[tuple]) -> Iterator[Any]:
+    """`function(distribution, value, *rest)` of the observed site, for each `(values, *rest)`."""
+    latent = program.names("latent")
+
+    def run(values: Values, *rest: Any) -> Any:
+        return function(*program.observation(values), *rest)
+
+    arguments = [({name: values[name] for name in latent}, *rest) for values, *rest in arguments]
+    with jax.enable_x64(True):
+        compiled = jax.jit(run).lower(*arguments[0]).compile()
+    return thread_map(lambda items: compiled(*items), arguments)
+
+
+def mixture(
+    parts: Iterable[tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]],
+) -> tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]:
+    """The mean and variance of an equal mixture, from each part's, without keeping the parts."""
+    running = Mixture()
+    for mean, variance in parts:
+        running.add(mean, variance)
+    return running.mean, running.variance
+
+
+class Mixture:
+    """Welford's running moments, for real or complex parts."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.mean: Any = 0.0
+        self._total: Any = 0.0
+
+    def add(self, mean: np.ndarray, variance: np.ndarray) -> None:
+        self.count += 1
+        change = mean - self.mean
+        self.mean = self.mean + change / self.count
+        self._total = self._total + variance + np.abs(change) ** 2 * (1 - 1 / self.count)
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self._total / self.count

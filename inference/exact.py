@@ -1,0 +1,98 @@
+"""Exact answers for fixed parameters, chosen by the distribution that a program observes.
+
+Any program that observes one of these distributions gets a signal posterior, sub-bands and
+held-out scores, whether or not it belongs to the zoo.
+"""
+
+from functools import singledispatch
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import ArrayLike, Float
+from numpyro.distributions import Distribution, Independent
+
+from ..audio import InputError
+from ..models import CirculantSubbandSum, SubbandSum
+from . import smoother, wiener
+from .smoother import BandMoments, Smoothed
+
+
+def _solver(distribution: SubbandSum) -> tuple[Any, Any]:
+    if isinstance(distribution, CirculantSubbandSum):
+        return wiener, distribution
+    return smoother, distribution.system
+
+
+def smooth(distribution: SubbandSum, samples: Float[ArrayLike, "time"]) -> Smoothed:
+    """The exact posterior of the clean signal, and every leave-one-out conditional.
+
+    `SubbandSum` runs the Kalman smoother and `CirculantSubbandSum` the Wiener filter. Build the
+    distribution in double precision.
+
+    Returns:
+        `mean` and `variance` of the signal without its noise, at every sample, gaps included; and
+        `loo_mean` and `loo_variance` of each noisy sample given all other observed ones.
+
+    >>> with jax.enable_x64(True):
+    ...     tone = SubbandSum([0.3], [0.99], [1.0], jnp.full(100, 0.1))
+    ...     smooth(tone, jnp.cos(0.3 * jnp.arange(100))).mean.shape
+    (100,)
+    """
+    if not isinstance(distribution, SubbandSum):
+        raise InputError(f"Only a SubbandSum can be smoothed, not {type(distribution).__name__}.")
+    if jnp.shape(samples) != distribution.event_shape:
+        raise InputError(f"Expected samples shaped {distribution.event_shape}, not {jnp.shape(samples)}.")
+    if distribution.psi.dtype != jnp.float64:
+        raise InputError("The smoother cannot be trusted in float32. Call numpyro.enable_x64() first.")
+    solver, model = _solver(distribution)
+    with jax.enable_x64(True):
+        offset = distribution.offset
+        found = solver.smooth(model, jnp.asarray(samples, float) - offset)
+        return found._replace(mean=found.mean + offset, loo_mean=found.loo_mean + offset)
+
+
+@singledispatch
+def signal_moments(distribution: Distribution, value: Array) -> tuple[Float[Array, "time"], Float[Array, "time"]]:
+    """The clean signal's mean and variance."""
+    raise NotImplementedError
+
+
+@singledispatch
+def signal_draw(distribution: Distribution, value: Array, key: Array) -> Float[Array, "time"]:
+    """One draw of the clean signal."""
+    raise NotImplementedError
+
+
+def has_signal(family: type) -> bool:
+    return signal_moments.dispatch(family) is not signal_moments.dispatch(object)
+
+
+@signal_moments.register
+def _(distribution: SubbandSum, value: Array) -> tuple[Array, Array]:
+    return smooth(distribution, value)[:2]
+
+
+@signal_draw.register
+def _(distribution: SubbandSum, value: Array, key: Array) -> Array:
+    solver, model = _solver(distribution)
+    return distribution.offset + solver.draw(model, value - distribution.offset, key)
+
+
+def band_moments(distribution: SubbandSum, value: Float[Array, "time"], hop: int) -> BandMoments:
+    solver, model = _solver(distribution)
+    return solver.subbands(model, value - distribution.offset, hop)
+
+
+def pointwise_log_density(distribution: Distribution, value: Array) -> Float[Array, "*points"]:
+    """log p(point | all other points), which is what PSIS-LOO needs.
+
+    The circulant model is scored as the `SubbandSum` that it approximates: otherwise the first
+    sample would be predicted from the last.
+    """
+    if isinstance(distribution, SubbandSum):
+        return smoother.loo_log_density(distribution.system, value - distribution.offset)
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    return distribution.log_prob(value)

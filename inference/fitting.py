@@ -1,0 +1,161 @@
+"""`fit`: one way in for every model and method."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.infer.mcmc import MCMCKernel
+
+from ..audio import Clip, InputError
+from ..audio.errors import whole_number
+from ..models import GTF, CirculantSubbandSum, Model, SubbandSum
+from ..models.base import mono_clip
+from . import convergence, labels, mcmc, optimise, signal, starts, svi
+from .posterior import Posterior
+from .program import Program, Values
+from .result import Options, Result
+from .target import Target
+
+_RUNNERS = {"nuts": mcmc.nuts, "svi": svi.svi, "map": optimise.point_estimate, "kalman": optimise.point_estimate}
+
+
+def fit(
+    model: Callable[..., Any],
+    data: Any = None,
+    method: str | MCMCKernel | None = None,
+    *,
+    seed: int = 0,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    steps: int | None = None,
+    init: Values | None = None,
+    progress: bool | None = None,
+    **inputs: Any,
+) -> Posterior:
+    """Fit a model to data, in double precision. No global setting of JAX is changed.
+
+    Args:
+        model: A model of the zoo, or any NumPyro function. It is called as `model(data, **inputs)`.
+        data: A `Clip`, or whatever your own function takes.
+        method: "nuts" samples the posterior. "svi" fits a Gaussian to it. "map" finds its mode.
+            "kalman" finds the mode under the exact Kalman likelihood. Or pass an `MCMCKernel` of
+            your own. The default is the first of `model.methods`.
+        seed: The same seed gives the same result.
+        chains: The number of Markov chains. They run on all cores.
+        draws: Draws kept from each chain (500), or from the variational posterior (1000).
+        warmup: Steps of each chain that are discarded (300).
+        steps: The most optimiser steps of "map", "kalman" and "svi".
+        init: Values of some sites to start from, such as another fit's `estimate`.
+        progress: Show progress bars. By default they show in a terminal or a notebook.
+        inputs: Passed on to the program, such as `noise_sd`.
+
+    >>> from audiobayes.audio import example
+    >>> posterior = fit(GTF(bands=4), example("speech").cut(0.5, 0.7), "map")
+    >>> posterior.estimate["frequency_hz"].shape
+    (4,)
+    """
+    began = time.perf_counter()
+    seed = whole_number("seed", seed, least=0)
+    if seed >= 2**32:
+        raise InputError(f"seed must be below 2**32, not {seed}.")
+    options = Options(
+        chains=whole_number("chains", chains),
+        draws=None if draws is None else whole_number("draws", draws, least=8),
+        warmup=None if warmup is None else whole_number("warmup", warmup, least=0),
+        steps=None if steps is None else whole_number("steps", steps),
+        progress=progress,
+    )
+    if isinstance(model, GTF):
+        data = mono_clip(data, inputs.pop("rate", None))
+    label = repr(model) if isinstance(model, Model) else getattr(model, "__name__", type(model).__name__)
+    with jax.enable_x64(True):
+        program = Program(model, data, inputs)
+        if isinstance(method, MCMCKernel):
+            if init is not None:
+                raise InputError("A kernel of your own chooses its own start. Leave out init.")
+            name, result = type(method).__name__, mcmc.custom(method, program, jax.random.key(seed), options)
+        else:
+            name = choose_method(program, method, label)
+            if name == "kalman" and isinstance(model, GTF):
+                program = replace(program, model=replace(model, likelihood="kalman"))
+            start_key, run_key = jax.random.split(jax.random.key(seed))
+            start = starts.start(program.model, program.arguments[0] if program.arguments else None, inputs, _checked_init(program, init or {}))
+            result = _RUNNERS[name](Target.at(program, start, start_key), run_key, options)
+        posterior = _posterior(program, result, label, name, seed)
+    for text in posterior.warnings:
+        warnings.warn(f"{label} by {name}: {text}", stacklevel=2)
+    return replace(posterior, seconds=time.perf_counter() - began)
+
+
+def choose_method(program: Program, method: Any, label: str) -> str:
+    """The default method, or the given one if it applies."""
+    if isinstance(program.model, Model):
+        methods = program.model.methods
+    else:
+        families = [program.sites[name].family for name in program.names("observed")]
+        exact = any(issubclass(one, SubbandSum) and not issubclass(one, CirculantSubbandSum) for one in families)
+        methods = Model.methods + (("kalman",) if exact else ())
+    if method is not None and method not in methods:
+        raise InputError(f"{label} cannot be fitted by {method!r}. Its methods are {', '.join(methods)}.")
+    return method or methods[0]
+
+
+def _checked_init(program: Program, init: Values) -> Values:
+    latent = program.names("latent")
+    for name, value in init.items():
+        if name not in program.sites:
+            raise InputError(f"init names {name!r}, but the latent sites are {', '.join(latent)}.")
+        if np.shape(value) != program.sites[name].shape:
+            raise InputError(f"init[{name!r}] must be shaped {program.sites[name].shape}, not {np.shape(value)}.")
+    return {name: np.asarray(value, float) for name, value in init.items() if name in latent}
+
+
+def _posterior(program: Program, result: Result, label: str, method: str, seed: int) -> Posterior:
+    values = {name: result.values[name] for name in program.sites if name in result.values}
+    notes, checked = result.warnings, None
+    latent = program.names("latent")
+    if not all(np.isfinite(values[name]).all() for name in latent):
+        raise InputError(f"{label} by {method} gave values that are not finite. Check the data and the priors.")
+    if isinstance(program.model, Model):
+        for plate, order_by in program.model.exchangeable().items():
+            values = dict(labels.relabel(values, program.sites, plate, order_by, align=result.kind == "mcmc"))
+    if result.kind == "mcmc":
+        checked = convergence.check({name: values[name] for name in latent}, result.stats)
+        notes += checked.warnings()
+    clean = signal.infer(program, values)
+    if clean is not None and not (np.isfinite(clean.mean).all() and np.isfinite(clean.sd).all()):
+        notes += ("The smoother lost precision, and the signal is not finite. Allow the model more noise.",)
+    return Posterior(
+        model=program.model,
+        data=program.data,
+        inputs=program.inputs,
+        label=label,
+        method=method,
+        seed=seed,
+        kind=result.kind,
+        observed=program.observed({name: values[name][0, 0] for name in latent}),
+        signal=clean,
+        seconds=0.0,
+        objective=result.objective,
+        stats=result.stats,
+        warnings=notes,
+        _values=values,
+        _dims={name: site.dims for name, site in program.sites.items() if site.kind != "factor"},
+        _coords=_coordinates(program, values),
+        _convergence=checked,
+    )
+
+
+def _coordinates(program: Program, values: Values) -> Values:
+    """Seconds for time, and whatever the model says of its own dimensions."""
+    sizes = {dim: size for site in program.sites.values() for dim, size in zip(site.dims, site.shape, strict=True)}
+    coords = {"time": np.arange(sizes["time"]) / program.rate} if "time" in sizes else {}
+    if isinstance(program.model, Model) and isinstance(program.data, Clip):
+        medians = {name: np.median(value, axis=(0, 1)) for name, value in values.items()}
+        coords |= program.model.coordinates(medians, program.data)
+    return {dim: coord for dim, coord in coords.items() if dim in sizes}

@@ -1,0 +1,28 @@
+"""Progress bars on standard error."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from threading import Lock
+
+from tqdm import tqdm
+
+Advance = Callable[[int], None]
+
+
+def wanted(progress: bool | None) -> bool:
+    """None means: in a terminal or a notebook, but not in a log."""
+    return (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
+
+
+@contextmanager
+def bar(label: str, total: int | None, progress: bool | None) -> Iterator[Advance]:
+    """Yield a function that advances a bar, and may be called from any thread."""
+    lock = Lock()
+    with tqdm(desc=label, total=total, disable=not wanted(progress), leave=False, mininterval=0.3) as meter:
+
+        def advance(count: int) -> None:
+            with lock:
+                meter.update(count)
+
+        yield advance

@@ -1,0 +1,80 @@
+"""The posterior of the clean signal."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from ..audio import Clip, InputError
+from ..audio.errors import whole_number
+from . import averaging, exact
+from .program import Program, Values
+
+PARAMETER_DRAWS = 32  # the signal's moments vary little between draws, so a few are enough
+
+Sampler = Callable[[int, int], Float[np.ndarray, "count *channels time"]]
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """The recording without its noise and with its gaps filled.
+
+    Attributes:
+        mean: The posterior mean of each sample.
+        sd: Its posterior standard deviation, which includes the uncertainty of the parameters
+            unless they are a point estimate.
+        rate: Samples a second.
+    """
+
+    mean: Float[np.ndarray, "*channels time"]
+    sd: Float[np.ndarray, "*channels time"]
+    rate: int
+    _sampler: Sampler | None = field(default=None, repr=False)
+
+    @property
+    def clip(self) -> Clip:
+        """The mean, to play or save."""
+        return Clip(self.mean, self.rate)
+
+    def interval(self, probability: float = 0.9) -> Float[np.ndarray, "2 *channels time"]:
+        """Lower and upper credible limits for each sample, from the Gaussian with these moments."""
+        return self.mean + np.multiply.outer(ndtri(tails(probability)), self.sd)
+
+    def draws(self, count: int = 1, seed: int = 0) -> Float[np.ndarray, "count *channels time"]:
+        """Whole signals drawn from the posterior, with the right dependence between samples."""
+        if self._sampler is None:
+            raise InputError("Drawing needs the model. Use Posterior.load(path, model=your_model).")
+        return self._sampler(whole_number("count", count), whole_number("seed", seed, least=0))
+
+    def __repr__(self) -> str:
+        return f"Signal({self.mean.shape[-1] / self.rate:.3f} s, {self.rate} Hz, mean sd {self.sd.mean():.3g})"
+
+
+def tails(probability: float) -> Float[np.ndarray, "2"]:
+    """The quantiles that bound a central interval."""
+    if not 0 < probability < 1:
+        raise InputError(f"The probability must be between 0 and 1, such as 0.9, not {probability!r}.")
+    return np.array([1 - probability, 1 + probability]) / 2
+
+
+def infer(program: Program, values: Values) -> Signal | None:
+    """The signal's posterior, if the program observes one distribution that has a signal."""
+    families = [program.sites[name].family for name in program.names("observed")]
+    if len(families) != 1 or not exact.has_signal(families[0]):
+        return None
+    draws = [(draw,) for draw in averaging.spread(values, PARAMETER_DRAWS)]
+    mean, variance = averaging.mixture(averaging.for_each(program, exact.signal_moments, draws))
+    return Signal(mean, np.sqrt(variance), program.rate, partial(draw, program, values))
+
+
+def draw(program: Program, values: Values, count: int, seed: int) -> Float[np.ndarray, "count time"]:
+    """Each signal is drawn under its own draw of the parameters."""
+    pool = averaging.spread(values, 10_000)
+    picks = np.random.default_rng(seed).integers(len(pool), size=count)
+    keys = jax.random.split(jax.random.key(seed), count)
+    arguments = [(pool[pick], key) for pick, key in zip(picks, keys, strict=True)]
+    return np.stack(list(averaging.for_each(program, exact.signal_draw, arguments)))

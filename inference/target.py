@@ -1,0 +1,113 @@
+"""A program's posterior as a function of one unconstrained, roughly whitened vector."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+from jaxtyping import Float
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+from numpyro.infer import init_to_median, init_to_uniform
+from numpyro.infer.util import constrain_fn, log_density, potential_energy
+
+from ..audio import InputError
+from .program import Program, Values
+from .starts import Start
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The sites' unconstrained values are `centre + scale @ position`.
+
+    When the scale comes from the posterior's curvature (`whitened`), the posterior of the position
+    is close to a standard normal. L-BFGS, NUTS and SVI then all need far fewer gradients.
+    """
+
+    program: Program
+    shapes: dict[str, tuple[int, ...]]
+    centre: Float[np.ndarray, "size"]
+    scale: Float[np.ndarray, "size *size"]  # a vector stands for a diagonal matrix
+    whitened: bool
+
+    @staticmethod
+    def at(program: Program, start: Start, key: Array) -> "Target":
+        """Centre on `start`. Sites that it leaves out begin near their prior medians."""
+        latent = program.names("latent")
+        if not latent:
+            raise InputError("The program has no latent site, so there is nothing to fit.")
+        for name in latent:
+            if program.sites[name].discrete:
+                raise InputError(f"{name!r} is discrete. Sum it out, or pass a kernel that can sample it.")
+        free = jax.device_get(jax.jit(lambda: _unconstrained(program, start.values, key))())
+        for name, value in free.items():
+            if not np.isfinite(value).all():
+                raise InputError(f"The starting value of {name!r} is outside its prior. Pass a valid init.")
+        complete = set(start.values) == set(latent)
+        shapes = {name: free[name].shape for name in (start.values if complete else latent)}
+        centre = np.concatenate([free[name].ravel() for name in shapes])
+        if start.precision is None or not complete:
+            return Target(program, shapes, centre, np.ones(len(centre)), whitened=False)
+        return Target(program, shapes, centre, _inverse_root(start.precision), whitened=True)
+
+    @property
+    def size(self) -> int:
+        return len(self.centre)
+
+    def moved_to(self, position: Float[np.ndarray, "size"]) -> "Target":
+        return replace(self, centre=self._flat(position))
+
+    def _flat(self, position: Any) -> Any:
+        return self.centre + (self.scale @ position if self.scale.ndim == 2 else self.scale * position)
+
+    def _free(self, position: Float[Array, "size"]) -> dict[str, Array]:
+        ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes.values()])
+        parts = jnp.split(self._flat(position), ends[:-1])
+        return {name: part.reshape(self.shapes[name]) for name, part in zip(self.shapes, parts, strict=True)}
+
+    def values(self, position: Float[Array, "size"]) -> Values:
+        """The latent sites' values."""
+        return constrain_fn(self.program, (), {}, self._free(position))
+
+    def energy(self, position: Float[Array, "size"]) -> Float[Array, ""]:
+        """Minus the log density of the position, up to a constant."""
+        return potential_energy(self.program, (), {}, self._free(position))
+
+    def log_joint(self, position: Float[Array, "size"]) -> Float[Array, ""]:
+        """The program's log density at the position, with no term for the change of variables."""
+        return log_density(self.program, (), {}, dict(self.values(position)))[0]
+
+    @property
+    def log_volume(self) -> float:
+        """log |det scale|: what whitening takes from an entropy."""
+        return float(np.log(np.diag(self.scale) if self.scale.ndim == 2 else self.scale).sum())
+
+    @cached_property
+    def describe(self) -> Callable[[Float[np.ndarray, "count size"]], dict[str, np.ndarray]]:
+        """From positions to latent and deterministic sites."""
+        compiled = jax.jit(jax.vmap(lambda position: self.program.with_deterministic(self.values(position))))
+        return lambda positions: jax.device_get(compiled(positions))
+
+
+def _unconstrained(program: Program, values: Values, key: Array) -> dict[str, Array]:
+    def choose(site: dict[str, Any]) -> Any:
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        if site["name"] in values:
+            return jnp.asarray(values[site["name"]], float)
+        median = init_to_median(site)
+        return init_to_uniform(site) if median is None else median
+
+    trace = handlers.trace(handlers.substitute(handlers.seed(program, key), substitute_fn=choose)).get_trace()
+    return {name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"]) for name in program.names("latent")}
+
+
+def _inverse_root(precision: Float[np.ndarray, "size *size"]) -> Float[np.ndarray, "size *size"]:
+    if precision.ndim == 1:
+        return precision**-0.5
+    return scipy.linalg.solve_triangular(scipy.linalg.cholesky(precision), np.eye(len(precision)))

@@ -1,0 +1,118 @@
+"""What the models of the zoo have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass, fields
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float
+
+from ..audio import Clip, InputError
+from ..audio.errors import whole_number
+
+MIN_SAMPLES = 32
+_PRIOR_RATE = 16000
+_PRIOR_LEVEL_DB = -26.0  # the usual level of speech
+
+
+@dataclass(frozen=True, repr=False)
+class Model(ABC):
+    """An immutable set of settings and priors. Calling it runs its NumPyro program."""
+
+    name: ClassVar[str]
+    """What the command line and saved files call the model."""
+    methods: ClassVar[tuple[str, ...]] = ("nuts", "svi", "map")
+    """The methods of `fit` that apply; the first is the default."""
+
+    @abstractmethod
+    def __call__(self, clip: Any = None) -> Any:
+        """The program."""
+
+    def exchangeable(self) -> dict[str, str]:
+        """Each plate whose members can swap labels, with the site that puts them in order."""
+        return {}
+
+    def coordinates(self, estimate: dict[str, np.ndarray], clip: Clip) -> dict[str, np.ndarray]:
+        """Labels in Hz or seconds for the program's dimensions, given typical values of its sites."""
+        return {}
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that rebuild the model."""
+        return asdict(self)
+
+    def __repr__(self) -> str:
+        first, *rest = fields(self) or [None]
+        shown = [field for field in rest if field and getattr(self, field.name) != field.default]
+        arguments = [f"{field.name}={getattr(self, field.name)!r}" for field in [first, *shown] if field]
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    @property
+    def __name__(self) -> str:  # NumPyro and JAX name programs by this
+        return type(self).__name__
+
+
+class Waveform(NamedTuple):
+    """A mono recording as a program sees it. For prior draws, `samples` is None."""
+
+    samples: Float[ArrayLike, "time"] | None
+    mask: Bool[np.ndarray, "time"]
+    rate: int
+    offset: Any
+    level_db: Any
+
+
+def waveform(clip: Any, rate: int | None, length: int | None, reference_db: float | None) -> Waveform:
+    """Read a program's data: a `Clip`, an array with its rate, or nothing.
+
+    With no `reference_db`, offset and level are measured on the observed samples, so that a
+    quieter or shifted copy of a recording gives the same posterior, scaled or shifted.
+    """
+    if clip is None:
+        rate = whole_number("rate", _PRIOR_RATE if rate is None else rate)
+        mask = np.ones(whole_number("length", rate if length is None else length), bool)
+        return Waveform(None, mask, rate, 0.0, _PRIOR_LEVEL_DB if reference_db is None else reference_db)
+    if isinstance(clip, jax.core.Tracer) and rate is not None:
+        samples, mask = clip, np.ones(len(clip), bool)
+        offset, level_db = jnp.mean(clip), 10 * jnp.log10(jnp.var(clip))
+    else:
+        clip = mono_clip(clip, rate)
+        samples, mask, rate = clip.samples * clip.mask, clip.mask, clip.rate
+        offset, level_db = measure(clip) if reference_db is None else (0.0, 0.0)
+    if length not in (None, len(mask)):
+        raise InputError(f"length={length} is for prior draws; this clip has {len(mask)} samples.")
+    if reference_db is not None:
+        offset, level_db = 0.0, reference_db
+    return Waveform(samples, mask, rate, offset, level_db)
+
+
+def mono_clip(data: Any, rate: int | None) -> Clip:
+    """The data as a mono clip that is long enough to fit."""
+    if not isinstance(data, Clip):
+        if isinstance(data, str) or hasattr(data, "__fspath__"):
+            raise InputError(f"Got the path {data}, not audio. Read it first with audiobayes.audio.load.")
+        if rate is None:
+            raise InputError("An array has no sampling rate. Pass Clip(samples, rate), or add rate=...")
+        data = Clip(data, rate)
+    elif rate not in (None, data.rate):
+        raise InputError(f"rate={rate} contradicts the clip's {data.rate} Hz. Use resample to change it.")
+    if data.channels != 1:
+        raise InputError(f"This model takes one channel, not {data.channels}. Use clip.mono().")
+    if (count := int(data.mask.sum())) < MIN_SAMPLES:
+        raise InputError(f"The clip has {count} observed samples. At least {MIN_SAMPLES} are needed.")
+    return data
+
+
+def hz_labels(frequency_hz: Float[np.ndarray, "bands"]) -> Float[np.ndarray, "bands"]:
+    """The frequencies, rounded as far as leaves them distinct."""
+    rounded = (np.round(frequency_hz, digits) for digits in range(1, 10))
+    return next((labels for labels in rounded if len(set(labels)) == len(labels)), frequency_hz)
+
+
+def measure(clip: Clip) -> tuple[float, float]:
+    """The mean of the observed samples, and their variance in dB."""
+    observed = clip.samples[clip.mask]
+    if np.ptp(observed) == 0:
+        raise InputError("The recording is silent or constant, so there is nothing to fit. Use another part.")
+    return float(observed.mean()), float(10 * np.log10(observed.var()))

@@ -1,0 +1,241 @@
+"""The Kalman filter for a sum of modulated AR(1) sub-bands, run in blocks, and its backward pass.
+
+The state is the paper's demodulated coefficient (eq. 20), x = [Re s; Im s], so the transition is a
+diagonal decay and the carriers sit in the observation matrix. A block of samples is conditioned on
+at once, which turns the work into a few small matrix products. docs/kalman.md derives every line.
+"""
+
+from collections.abc import Callable
+from math import ceil, log, prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool, Float
+
+BLOCK = 32
+# The backward pass needs the filter's state at every block. Past KEEP_BYTES only one state a segment
+# is kept, and each segment is filtered again when the backward pass reaches it. A segment that fits
+# in the processor's cache pays for that second filtering.
+KEEP_BYTES = 32 * 2**20
+SEGMENT_BYTES = 2 * 2**20
+
+
+class System(NamedTuple):
+    """The arrays that define a sum of sub-bands in noise; `SubbandSum` says what they mean."""
+
+    omega: Float[Array, "bands"]
+    psi: Float[Array, "bands"]
+    variance: Float[Array, "bands"]
+    noise_variance: Float[Array, "time"]
+    amplitude: Float[Array, "bands time"] | None
+    mask: Bool[Array, "time"]
+
+
+class Block(NamedTuple):
+    """The data of one block. Missing samples are zero."""
+
+    samples: Float[Array, "block"]
+    noise_variance: Float[Array, "block"]
+    amplitude: Float[Array, "block bands"] | None
+    mask: Bool[Array, "block"]
+
+
+class Tables(NamedTuple):
+    """What all blocks share. Row j belongs to sample j of a block of B samples."""
+
+    cos: Float[Array, "block+1 bands"]  # cos ωj
+    sin: Float[Array, "block+1 bands"]
+    decay: Float[Array, "block state"]  # ψ^j
+    growth: Float[Array, "block state"]  # ψ^−j
+    step: Float[Array, "state"]  # ψ^B
+    variance: Float[Array, "state"]
+
+
+class Prediction(NamedTuple):
+    """The state at a block's first sample given all earlier ones: N(mean, diag(v) − explained)."""
+
+    mean: Float[Array, "state"]
+    explained: Float[Array, "state state"]
+    phase: Float[Array, "2 bands"]  # cosine and sine of the carriers' phases
+
+
+class Update(NamedTuple):
+    """What the filter learns from a block, whose covariance given the past is L Lᵀ."""
+
+    cross: Float[Array, "block state"]  # times ψ^B, the block's covariance with the next state
+    whitener: Float[Array, "block block"]  # L⁻¹
+    innovation: Float[Array, "block"]  # whitened
+    gain: Float[Array, "block state"]  # whitened
+
+
+class Future(NamedTuple):
+    """Gradient and negative Hessian, in the predicted mean, of the log density of what follows."""
+
+    score: Float[Array, "state"]
+    information: Float[Array, "state state"]
+
+
+class Visit(NamedTuple):
+    """All that is known at one block once both passes have reached it. Σ is the covariance of y."""
+
+    tables: Tables
+    block: Block
+    prediction: Prediction
+    cross: Float[Array, "block state"]
+    future: Future  # of the samples after this block
+    alpha: Float[Array, "block"]  # this block's part of Σ⁻¹ y
+    precision: Float[Array, "block block"]  # this block's part of Σ⁻¹
+    coupling: Float[Array, "block state"]  # Kalman gain times the future's information
+
+
+def psi_floor(block: int, dtype: Any) -> float:
+    """The least ψ for which ψ^−block leaves room below overflow."""
+    return float(jnp.finfo(dtype).max) ** (-0.85 / block)
+
+
+def carriers(tables: Tables, phase: Float[Array, "2 bands"]) -> Float[Array, "block state"]:
+    """[cos ωt, −sin ωt] over a block that starts at the given phase."""
+    cos, sin = tables.cos[:-1], tables.sin[:-1]
+    return jnp.concatenate([cos * phase[0] - sin * phase[1], -sin * phase[0] - cos * phase[1]], axis=1)
+
+
+def loadings(tables: Tables, block: Block, phase: Float[Array, "2 bands"]) -> Float[Array, "block state"]:
+    """Each sample's weights on the state at its own time: zero where the sample is missing."""
+    weights = carriers(tables, phase)
+    if block.amplitude is not None:
+        weights = weights * jnp.tile(block.amplitude, 2)
+    return jnp.where(block.mask[:, None], weights, 0.0)
+
+
+def log_likelihood(system: System, samples: Float[Array, "time"], block: int = BLOCK) -> Float[Array, ""]:
+    """The log density of the observed samples, by the forward pass alone."""
+    tables = _tables(system, block)
+    blocks = _split(system, samples, (ceil(len(samples) / block), block))
+    return _filter(tables, _stationary(tables), blocks)[1]
+
+
+def sweep(
+    system: System, samples: Float[Array, "time"], visit: Callable[[Visit], Any], block: int = BLOCK
+) -> tuple[Float[Array, ""], Any]:
+    """Filter forwards, pass backwards, and call `visit` at every block.
+
+    Returns the log-likelihood and the results of `visit` stacked over blocks, which may run past
+    the last sample. The gradient, the smoother and the held-out densities are all such visits.
+    """
+    tables = _tables(system, block)
+    count, size = ceil(len(samples) / block), len(tables.step)
+    stored_bytes = count * (size + block) ** 2 * samples.dtype.itemsize
+    segments = 1 if stored_bytes <= KEEP_BYTES else ceil(min(stored_bytes / SEGMENT_BYTES, count / 16))
+    blocks = _split(system, samples, (segments, ceil(count / segments), block))
+
+    def checkpoint(start: Prediction, segment: Block) -> tuple[Prediction, Prediction]:
+        return _filter(tables, start, segment)[0], start
+
+    def forward(prediction: Prediction, data: Block) -> tuple[Prediction, Any]:
+        following, update, term = _condition(tables, prediction, data)
+        return following, (prediction, update, term)
+
+    def backward(future: Future, stored: tuple[Block, Prediction, Update]) -> tuple[Future, Any]:
+        earlier, here = _look_back(tables, future, *stored)
+        return earlier, visit(here)
+
+    def both_ways(future: Future, inputs: tuple[Prediction, Block]) -> tuple[Future, Any]:
+        start, segment = inputs
+        _, (predictions, updates, terms) = lax.scan(forward, start, segment)
+        earlier, results = lax.scan(backward, future, (segment, predictions, updates), reverse=True)
+        return earlier, (terms.sum(), results)
+
+    prior = _stationary(tables)
+    if segments == 1:
+        starts = jax.tree.map(lambda leaf: leaf[None], prior)
+    else:
+        _, starts = lax.scan(checkpoint, prior, blocks)
+    nothing = Future(jnp.zeros_like(prior.mean), jnp.zeros_like(prior.explained))
+    _, (terms, results) = lax.scan(both_ways, nothing, (starts, blocks), reverse=True)
+    return terms.sum(), jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
+
+
+def _tables(system: System, block: int) -> Tables:
+    dtype = system.psi.dtype
+    lag = jnp.arange(block + 1, dtype=dtype)[:, None]
+    log_psi = jnp.tile(jnp.log(jnp.maximum(system.psi, psi_floor(block, dtype))), 2)
+    return Tables(
+        cos=jnp.cos(lag * system.omega),
+        sin=jnp.sin(lag * system.omega),
+        decay=jnp.exp(lag[:-1] * log_psi),
+        growth=jnp.exp(-lag[:-1] * log_psi),
+        step=jnp.exp(block * log_psi),
+        variance=jnp.tile(system.variance, 2),
+    )
+
+
+def _split(system: System, samples: Float[Array, "time"], shape: tuple[int, ...]) -> Block:
+    """Fold time into `shape`, padding the end with missing samples."""
+
+    def fold(array: Array) -> Array:
+        padding = [(0, prod(shape) - len(array))] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding).reshape(shape + array.shape[1:])
+
+    amplitude = None if system.amplitude is None else fold(system.amplitude.T)
+    observed = jnp.where(system.mask, samples, 0.0)
+    return Block(fold(observed), fold(system.noise_variance), amplitude, fold(system.mask))
+
+
+def _stationary(tables: Tables) -> Prediction:
+    size = len(tables.step)
+    phase = jnp.stack([tables.cos[0], tables.sin[0]])
+    return Prediction(jnp.zeros_like(tables.step), jnp.zeros((size, size), tables.step.dtype), phase)
+
+
+def _filter(tables: Tables, start: Prediction, blocks: Block) -> tuple[Prediction, Float[Array, ""]]:
+    def step(prediction: Prediction, block: Block) -> tuple[Prediction, Array]:
+        following, _, term = _condition(tables, prediction, block)
+        return following, term
+
+    end, terms = lax.scan(step, start, blocks)
+    return end, terms.sum()
+
+
+def _condition(
+    tables: Tables, prediction: Prediction, block: Block
+) -> tuple[Prediction, Update, Float[Array, ""]]:
+    """One block of the filter: the next prediction, the update and the block's log density."""
+    mean, explained, phase = prediction
+    weights = loadings(tables, block, phase)
+    observation = weights * tables.decay
+    cross = weights * tables.growth * tables.variance - observation @ explained
+    # A missing sample becomes an independent N(0, 1) observed at 0, which masks it exactly.
+    noise = jnp.where(block.mask, block.noise_variance, 1.0)
+    # Only the lower triangle of this product is the covariance, and Cholesky reads no more.
+    factor = lax.linalg.cholesky(observation @ cross.T + jnp.diag(noise), symmetrize_input=False)
+    whitener = solve_triangular(factor, jnp.eye(len(noise), dtype=noise.dtype), lower=True)
+    innovation = whitener @ (block.samples - observation @ mean)
+    gain = (whitener @ cross) * tables.step
+    term = -jnp.sum(0.5 * innovation**2 + jnp.log(jnp.diag(factor)) + 0.5 * log(2 * jnp.pi) * block.mask)
+    cos, sin = tables.cos[-1], tables.sin[-1]
+    following = Prediction(
+        mean=tables.step * mean + innovation @ gain,
+        explained=jnp.outer(tables.step, tables.step) * explained + gain.T @ gain,
+        phase=jnp.stack([cos * phase[0] - sin * phase[1], sin * phase[0] + cos * phase[1]]),
+    )
+    return following, Update(cross, whitener, innovation, gain), term
+
+
+def _look_back(
+    tables: Tables, future: Future, block: Block, prediction: Prediction, update: Update
+) -> tuple[Future, Visit]:
+    """One block of the backward pass, which inverts nothing."""
+    observation = loadings(tables, block, prediction.phase) * tables.decay
+    gain = update.whitener.T @ update.gain
+    alpha = (update.innovation - update.gain @ future.score) @ update.whitener
+    coupling = gain @ future.information
+    precision = update.whitener.T @ update.whitener + coupling @ gain.T
+    half = observation.T @ (0.5 * precision @ observation - coupling * tables.step)
+    earlier = Future(
+        score=tables.step * future.score + alpha @ observation,
+        information=jnp.outer(tables.step, tables.step) * future.information + half + half.T,
+    )
+    return earlier, Visit(tables, block, prediction, update.cross, future, alpha, precision, coupling)

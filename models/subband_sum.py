@@ -1,0 +1,153 @@
+"""The Gaussian that sums modulated AR(1) sub-bands, with its exact Kalman likelihood."""
+
+import warnings
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Complex, Float
+from numpyro.distributions import Distribution, constraints
+
+from ..audio import InputError
+from . import kalman, kalman_adjoint
+
+# Single precision cannot hold ψ^−32 for a wide band.
+_FLOAT32_BLOCK = 8
+_log_likelihood = jax.jit(kalman_adjoint.log_likelihood, static_argnums=2)
+
+
+class SubbandSum(Distribution):
+    """A sum of amplitude-modulated complex AR(1) sub-bands in noise, as a distribution over `(time,)`.
+
+        z[d, t] = ψ[d] exp(iω[d]) z[d, t−1] + complex Gaussian innovation       (eq. 18)
+        y[t] = offset + Σ_d a[d, t] Re z[d, t] + N(0, noise_variance[t])        (eqs. 17, 25)
+
+    The sub-bands start in their stationary state and are summed out exactly, at a cost linear in
+    time. Use double precision (`numpyro.enable_x64()`); `fit` does so by itself.
+
+    Args:
+        omega: `(bands,)` centre frequencies ω in radians a sample.
+        psi: `(bands,)` decay ψ from one sample to the next, between 0 and 1.
+        variance: `(bands,)` stationary variance of each band's real part.
+        noise_variance: `(time,)`.
+        amplitude: `(bands, time)` modulators a. One by default.
+        mask: `(time,)`, true where observed. Other samples are summed out, and may be NaN.
+        offset: A constant added to every sample.
+
+    >>> with jax.enable_x64(True):
+    ...     tone = SubbandSum(omega=[0.3], psi=[0.99], variance=[1.0], noise_variance=np.full(100, 0.1))
+    ...     tone.log_prob(tone.sample(jax.random.key(0), (3,))).shape
+    (3,)
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+        "omega": constraints.real_vector,
+        "psi": constraints.independent(constraints.unit_interval, 1),
+        "variance": constraints.independent(constraints.nonnegative, 1),
+        "noise_variance": constraints.independent(constraints.nonnegative, 1),
+    }
+    support = constraints.real_vector
+    pytree_data_fields = ("omega", "psi", "variance", "noise_variance", "amplitude", "observed", "offset")
+
+    def __init__(
+        self,
+        omega: ArrayLike,
+        psi: ArrayLike,
+        variance: ArrayLike,
+        noise_variance: ArrayLike,
+        amplitude: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        *,
+        offset: ArrayLike = 0.0,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.omega, self.psi, self.variance, self.noise_variance, self.offset = (
+            jnp.asarray(value, float) for value in (omega, psi, variance, noise_variance, offset)
+        )
+        self.amplitude = None if amplitude is None else jnp.asarray(amplitude, float)
+        # Not `self.mask`, which is a method of every NumPyro distribution.
+        self.observed = jnp.ones(self.noise_variance.shape, bool) if mask is None else jnp.asarray(mask, bool)
+        self._check()
+        super().__init__(event_shape=self.noise_variance.shape, validate_args=validate_args)
+
+    def _check(self) -> None:
+        for name, axis in (("omega", "bands"), ("noise_variance", "time")):
+            if (value := getattr(self, name)).ndim != 1 or value.size == 0:
+                raise InputError(f"{name} must be shaped ({axis},), not {value.shape}.")
+        bands, time = self.omega.shape, self.noise_variance.shape
+        for name, value, shape in (
+            ("psi", self.psi, bands),
+            ("variance", self.variance, bands),
+            ("amplitude", self.amplitude, bands + time),
+            ("mask", self.observed, time),
+        ):
+            if value is not None and value.shape != shape:
+                raise InputError(
+                    f"{name} must be shaped {shape} for {bands[0]} bands and {time[0]} samples, "
+                    f"not {value.shape}."
+                )
+
+    @property
+    def system(self) -> kalman.System:
+        """The arrays that the Kalman kernels take."""
+        return kalman.System(
+            self.omega, self.psi, self.variance, self.noise_variance, self.amplitude, self.observed
+        )
+
+    @property
+    def mean(self) -> Float[Array, "time"]:
+        return jnp.broadcast_to(self.offset, self.event_shape)
+
+    # Shadows the property of `Distribution`, so that `variance` can be the argument of that name.
+    variance: Float[Array, "bands"] = None  # type: ignore[assignment]
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
+        if np.shape(value)[-1:] != self.event_shape:
+            raise InputError(f"Expected {self.event_shape[0]} samples on the last axis, not {np.shape(value)}.")
+        if np.ndim(value) == 1:
+            return self._log_density(value)
+        return jnp.vectorize(self._log_density, signature="(t)->()")(value)
+
+    def _log_density(self, samples: Any) -> Float[Array, ""]:
+        centred = jnp.asarray(samples, self.psi.dtype) - self.offset
+        if centred.dtype == jnp.float64:
+            return _log_likelihood(self.system, centred, kalman.BLOCK)
+        warnings.warn(
+            "The Kalman likelihood cannot be trusted in float32: noise more than about 40 dB below "
+            "the signal is lost to rounding. Call numpyro.enable_x64() first, or use fit().",
+            stacklevel=2,
+        )
+        # Rounding would otherwise make the covariance indefinite, and the result NaN.
+        gains = jnp.ones((len(self.psi), 1)) if self.amplitude is None else self.amplitude**2
+        rounding = 100 * jnp.finfo(centred.dtype).eps * (self.variance @ gains)
+        system = self.system._replace(noise_variance=jnp.maximum(self.noise_variance, rounding))
+        return _log_likelihood(system, centred, _FLOAT32_BLOCK)
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*batch time"]:
+        keys = jax.random.split(key, int(np.prod(sample_shape)))  # type: ignore[arg-type]
+        return self.offset + lax.map(self._draw, keys).reshape(sample_shape + self.event_shape)
+
+    def _draw(self, key: Array) -> Float[Array, "time"]:
+        return draw_parts(self.system, key)[1]
+
+
+@jax.jit
+def draw_parts(system: kalman.System, key: Array) -> tuple[Complex[Array, "bands time"], Float[Array, "time"]]:
+    """Draw the modulated sub-bands a·z from the prior, and the noisy sum of their real parts."""
+    band_key, noise_key = jax.random.split(key)
+    length, dtype = len(system.noise_variance), system.psi.dtype
+    real, imaginary = jax.random.normal(band_key, (2, length + 1, len(system.psi)), dtype)
+    shocks = jnp.sqrt(system.variance) * lax.complex(real, imaginary)
+    pole = system.psi * jnp.exp(1j * system.omega)
+
+    def step(state: Array, shock: Array) -> tuple[Array, Array]:
+        state = pole * state + shock
+        return state, state
+
+    bands = lax.scan(step, shocks[0], jnp.sqrt(1 - system.psi**2) * shocks[1:])[1].T
+    bands = bands if system.amplitude is None else system.amplitude * bands
+    noise = jnp.sqrt(system.noise_variance) * jax.random.normal(noise_key, (length,), dtype)
+    return bands, bands.real.sum(axis=0) + noise

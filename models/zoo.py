@@ -1,0 +1,23 @@
+"""The built-in models by name, for saved files and the command line."""
+
+from dataclasses import fields
+from typing import Any
+
+from ..audio.errors import one_of
+from .base import Model
+from .gtf import GTF
+
+ZOO: dict[str, type[Model]] = {model.name: model for model in (GTF,)}
+
+
+def build(name: str, settings: dict[str, Any]) -> Model:
+    """The model of this name with these settings."""
+    one_of("The model", name, ZOO)
+    for setting in settings:
+        one_of(f"A setting of {name}", setting, [field.name for field in fields(ZOO[name])])
+    return ZOO[name](**settings)
+
+
+def describe(model: Any) -> dict[str, Any] | None:
+    """What `build` needs, or None for a model from outside the zoo, a subclass included."""
+    return {"name": model.name, "settings": model.settings()} if type(model) in ZOO.values() else None
