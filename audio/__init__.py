@@ -4,6 +4,7 @@ from .bundled import example
 from .clip import Clip, resample
 from .errors import InputError
 from .files import load, save
+from .gaps import read_gaps
 from .spectrum import STFT, istft, stft
 
-__all__ = ["STFT", "Clip", "InputError", "example", "istft", "load", "resample", "save", "stft"]
+__all__ = ["STFT", "Clip", "InputError", "example", "istft", "load", "read_gaps", "resample", "save", "stft"]

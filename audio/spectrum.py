@@ -76,7 +76,9 @@ def istft(transform: STFT) -> Clip:
     return Clip(overlap_add(pieces, hop, length) / weight, transform.rate)
 
 
-def frames(signal: Float[np.ndarray, "*lead time"], size: int, hop: int) -> Float[np.ndarray, "*lead frames size"]:
+def frames(
+    signal: Float[np.ndarray, "*lead time"], size: int, hop: int
+) -> Float[np.ndarray, "*lead frames size"]:
     """Every window that touches the signal, as a view of a zero-padded copy."""
     padded = np.pad(signal, [(0, 0)] * (signal.ndim - 1) + [(size - hop, size - 1)])
     return sliding_window_view(padded, size, axis=-1)[..., ::hop, :]

@@ -28,16 +28,23 @@ def main() -> None:
     parser.add_argument("--snr", type=float, help="add white noise at this SNR in dB")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| speaker | worst R-hat | least ESS | divergences | steps a draw | seconds |\n|---|---|---|---|---|---|")
+    print(
+        "| speaker | worst R-hat | least ESS | divergences | steps a draw | seconds |\n|---|---|---|---|---|---|"
+    )
     for name, whole in clips(options.folder, options.utterance).items():
         clip = whole.cut(max(0, whole.duration / 2 - 1.5), whole.duration / 2 + 1.5)
         if options.snr is not None:
-            noise = np.random.default_rng(0).normal(0, clip.samples.std() * 10 ** (-options.snr / 20), len(clip))
+            noise = np.random.default_rng(0).normal(
+                0, clip.samples.std() * 10 ** (-options.snr / 20), len(clip)
+            )
             clip = Clip(clip.samples + noise, clip.rate)
         posterior = fit(GTF(bands=options.bands), clip, "nuts", progress=False)
         r_hat, ess, divergences, _ = posterior._convergence
         steps = posterior.stats["n_steps"].mean()
-        print(f"| {name} | {r_hat:.3f} | {ess:.0f} | {divergences} | {steps:.0f} | {posterior.seconds:.0f} |", flush=True)
+        print(
+            f"| {name} | {r_hat:.3f} | {ess:.0f} | {divergences} | {steps:.0f} | {posterior.seconds:.0f} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -9,14 +9,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float
-from numpyro.distributions import Distribution, Independent
+from jaxtyping import ArrayLike, Float, Int
+from numpyro.distributions import Distribution, Independent, MaskedDistribution
 
-from ..audio import InputError
+from ..audio import Clip, InputError
 from ..models import CirculantSubbandSum, SubbandSum
 from . import smoother, wiener
 from .smoother import BandMoments, Smoothed
+
+LONGEST_HIDDEN = 128  # a hidden block is one block of the filter, and ψ^−length must not overflow
 
 
 def _solver(distribution: SubbandSum) -> tuple[Any, Any]:
@@ -54,7 +57,9 @@ def smooth(distribution: SubbandSum, samples: Float[ArrayLike, "time"]) -> Smoot
 
 
 @singledispatch
-def signal_moments(distribution: Distribution, value: Array) -> tuple[Float[Array, "time"], Float[Array, "time"]]:
+def signal_moments(
+    distribution: Distribution, value: Array
+) -> tuple[Float[Array, "time"], Float[Array, "time"]]:
     """The clean signal's mean and variance."""
     raise NotImplementedError
 
@@ -96,3 +101,36 @@ def pointwise_log_density(distribution: Distribution, value: Array) -> Float[Arr
     while isinstance(distribution, Independent):
         distribution = distribution.base_dist
     return distribution.log_prob(value)
+
+
+@singledispatch
+def hidden_log_density(distribution: Distribution, value: Array, clip: Clip) -> Float[Array, "blocks"]:
+    """The joint log density of each of the clip's hidden blocks, given every sample outside that block.
+
+    This version is for a likelihood with independent samples.
+    """
+    while isinstance(distribution, Independent | MaskedDistribution):
+        distribution = distribution.base_dist
+    if distribution.event_shape or jnp.shape(value) != (len(clip),):
+        raise InputError(
+            "Hidden blocks need a model that observes the samples, one by one or as a SubbandSum."
+        )
+    return distribution.log_prob(clip.samples)[_hidden_samples(clip)].sum(axis=1)
+
+
+@hidden_log_density.register
+def _(distribution: SubbandSum, value: Array, clip: Clip) -> Float[Array, "blocks"]:
+    hidden = _hidden_samples(clip)
+    system = distribution.system._replace(mask=distribution.observed.at[hidden].set(True))
+    length = hidden.shape[1]
+    return smoother.block_log_density(system, clip.samples - distribution.offset, length)[
+        hidden[:, 0] // length
+    ]
+
+
+def _hidden_samples(clip: Clip) -> Int[np.ndarray, "blocks length"]:
+    starts, ends = clip.hidden.T
+    length = int(ends[0] - starts[0])
+    if np.any(ends - starts != length) or np.any(starts % length) or length > LONGEST_HIDDEN:
+        raise InputError("Hidden blocks must be short, equal and aligned to their length. Use hide_blocks.")
+    return starts[:, None] + np.arange(length)

@@ -49,13 +49,15 @@ def to_arviz(posterior: Posterior, log_likelihood: bool) -> Any:
     found = groups(posterior)
     if log_likelihood:
         if posterior.kind == "point":
-            raise InputError('ArviZ needs draws for a log-likelihood. Use compare, or fit with "nuts" or "svi".')
+            raise InputError(
+                'ArviZ needs draws for a log-likelihood. Use compare, or fit with "nuts" or "svi".'
+            )
         chains, draws = next(iter(posterior._values.values())).shape[:2]
         table = posterior._pointwise(chains * draws)
         (name,) = posterior.observed
         dims = ("chain", "draw", *posterior._dims[name][: table.ndim - 1])
         group = _with_coords(posterior, {name: (dims, table.reshape(chains, draws, *table.shape[1:]))})
-        mask = getattr(posterior.data, "mask", None)
+        mask = getattr(posterior.data, "mask", True)
         if dims[2:] == ("time",) and np.shape(mask) == table.shape[1:] and not np.all(mask):
             group, found["observed_data"] = group.isel(time=mask), found["observed_data"].isel(time=mask)
         found["log_likelihood"] = group
@@ -73,9 +75,13 @@ def thin(posterior: Posterior, max_draws: int) -> Posterior:
 
 
 def _dataset(posterior: Posterior, values: Values, lead: tuple[str, ...] = ()) -> xr.Dataset:
-    return _with_coords(posterior, {name: (lead + posterior._dims[name], value) for name, value in values.items()})
+    return _with_coords(
+        posterior, {name: (lead + posterior._dims[name], value) for name, value in values.items()}
+    )
 
 
 def _with_coords(posterior: Posterior, variables: dict[str, Any]) -> xr.Dataset:
     dataset = xr.Dataset(variables)
-    return dataset.assign_coords({dim: posterior._coords.get(dim, np.arange(size)) for dim, size in dataset.sizes.items()})
+    return dataset.assign_coords(
+        {dim: posterior._coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+    )

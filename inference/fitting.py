@@ -20,7 +20,12 @@ from .program import Program, Values
 from .result import Options, Result
 from .target import Target
 
-_RUNNERS = {"nuts": mcmc.nuts, "svi": svi.svi, "map": optimise.point_estimate, "kalman": optimise.point_estimate}
+_RUNNERS = {
+    "nuts": mcmc.nuts,
+    "svi": svi.svi,
+    "map": optimise.point_estimate,
+    "kalman": optimise.point_estimate,
+}
 
 
 def fit(
@@ -84,7 +89,12 @@ def fit(
             if name == "kalman" and isinstance(model, GTF):
                 program = replace(program, model=replace(model, likelihood="kalman"))
             start_key, run_key = jax.random.split(jax.random.key(seed))
-            start = starts.start(program.model, program.arguments[0] if program.arguments else None, inputs, _checked_init(program, init or {}))
+            start = starts.start(
+                program.model,
+                program.arguments[0] if program.arguments else None,
+                inputs,
+                _checked_init(program, init or {}),
+            )
             result = _RUNNERS[name](Target.at(program, start, start_key), run_key, options)
         posterior = _posterior(program, result, label, name, seed)
     for text in posterior.warnings:
@@ -98,7 +108,9 @@ def choose_method(program: Program, method: Any, label: str) -> str:
         methods = program.model.methods
     else:
         families = [program.sites[name].family for name in program.names("observed")]
-        exact = any(issubclass(one, SubbandSum) and not issubclass(one, CirculantSubbandSum) for one in families)
+        exact = any(
+            issubclass(one, SubbandSum) and not issubclass(one, CirculantSubbandSum) for one in families
+        )
         methods = Model.methods + (("kalman",) if exact else ())
     if method is not None and method not in methods:
         raise InputError(f"{label} cannot be fitted by {method!r}. Its methods are {', '.join(methods)}.")
@@ -111,7 +123,9 @@ def _checked_init(program: Program, init: Values) -> Values:
         if name not in program.sites:
             raise InputError(f"init names {name!r}, but the latent sites are {', '.join(latent)}.")
         if np.shape(value) != program.sites[name].shape:
-            raise InputError(f"init[{name!r}] must be shaped {program.sites[name].shape}, not {np.shape(value)}.")
+            raise InputError(
+                f"init[{name!r}] must be shaped {program.sites[name].shape}, not {np.shape(value)}."
+            )
     return {name: np.asarray(value, float) for name, value in init.items() if name in latent}
 
 
@@ -120,7 +134,9 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
     notes, checked = result.warnings, None
     latent = program.names("latent")
     if not all(np.isfinite(values[name]).all() for name in latent):
-        raise InputError(f"{label} by {method} gave values that are not finite. Check the data and the priors.")
+        raise InputError(
+            f"{label} by {method} gave values that are not finite. Check the data and the priors."
+        )
     if isinstance(program.model, Model):
         for plate, order_by in program.model.exchangeable().items():
             values = dict(labels.relabel(values, program.sites, plate, order_by, align=result.kind == "mcmc"))
@@ -153,7 +169,9 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
 
 def _coordinates(program: Program, values: Values) -> Values:
     """Seconds for time, and whatever the model says of its own dimensions."""
-    sizes = {dim: size for site in program.sites.values() for dim, size in zip(site.dims, site.shape, strict=True)}
+    sizes = {
+        dim: size for site in program.sites.values() for dim, size in zip(site.dims, site.shape, strict=True)
+    }
     coords = {"time": np.arange(sizes["time"]) / program.rate} if "time" in sizes else {}
     if isinstance(program.model, Model) and isinstance(program.data, Clip):
         medians = {name: np.median(value, axis=(0, 1)) for name, value in values.items()}

@@ -20,7 +20,9 @@ def relabel(values: Values, sites: Mapping[str, Site], plate: str, order_by: str
     chains, draws, members = moved[order_by].shape[:3]
     order = np.broadcast_to(np.arange(members), (chains, draws, members))
     if align:
-        features = np.concatenate([part.reshape(chains, draws, members, -1) for part in moved.values()], axis=3)
+        features = np.concatenate(
+            [part.reshape(chains, draws, members, -1) for part in moved.values()], axis=3
+        )
         order = _match(features, features[0])
         order = _match(features, _take(features, order).reshape(chains * draws, members, -1))
     keys = _take(moved[order_by], order).reshape(chains * draws, members, -1).mean(axis=2)

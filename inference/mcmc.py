@@ -39,7 +39,12 @@ def nuts(target: Target, key: Array, options: Options) -> Result:
         starts = 2 * jax.random.normal(start_key, shape)
     else:
         starts = jax.random.uniform(start_key, shape, minval=-1, maxval=1)
-    kernel = NUTS(potential_fn=target.energy, step_size=0.3, target_accept_prob=0.85, max_tree_depth=8 if target.whitened else 10)
+    kernel = NUTS(
+        potential_fn=target.energy,
+        step_size=0.3,
+        target_accept_prob=0.85,
+        max_tree_depth=8 if target.whitened else 10,
+    )
 
     def begin(key: Array, position: Array, warmup: int) -> Any:
         return kernel.init(key, warmup, position, (), {})

@@ -50,7 +50,9 @@ def maximise(
             advance(1)
 
         options = {"maxiter": steps, "gtol": tolerance, "ftol": 1e-13, "maxcor": 30}
-        found = scipy.optimize.minimize(loss, origin, jac=True, method="L-BFGS-B", callback=record, options=options)
+        found = scipy.optimize.minimize(
+            loss, origin, jac=True, method="L-BFGS-B", callback=record, options=options
+        )
     settled = len(trace) > 10 and trace[-1] - trace[-10] < 0.01
     return Optimum(found.x, np.array(trace), bool(found.success or settled))
 
@@ -67,4 +69,6 @@ def centred(target: Target, progress: bool | None) -> Target:
     """Move a whitened target to its mode. Others stay, since a hierarchical model's mode is a trap."""
     if not target.whitened:
         return target
-    return target.moved_to(maximise(lambda position: -target.energy(position), target, 100, progress).position)
+    return target.moved_to(
+        maximise(lambda position: -target.energy(position), target, 100, progress).position
+    )

@@ -136,7 +136,9 @@ class Posterior:
     def _pointwise(self, count: int) -> Float[np.ndarray, "draws *points"]:
         """log p(point | all others) under at most `count` draws."""
         if len(self.observed) != 1 or self._program.names("factor"):
-            raise InputError(f"{self.label} has no pointwise likelihood: it must observe one site, and use no factor.")
+            raise InputError(
+                f"{self.label} has no pointwise likelihood: it must observe one site, and use no factor."
+            )
         draws = [(draw,) for draw in averaging.spread(self._values, count)]
         each = 8 * next(iter(self.observed.values())).size
         if len(draws) * each > MOST_POINTWISE_BYTES:
@@ -155,11 +157,15 @@ class Posterior:
     def _headline(self) -> str:
         text = f"{self.label} by {self.method} in {self.seconds:.1f} s: {_KINDS[self.kind]}"
         if self._convergence is not None:
-            text += f", R-hat at most {self.r_hat_max:.3f}, at least {self._convergence.ess_min:.0f} effective"
+            text += (
+                f", R-hat at most {self.r_hat_max:.3f}, at least {self._convergence.ess_min:.0f} effective"
+            )
         return text
 
     def __repr__(self) -> str:
-        return "\n".join([f"<Posterior of {self._headline()}>", *(f"Warning: {text}" for text in self.warnings)])
+        return "\n".join(
+            [f"<Posterior of {self._headline()}>", *(f"Warning: {text}" for text in self.warnings)]
+        )
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)

@@ -28,7 +28,9 @@ class Program:
 
     def __post_init__(self) -> None:
         if not callable(self.model) or isinstance(self.model, type):
-            raise InputError(f"The model must be a NumPyro function or an object like GTF(), not {self.model!r}.")
+            raise InputError(
+                f"The model must be a NumPyro function or an object like GTF(), not {self.model!r}."
+            )
         try:
             inspect.signature(self.model).bind(*self.arguments, **self.inputs)
         except TypeError as error:

@@ -51,7 +51,9 @@ class Signal:
         return self._sampler(whole_number("count", count), whole_number("seed", seed, least=0))
 
     def __repr__(self) -> str:
-        return f"Signal({self.mean.shape[-1] / self.rate:.3f} s, {self.rate} Hz, mean sd {self.sd.mean():.3g})"
+        return (
+            f"Signal({self.mean.shape[-1] / self.rate:.3f} s, {self.rate} Hz, mean sd {self.sd.mean():.3g})"
+        )
 
 
 def tails(probability: float) -> Float[np.ndarray, "2"]:

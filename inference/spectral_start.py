@@ -60,7 +60,9 @@ def pooled_periodogram(clip: Clip, offset: float) -> Periodogram:
         taper = np.sin(np.pi / 2 * np.minimum(depth, 1)) ** 2
     power = np.abs(scipy.fft.rfft((clip.samples - offset) * taper)) ** 2 / np.sum(taper**2)
     hz, weight = np.fft.rfftfreq(len(clip), 1 / clip.rate), bin_counts(len(clip)) / 2 * clip.mask.mean()
-    cell = np.unique((_CELLS * np.log1p(hz / 700) / np.log1p(hz[-1] / 700)).astype(int), return_inverse=True)[1]
+    cell = np.unique((_CELLS * np.log1p(hz / 700) / np.log1p(hz[-1] / 700)).astype(int), return_inverse=True)[
+        1
+    ]
     total = np.bincount(cell, weight)
     omega = 2 * np.pi / clip.rate * np.bincount(cell, weight * hz) / total
     return Periodogram(omega, np.bincount(cell, weight * power) / total, total, clip.rate)
@@ -101,7 +103,9 @@ def refine(problem: Problem, bands: Bands, noise_db: float, steps: int = 200) ->
     for _ in range(steps):
         spectrum, slopes = _log_spectrum_slopes(point[:-1].reshape(3, count), point[-1], data)
         slopes = slopes[free]
-        gradient = slopes @ (data.weight * (1 - data.power / spectrum)) + prior_precision * (point - mean)[free]
+        gradient = (
+            slopes @ (data.weight * (1 - data.power / spectrum)) + prior_precision * (point - mean)[free]
+        )
         precision = (slopes * data.weight) @ slopes.T + np.diag(prior_precision)
         previous = cost
         while damping < 1e8:

@@ -88,7 +88,7 @@ def _refine_from(
     init: Values, found: spectral_start.Solution, problem: spectral_start.Problem
 ) -> spectral_start.Solution:
     bands = found.bands.copy()
-    rows = {
+    rows: dict[str, Any] = {
         "frequency_hz": lambda hz: logit(2 * hz / problem.data.rate),
         "bandwidth_hz": np.log,
         "level_db": np.asarray,

@@ -45,7 +45,9 @@ def svi(target: Target, key: Array, options: Options) -> Result:
     engine = SVI(model, guide, optax.chain(optax.clip(10.0), optax.adam(rate, b2=0.95)), Trace_ELBO())
     fit_key, draw_key = jax.random.split(key)
     state = jax.device_get(engine.init(fit_key))
-    chunk = jax.jit(lambda state: lax.scan(lambda state, _: engine.stable_update(state), state, length=_CHUNK))
+    chunk = jax.jit(
+        lambda state: lax.scan(lambda state, _: engine.stable_update(state), state, length=_CHUNK)
+    )
     losses = []
     with bar("variational steps", steps, options.progress) as advance:
         for _ in range(steps // _CHUNK):

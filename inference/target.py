@@ -104,7 +104,10 @@ def _unconstrained(program: Program, values: Values, key: Array) -> dict[str, Ar
         return init_to_uniform(site) if median is None else median
 
     trace = handlers.trace(handlers.substitute(handlers.seed(program, key), substitute_fn=choose)).get_trace()
-    return {name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"]) for name in program.names("latent")}
+    return {
+        name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"])
+        for name in program.names("latent")
+    }
 
 
 def _inverse_root(precision: Float[np.ndarray, "size *size"]) -> Float[np.ndarray, "size *size"]:

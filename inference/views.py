@@ -82,7 +82,9 @@ def subbands(program: Program, values: Values, hop: int) -> Subbands:
         energy = np.abs(mean) ** 2
         real.add(mean.real, (variance + pseudo.real) / 2)
         phasor.add(mean, variance)
-        spread = variance**2 + np.abs(pseudo) ** 2 + 2 * (variance * energy + (pseudo * mean.conj() ** 2).real)
+        spread = (
+            variance**2 + np.abs(pseudo) ** 2 + 2 * (variance * energy + (pseudo * mean.conj() ** 2).real)
+        )
         power.add(energy + variance, spread)
 
     def view(moments: averaging.Mixture, shift: np.ndarray | float = 1.0) -> View:
@@ -91,4 +93,6 @@ def subbands(program: Program, values: Values, hop: int) -> Subbands:
         return View(moments.mean * shift, sd, hz, samples / program.rate, moments is power)
 
     # One shift for all draws: each draw's own ω would drift the phases apart and blur their mean.
-    return Subbands(view(real), view(phasor), view(phasor, np.exp(-1j * np.outer(omega, samples))), view(power))
+    return Subbands(
+        view(real), view(phasor), view(phasor, np.exp(-1j * np.outer(omega, samples))), view(power)
+    )

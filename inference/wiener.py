@@ -30,7 +30,9 @@ def smooth(model: CirculantSubbandSum, samples: Float[Array, "time"]) -> Smoothe
 def draw(model: CirculantSubbandSum, samples: Float[Array, "time"], key: Array) -> Float[Array, "time"]:
     gain = jnp.maximum(1 - model.noise_floor / model.spectrum(), 0.0)
     white = jnp.fft.rfft(jax.random.normal(key, samples.shape, samples.dtype))
-    return jnp.fft.irfft(gain * jnp.fft.rfft(samples) + jnp.sqrt(gain * model.noise_floor) * white, len(samples))
+    return jnp.fft.irfft(
+        gain * jnp.fft.rfft(samples) + jnp.sqrt(gain * model.noise_floor) * white, len(samples)
+    )
 
 
 @partial(jax.jit, static_argnums=2)

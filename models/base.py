@@ -21,7 +21,7 @@ _PRIOR_LEVEL_DB = -26.0  # the usual level of speech
 class Model(ABC):
     """An immutable set of settings and priors. Calling it runs its NumPyro program."""
 
-    name: ClassVar[str]
+    name: ClassVar[str] = "model"
     """What the command line and saved files call the model."""
     methods: ClassVar[tuple[str, ...]] = ("nuts", "svi", "map")
     """The methods of `fit` that apply; the first is the default."""
@@ -50,7 +50,7 @@ class Model(ABC):
 
     @property
     def __name__(self) -> str:  # NumPyro and JAX name programs by this
-        return type(self).__name__
+        return self.name
 
 
 class Waveform(NamedTuple):
@@ -69,6 +69,8 @@ def waveform(clip: Any, rate: int | None, length: int | None, reference_db: floa
     With no `reference_db`, offset and level are measured on the observed samples, so that a
     quieter or shifted copy of a recording gives the same posterior, scaled or shifted.
     """
+    offset: Any
+    level_db: Any
     if clip is None:
         rate = whole_number("rate", _PRIOR_RATE if rate is None else rate)
         mask = np.ones(whole_number("length", rate if length is None else length), bool)

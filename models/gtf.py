@@ -106,7 +106,9 @@ class GTF(Model):
     ) -> SubbandSum:
         stationary = noise_variance.ndim == 0 and data.mask.all()
         if stationary and self.likelihood != "kalman":
-            return CirculantSubbandSum(omega, psi, variance, noise_variance, len(data.mask), offset=data.offset)
+            return CirculantSubbandSum(
+                omega, psi, variance, noise_variance, len(data.mask), offset=data.offset
+            )
         if self.likelihood == "fft":
             raise InputError('The FFT likelihood cannot take gaps or varying noise. Use likelihood="auto".')
         noise_variance = jnp.broadcast_to(noise_variance, data.mask.shape)

@@ -1,7 +1,7 @@
 """The Kalman log-likelihood with a hand-written gradient, read off the backward pass."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ def _directional_derivative(
     length = len(samples)
     starts = block * jnp.arange(len(blocks.phase), dtype=samples.dtype)
     psi = jnp.maximum(system.psi, kalman.psi_floor(block, samples.dtype))
-    pairs = [
+    pairs: list[tuple[Array, Any]] = [
         (blocks.omega.sum(0) + starts @ blocks.phase, change.omega),
         (blocks.log_psi.sum(0) / psi, change.psi),
         (blocks.variance.sum(0), change.variance),

@@ -16,7 +16,11 @@ _PARTS = "real_imaginary"
 
 
 def write(path: PathLike, content: str, groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> None:
-    header = {"format_version": FORMAT_VERSION, "content": content, "audiobayes_version": version("audiobayes")}
+    header = {
+        "format_version": FORMAT_VERSION,
+        "content": content,
+        "audiobayes_version": version("audiobayes"),
+    }
     stored = {name: group.assign(_split_complex(group)) for name, group in groups.items()}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header | dict(attrs)), **stored})
     # Built in memory: HDF5 does not fail cleanly on a full disk, and a plain write does.
@@ -32,7 +36,7 @@ def read(path: PathLike, content: str) -> tuple[dict[str, xr.Dataset], dict[str,
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-            attrs = dict(tree.attrs)
+            attrs = {str(name): value for name, value in tree.attrs.items()}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is not a netCDF file, or it is damaged. Give a saved {content}.") from error
     if "format_version" not in attrs or attrs.get("content") != content:

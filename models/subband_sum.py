@@ -106,7 +106,9 @@ class SubbandSum(Distribution):
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
         if np.shape(value)[-1:] != self.event_shape:
-            raise InputError(f"Expected {self.event_shape[0]} samples on the last axis, not {np.shape(value)}.")
+            raise InputError(
+                f"Expected {self.event_shape[0]} samples on the last axis, not {np.shape(value)}."
+            )
         if np.ndim(value) == 1:
             return self._log_density(value)
         return jnp.vectorize(self._log_density, signature="(t)->()")(value)
@@ -135,7 +137,9 @@ class SubbandSum(Distribution):
 
 
 @jax.jit
-def draw_parts(system: kalman.System, key: Array) -> tuple[Complex[Array, "bands time"], Float[Array, "time"]]:
+def draw_parts(
+    system: kalman.System, key: Array
+) -> tuple[Complex[Array, "bands time"], Float[Array, "time"]]:
     """Draw the modulated sub-bands a·z from the prior, and the noisy sum of their real parts."""
     band_key, noise_key = jax.random.split(key)
     length, dtype = len(system.noise_variance), system.psi.dtype

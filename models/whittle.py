@@ -23,7 +23,9 @@ class Rational(NamedTuple):
     depth: Float[Array, "bands"]
 
     @staticmethod
-    def of(omega: Float[Array, "bands"], psi: Float[Array, "bands"], variance: Float[Array, "bands"]) -> "Rational":
+    def of(
+        omega: Float[Array, "bands"], psi: Float[Array, "bands"], variance: Float[Array, "bands"]
+    ) -> "Rational":
         psi = jnp.maximum(psi, 1e-10 if psi.dtype == jnp.float64 else 1e-4)  # ψ divides below
         centre, tilt = jnp.sin(omega / 2) ** 2, jnp.cos(omega)
         width = (1 - psi) ** 2 / (4 * psi)
@@ -51,7 +53,9 @@ def misfit(
         xp = jnp if isinstance(array, jax.core.Tracer) else np
         return jnp.asarray(xp.pad(array, (0, -len(omega) % _CHUNK), mode).reshape(-1, _CHUNK), float)
 
-    return _misfit(bank, noise_variance, chunks(counts * power), chunks(np.sin(omega / 2) ** 2, "edge"), chunks(counts))
+    return _misfit(
+        bank, noise_variance, chunks(counts * power), chunks(np.sin(omega / 2) ** 2, "edge"), chunks(counts)
+    )
 
 
 @jax.custom_jvp

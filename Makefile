@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PACKAGES := audio models inference evaluation cli
+
+.PHONY: demo test lint notebooks refresh-notebooks bench
+
+demo: $(VENV)/.base
+	$(BIN)/audiobayes demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile
+
+# mypy must see the checkout under its import name.
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	links=$$(mktemp -d) && trap 'rm -r "$$links"' EXIT && ln -s "$(CURDIR)" "$$links/audiobayes" && cd "$$links" && \
+	MYPYPATH="$$links" "$(abspath $(BIN))/mypy" --config-file "$(CURDIR)/pyproject.toml" \
+		--cache-dir "$(abspath $(VENV))/mypy" $(PACKAGES:%=-p audiobayes.%)
+
+notebooks: $(VENV)/.dev
+	$(BIN)/python notebooks/run.py
+
+refresh-notebooks: $(VENV)/.dev
+	$(BIN)/python notebooks/run.py --save
+
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/kalman.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@ $(VENV)/.base

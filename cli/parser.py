@@ -1,0 +1,98 @@
+"""The commands' arguments. Only the standard library is imported, so that --help is instant."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+_SPEC = "NAME[:SETTING=VALUE,...][@METHOD], such as gtf:bands=16@svi"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a similar flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"audiobayes: error: {message}. See `{self.prog} --help`.\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status: 0, or 2 for bad input."""
+    options = _parser().parse_args(arguments)
+    from ..audio import InputError
+    from . import printing
+
+    module, function = options.run.split(".")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: printing.say(f"Warning: {message}")
+            outcome = getattr(importlib.import_module(f".{module}", __package__), function)(options)
+        printing.show(outcome, options.json)
+    except InputError as error:
+        printing.say("audiobayes: error: " + " ".join(str(error).splitlines()))
+        return 2
+    except KeyboardInterrupt:
+        printing.say("audiobayes: interrupted")
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0
+
+
+def _seed(text: str) -> int:
+    if not (text.isdecimal() and int(text) < 2**32):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2**32 - 1")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="audiobayes", description="Fit, compare and apply Bayesian models of audio.")
+    parser.add_argument("--version", action="version", version=version("audiobayes"))
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, run: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
+        sub.set_defaults(run=run)
+        sub.add_argument("--seed", type=_seed, default=0, help="the same seed gives the same result (0)")
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+        return sub
+
+    demo = command("demo", "modelling.demo", "fit and compare models on bundled speech, and write a report")
+    demo.add_argument("-o", "--output", type=Path, default=Path("demo"), metavar="DIR", help="(demo)")
+
+    compare = command("compare", "modelling.compare", "fit several models to a recording and rank them")
+    compare.add_argument(
+        "--models", "--model", nargs="+", action="extend", metavar="MODEL", help=f"each {_SPEC}"
+    )
+    compare.add_argument(
+        "--score", choices=("loo", "blocks"), default="loo", help="PSIS-LOO (the default) or hidden blocks"
+    )
+    _add_fit_options(compare)
+
+    fit = command("fit", "modelling.fit", "fit one model to a recording and save the posterior")
+    fit.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.nc")
+    fit.add_argument("--model", default="gtf", help=f"{_SPEC} (gtf)")
+    _add_fit_options(fit)
+    return parser
+
+
+def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", type=Path, metavar="IN", help="an audio file; its channels are averaged")
+    add("--method", help="nuts, svi, map or kalman, for models that name none")
+    add("--report", type=Path, metavar="FILE", help="also write an HTML report")
+    add("--start", type=float, default=0.0, metavar="SECONDS", help="skip this much")
+    add("--duration", type=float, metavar="SECONDS", help="use only this much")
+    add("--rate", type=int, metavar="HZ", help="resample to this rate (16000, or the file's if lower)")
+    add("--gaps", type=Path, metavar="FILE", help="missing stretches: Audacity labels, or CSV with start,end")
+    add("--noise-sd", type=float, metavar="X", help="the standard deviation of the noise, if known")
+    add("--chains", type=int, default=4, metavar="N", help="Markov chains (4)")
+    add("--draws", type=int, metavar="N", help="draws kept from each chain (500)")
+    add("--warmup", type=int, metavar="N", help="steps discarded from each chain (300)")
+    add("--steps", type=int, metavar="N", help="the most optimiser steps")

@@ -1,0 +1,158 @@
+"""A self-contained HTML report of one or several fits."""
+
+import base64
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from ..audio import Clip
+from ..audio.clip import runs
+from ..audio.files import player
+from ..audio.output import PathLike, check_output, whole_file
+from ..inference import Posterior, Signal
+from ..inference.convergence import R_HAT_LIMIT
+from . import metrics, plots
+from .comparison import compare
+
+_ZOOM_SECONDS = 0.03
+_SPECTROGRAM_FRAMES = 800
+
+
+def report(
+    fits: Posterior | Mapping[str, Posterior],
+    path: PathLike,
+    *,
+    table: pd.DataFrame | None = None,
+    clean: Clip | None = None,
+    title: str = "audiobayes report",
+) -> None:
+    """Write one HTML file with the comparison, diagnostics, figures and audio. It works offline.
+
+    Args:
+        fits: A posterior, or several by name.
+        table: The result of `compare`. With several fits and no table, they are compared here.
+        clean: The true signal, if known, to measure each restoration against.
+    """
+    check_output(path)
+    named = {fits.label: fits} if isinstance(fits, Posterior) else fits
+    table = compare(named) if table is None and len(named) > 1 else table
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    template = environment.from_string(Path(__file__).with_name("report.html").read_text(encoding="utf-8"))
+    page = template.render(
+        title=title,
+        comparison=None if table is None else _comparison(table),
+        sections=[_section(str(name), posterior, clean) for name, posterior in named.items()],
+    )
+    with whole_file(path) as temporary:
+        temporary.write_text(page, encoding="utf-8", errors="replace")
+
+
+def verdict(table: pd.DataFrame) -> str:
+    """The table's conclusion in a sentence or two."""
+    what = "hidden blocks" if table.attrs.get("score") == "blocks" else "each sample from all the others"
+    if len(table) == 1:
+        return f"{table.index[0]} is scored on predicting {what}."
+    second = table.iloc[1]
+    lead = f"{second.elpd_diff:.0f} ± {second.diff_se:.0f} nats"
+    strength = "a clear lead" if second.elpd_diff > 2 * second.diff_se else "which could be chance"
+    return f"{table.index[0]} is best at predicting {what}. It is ahead of {table.index[1]} by {lead}, {strength}."
+
+
+def _diagnosis(posterior: Posterior) -> str:
+    if (checked := posterior._convergence) is not None:
+        chains, draws = next(iter(posterior.draws.values())).shape[:2]
+        agreement = "agree" if checked.r_hat_max <= R_HAT_LIMIT else "do not agree"
+        return (
+            f"{chains} chains of {draws} draws {agreement}: the worst R-hat is {checked.r_hat_max:.3f}, where 1 is "
+            f"perfect and above {R_HAT_LIMIT} is a failure. Each parameter has at least {checked.ess_min:.0f} "
+            f"effectively independent draws, and {checked.divergences} trajectories diverged. Chains that "
+            "agree have explored one mode of the posterior; there may be others."
+        )
+    if posterior.kind == "variational":
+        return (
+            f"An approximate posterior, fitted in {len(posterior.objective)} steps. It has no R-hat, and its "
+            "intervals for the parameters may be too narrow."
+        )
+    return (
+        f"A point estimate, found in {len(posterior.objective) - 1} steps. Error bars are exact for these "
+        "parameters, and leave out the uncertainty of the parameters themselves."
+    )
+
+
+def _comparison(table: pd.DataFrame) -> dict[str, Any]:
+    figure = Figure(figsize=(9, 1 + 0.35 * len(table)), layout="constrained")
+    plots.plot_comparison(table, ax=figure.subplots())
+    rows = table.astype(object).where(table.notna(), None).reset_index().to_dict("records")
+    return {"verdict": verdict(table), "rows": rows, "figure": _embed(figure)}
+
+
+def _section(name: str, posterior: Posterior, clean: Clip | None) -> dict[str, Any]:
+    section = {
+        "name": name,
+        "posterior": posterior,
+        "diagnosis": _diagnosis(posterior),
+        "parameters": Markup(
+            posterior.summary().to_html(max_rows=200, float_format="{:.5g}".format, border=0)
+        ),
+        "players": {},
+        "quality": None,
+        "figure": None,
+    }
+    clip, signal = posterior.data, posterior.signal
+    if not isinstance(clip, Clip) or signal is None:
+        return section
+    sounds = {"Input": clip, "Posterior mean": signal.clip}
+    if posterior.model is not None:
+        sounds["A posterior draw"] = Clip(signal.draws(1, posterior.seed)[0], clip.rate)
+    if clean is not None:
+        sounds["Clean"] = clean
+        section["quality"] = (
+            f"Against the clean signal, SNR goes from {metrics.snr(clean, clip.samples * clip.mask):.1f} dB to "
+            f"{metrics.snr(clean, signal):.1f} dB, and the 90% intervals cover "
+            f"{metrics.coverage(clean, signal):.0%} of its samples."
+        )
+    players = {label: Markup(player(sound)) for label, sound in sounds.items()}
+    return section | {"players": players, "figure": _embed(_fit_figure(posterior, clip, signal, clean))}
+
+
+def restoration_panels(axes: Mapping[Any, Any], clip: Clip, signal: Signal, clean: Clip | None) -> None:
+    """Draw on the axes "input", "restored" and "waveform". The last zooms in on the loudest gap or moment."""
+    top_db = 10 * np.log10(plots.spectrogram(clip)[0].max())
+    plots.plot_spectrogram(clip, top_db=top_db, ax=axes["input"]).set_title("Input")
+    plots.plot_spectrogram(signal, top_db=top_db, ax=axes["restored"]).set_title("Posterior mean")
+    loudness, gaps = np.abs(signal.mean - signal.mean.mean()), runs(~clip.mask)
+    centre, half = float(np.argmax(loudness)), _ZOOM_SECONDS / 2
+    if len(gaps):
+        start, end = max(gaps, key=lambda gap: loudness[gap[0] : gap[1]].mean())
+        centre, half = (start + end) / 2, max(half, (end - start) / clip.rate)
+    span = (centre / clip.rate - half, centre / clip.rate + half)
+    plots.plot_waveform(signal, *span, observed=clip, clean=clean, ax=axes["waveform"])
+    axes["waveform"].set_title("A gap, filled" if len(gaps) else "The loudest moment")
+
+
+def _fit_figure(posterior: Posterior, clip: Clip, signal: Signal, clean: Clip | None) -> Figure:
+    layout = [["input", "restored"], ["waveform", "waveform"]]
+    if plots.has_filter_bank(posterior):
+        layout = [["input", "restored"], ["power", "spread"], ["waveform", "bank"]]
+    figure = Figure(figsize=(12, 2.8 * len(layout)), layout="constrained")
+    axes = figure.subplot_mosaic(layout)  # type: ignore[arg-type]
+    restoration_panels(axes, clip, signal, clean)
+    if "bank" in axes:
+        power = posterior.subbands(hop=32 * -(-len(clip) // (32 * _SPECTROGRAM_FRAMES))).spectrogram
+        plots.plot_spectrogram(power, ax=axes["power"]).set_title("Probabilistic spectrogram")
+        plots.plot_spectrogram(power, uncertainty=True, ax=axes["spread"]).set_title("Its uncertainty")
+        plots.plot_filter_bank(posterior, ax=axes["bank"]).set_title("Filter bank")
+    return figure
+
+
+def _embed(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=90)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
