@@ -66,7 +66,8 @@ def _cells(line: str) -> list[str]:
     splits = [next(csv.reader([line], delimiter=mark, skipinitialspace=True), []) for mark in "\t;|"]
     splits += [line.split(), next(csv.reader([line], skipinitialspace=True), [])]
     splits = [[cell.strip() for cell in cells] for cells in splits]
-    for cells in splits:
+    # Separators may also occur in a label, so a split that begins with two numbers comes first.
+    for cells in sorted(splits, key=lambda cells: not all(map(_NUMBER.fullmatch, cells[:2]))):
         numbers = [cell for cell in cells if _NUMBER.fullmatch(cell) and not cell.endswith(",")]
         if len(numbers) >= 2 and (cells is not splits[3] or cells[:2] == numbers[:2]):
             return cells

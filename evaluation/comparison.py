@@ -16,6 +16,7 @@ from .scores import Scores
 
 _STRETCH_SECONDS = 0.25  # about a syllable: scores within one are far from independent
 _FEWEST_STRETCHES = 10
+TIED = "Not clearly worse than the best."
 
 
 def compare(
@@ -65,7 +66,8 @@ def compare(
                 )
             advance(1)
     order = sorted(fits, key=lambda name: -np.nan_to_num(found[name].values.sum(), nan=-np.inf))
-    rows = [_row(fits[name], found[name], found[order[0]], score) for name in order]
+    optimism = _optimism(fits[order[0]], score)
+    rows = [_row(fits[name], found[name], found[order[0]], optimism, score) for name in order]
     table = pd.DataFrame(rows, index=pd.Index(order, name="name"))
     table.attrs.update(score=score, points=len(found[first_name].values))
     return table if score == "loo" else table.drop(columns=["p_loo", "pareto_k_max"])
@@ -117,23 +119,29 @@ def _standard_error(posterior: Posterior, found: Scores, values: Float[np.ndarra
     return float(np.sqrt(len(values) * np.var(values, ddof=1)))
 
 
-def _row(posterior: Posterior, found: Scores, best: Scores, score: str) -> dict[str, object]:
+def _optimism(posterior: Posterior, score: str) -> int:
+    """Akaike's guess, a nat a parameter, at what a point estimate gains from having seen every sample."""
+    if score != "loo" or posterior.kind != "point":
+        return 0
+    return sum(posterior.estimate[name].size for name in posterior._program.names("latent"))
+
+
+def _row(posterior: Posterior, found: Scores, best: Scores, optimism: int, score: str) -> dict[str, object]:
     shortfall = best.values - found.values
     diff_se = _standard_error(posterior, found, shortfall)
     notes = list(posterior.warnings)
     if not np.isfinite(found.values).all():
         notes.append("Some densities are not finite, so the score means nothing.")
-    if score == "loo" and posterior.kind == "point":
-        count = sum(posterior.estimate[name].size for name in posterior._program.names("latent"))
-        notes.append(f"A point estimate: its {count} parameters saw each sample, so elpd is optimistic.")
+    if nats := _optimism(posterior, score):
+        notes.append(f"A point estimate that saw every sample: elpd is optimistic, by roughly {nats}.")
     if score == "loo" and posterior.kind == "variational":
         notes.append("Approximate posterior: PSIS does not correct for that.")
     if high := int(np.sum(~(found.pareto_k <= scores.PARETO_K_LIMIT))):
         notes.append(
             f"Pareto k is above 0.7 at {high} of {len(found.values)} points; if many, use hidden blocks."
         )
-    if found is not best and shortfall.sum() < 2 * diff_se:
-        notes.append("Within two standard errors of the best.")
+    if found is not best and shortfall.sum() - optimism < 2 * diff_se:
+        notes.append(TIED)
     return {
         "method": posterior.method,
         "elpd": float(found.values.sum()),

@@ -19,10 +19,10 @@ from .reporting import report, restoration_panels
 SNR_DB = 10.0
 GAPS = [(start, start + 0.006) for start in (0.44, 0.78, 1.22, 1.75, 2.25, 2.6)]
 CANDIDATES = {
-    "8 bands, NUTS": (GTF(bands=8), "nuts"),
-    "16 bands, SVI": (GTF(bands=16), "svi"),
-    "16 bands, Kalman": (GTF(bands=16), "kalman"),
-    "40 fixed bands, MAP": (GTF(bands=40, bank="fixed"), "map"),
+    "8 bands (NUTS)": (GTF(bands=8), "nuts"),
+    "16 bands (SVI)": (GTF(bands=16), "svi"),
+    "16 bands (Kalman)": (GTF(bands=16), "kalman"),
+    "40 fixed bands (MAP)": (GTF(bands=40, bank="fixed"), "map"),
 }
 FILES = ("report.html", "damaged.wav", "restored.wav", "overview.png")
 

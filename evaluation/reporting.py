@@ -19,7 +19,7 @@ from ..audio.output import PathLike, check_output, whole_file
 from ..inference import Posterior, Signal
 from ..inference.convergence import R_HAT_LIMIT
 from . import metrics, plots
-from .comparison import compare
+from .comparison import TIED, compare
 
 _ZOOM_SECONDS = 0.03
 _SPECTROGRAM_FRAMES = 800
@@ -59,10 +59,12 @@ def verdict(table: pd.DataFrame) -> str:
     what = "hidden blocks" if table.attrs.get("score") == "blocks" else "each sample from all the others"
     if len(table) == 1:
         return f"{table.index[0]} is scored on predicting {what}."
-    second = table.iloc[1]
-    lead = f"{second.elpd_diff:.0f} ± {second.diff_se:.0f} nats"
-    strength = "a clear lead" if second.elpd_diff > 2 * second.diff_se else "which could be chance"
-    return f"{table.index[0]} is best at predicting {what}. It is ahead of {table.index[1]} by {lead}, {strength}."
+    tied = [str(name) for name, warning in table["warning"].items() if TIED in warning]
+    lead = f"{table.elpd_diff.iloc[1]:.0f} ± {table.diff_se.iloc[1]:.0f} nats"
+    doubt = (
+        f"The data do not clearly set it apart from {' or '.join(tied)}." if tied else "The lead is clear."
+    )
+    return f"{table.index[0]} is best at predicting {what}, by {lead}. {doubt}"
 
 
 def _diagnosis(posterior: Posterior) -> str:

@@ -140,6 +140,8 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
     if isinstance(program.model, Model):
         for plate, order_by in program.model.exchangeable().items():
             values = dict(labels.relabel(values, program.sites, plate, order_by, align=result.kind == "mcmc"))
+        if isinstance(program.data, Clip):
+            notes += program.model.cautions(_medians(values), program.data)
     if result.kind == "mcmc":
         checked = convergence.check({name: values[name] for name in latent}, result.stats)
         notes += checked.warnings()
@@ -167,6 +169,10 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
     )
 
 
+def _medians(values: Values) -> dict[str, np.ndarray]:
+    return {name: np.median(value, axis=(0, 1)) for name, value in values.items()}
+
+
 def _coordinates(program: Program, values: Values) -> Values:
     """Seconds for time, and whatever the model says of its own dimensions."""
     sizes = {
@@ -174,6 +180,5 @@ def _coordinates(program: Program, values: Values) -> Values:
     }
     coords = {"time": np.arange(sizes["time"]) / program.rate} if "time" in sizes else {}
     if isinstance(program.model, Model) and isinstance(program.data, Clip):
-        medians = {name: np.median(value, axis=(0, 1)) for name, value in values.items()}
-        coords |= program.model.coordinates(medians, program.data)
+        coords |= program.model.coordinates(_medians(values), program.data)
     return {dim: coord for dim, coord in coords.items() if dim in sizes}

@@ -38,7 +38,7 @@ def nuts(target: Target, key: Array, options: Options) -> Result:
     if target.whitened:
         starts = 2 * jax.random.normal(start_key, shape)
     else:
-        starts = jax.random.uniform(start_key, shape, minval=-1, maxval=1)
+        starts = jax.random.uniform(start_key, shape, minval=-2, maxval=2)
     kernel = NUTS(
         potential_fn=target.energy,
         step_size=0.3,

@@ -98,6 +98,7 @@ def refine(problem: Problem, bands: Bands, noise_db: float, steps: int = 200) ->
             spectrum = _spectra(point[:-1].reshape(3, count), data).sum(axis=0) + np.exp(_NEPERS * point[-1])
             return _misfit(spectrum, data) + 0.5 * prior_precision @ (point - mean)[free] ** 2
 
+    widths = np.log([0.05 * data.rate / data.weight.sum(), 4 * data.rate])
     point, damping = np.append(bands, noise_db), 1e-2
     cost = cost_at(point)
     for _ in range(steps):
@@ -111,6 +112,10 @@ def refine(problem: Problem, bands: Bands, noise_db: float, steps: int = 200) ->
         while damping < 1e8:
             trial = point.copy()
             trial[free] -= np.linalg.solve(precision + damping * np.diag(np.diag(precision)), gradient)
+            # The periodogram cannot tell narrower bands apart, and would trade width for level without end.
+            trial[count : 2 * count] = np.where(
+                free[count : 2 * count], np.clip(trial[count : 2 * count], *widths), point[count : 2 * count]
+            )
             if (trial_cost := cost_at(trial)) < cost:
                 point, cost, damping = trial, trial_cost, damping / 5
                 break

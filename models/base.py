@@ -38,6 +38,10 @@ class Model(ABC):
         """Labels in Hz or seconds for the program's dimensions, given typical values of its sites."""
         return {}
 
+    def cautions(self, estimate: dict[str, np.ndarray], clip: Clip) -> tuple[str, ...]:
+        """Warnings about a fit that has landed where the model's approximations fail."""
+        return ()
+
     def settings(self) -> dict[str, Any]:
         """The arguments that rebuild the model."""
         return asdict(self)

@@ -136,6 +136,16 @@ class GTF(Model):
         centres = estimate["frequency_hz"] if self.bank == "learned" else self.fixed_bank(clip.rate)[0]
         return {"band": hz_labels(centres), "knot": np.linspace(0, clip.times[-1], self.noise_knots)}
 
+    def cautions(self, estimate: dict[str, np.ndarray], clip: Clip) -> tuple[str, ...]:
+        by_fft = self.likelihood != "kalman" and self.noise_knots == 1 and clip.mask.all()
+        narrowest = estimate.get("bandwidth_hz", np.array(np.inf)).min()
+        if by_fft and narrowest * clip.duration < 0.2:
+            return (
+                f"A band of {narrowest:.2g} Hz is narrower than the FFT likelihood resolves in "
+                f'{clip.duration:.2g} s, so its width and level cannot be trusted. Use likelihood="kalman".',
+            )
+        return ()
+
     def __post_init__(self) -> None:
         one_of("bank", self.bank, ("learned", "fixed"))
         one_of("likelihood", self.likelihood, ("auto", "fft", "kalman"))

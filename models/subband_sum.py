@@ -93,9 +93,10 @@ class SubbandSum(Distribution):
     @property
     def system(self) -> kalman.System:
         """The arrays that the Kalman kernels take."""
-        return kalman.System(
-            self.omega, self.psi, self.variance, self.noise_variance, self.amplitude, self.observed
-        )
+        # Below this much noise, rounding could make the covariance indefinite and the result NaN.
+        power = self.variance.sum() if self.amplitude is None else self.variance @ self.amplitude**2
+        noise = jnp.maximum(self.noise_variance, 100 * jnp.finfo(self.psi.dtype).eps * power)
+        return kalman.System(self.omega, self.psi, self.variance, noise, self.amplitude, self.observed)
 
     @property
     def mean(self) -> Float[Array, "time"]:
@@ -122,11 +123,7 @@ class SubbandSum(Distribution):
             "the signal is lost to rounding. Call numpyro.enable_x64() first, or use fit().",
             stacklevel=2,
         )
-        # Rounding would otherwise make the covariance indefinite, and the result NaN.
-        gains = jnp.ones((len(self.psi), 1)) if self.amplitude is None else self.amplitude**2
-        rounding = 100 * jnp.finfo(centred.dtype).eps * (self.variance @ gains)
-        system = self.system._replace(noise_variance=jnp.maximum(self.noise_variance, rounding))
-        return _log_likelihood(system, centred, _FLOAT32_BLOCK)
+        return _log_likelihood(self.system, centred, _FLOAT32_BLOCK)
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*batch time"]:
         keys = jax.random.split(key, int(np.prod(sample_shape)))  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """Run the notebooks, and fail on an error, a stray warning or an oversized file.
 
-With --save, a notebook's outputs are stored again, but only if its cells changed since they were
+With --save, a notebook's outputs are stored again, but only if its code changed since they were
 last stored or it is named on the command line. Reruns therefore leave no diff.
 """
 
@@ -19,7 +19,8 @@ MOST_BYTES = 2_000_000
 
 
 def digest(notebook: nbformat.NotebookNode) -> str:
-    return hashlib.sha256("\0".join(cell.source for cell in notebook.cells).encode()).hexdigest()[:16]
+    code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+    return hashlib.sha256("\0".join(code).encode()).hexdigest()[:16]
 
 
 def execute(notebook: nbformat.NotebookNode) -> list[str]:
@@ -50,7 +51,7 @@ def main() -> None:
         if options.save and not (changed or options.paths):
             continue
         if changed and not options.save:
-            sys.exit(f"{path.name}: its outputs are older than its cells. Run `make refresh-notebooks`.")
+            sys.exit(f"{path.name}: its outputs are older than its code. Run `make refresh-notebooks`.")
         if stray := execute(notebook):
             sys.exit(f"{path.name} printed warnings:\n" + "\n".join(stray))
         notebook.metadata["source_digest"] = digest(notebook)

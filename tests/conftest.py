@@ -37,7 +37,7 @@ def clean():
 
 @pytest.fixture(scope="session")
 def noisy(clean):
-    return Clip(clean.samples + np.random.default_rng(0).normal(0, 0.05, len(clean)), clean.rate)
+    return Clip(clean.samples + np.random.default_rng(0).normal(0, 0.15, len(clean)), clean.rate)
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ import pytest
 from audiobayes.audio import Clip, InputError
 from audiobayes.models import GTF, CirculantSubbandSum, SubbandSum
 from numpyro import handlers
-from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoNormal
 
 KEY = jax.random.key(0)
@@ -20,11 +20,19 @@ def observed(model, *arguments, **inputs):
 
 
 def test_plain_mcmc_and_predictive_in_single_precision(noisy):
-    chain = MCMC(NUTS(GTF(bands=2), max_tree_depth=6), num_warmup=100, num_samples=50, progress_bar=False)
+    start = init_to_value(
+        values={
+            "frequency_hz": np.array([260.0]),
+            "bandwidth_hz": np.array([50.0]),
+            "level_db": np.array([-15.0]),
+        }
+    )
+    chain = MCMC(NUTS(GTF(bands=1), init_strategy=start), num_warmup=200, num_samples=50, progress_bar=False)
     chain.run(KEY, noisy)
     draws = chain.get_samples()
-    assert np.median(draws["noise_db"]) == pytest.approx(20 * np.log10(0.05), abs=1.5)
-    assert Predictive(GTF(bands=2), draws)(KEY, length=300)["y"].shape == (50, 300)
+    assert np.median(draws["frequency_hz"]) == pytest.approx(228, abs=5)  # the vowel's pitch
+    assert np.std(draws["frequency_hz"]) > 0.1
+    assert Predictive(GTF(bands=1), draws)(KEY, length=300)["y"].shape == (50, 300)
 
 
 def test_plain_svi_with_gaps(x64, noisy):
