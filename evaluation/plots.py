@@ -105,7 +105,7 @@ def plot_filter_bank(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
     omega, hz = data.omega[1:], data.omega[1:] * clip.rate / (2 * np.pi)
 
     def spectra(observed: SubbandSum, _: Any) -> tuple[Any, Any]:
-        gain = 1.0 if observed.amplitude is None else (observed.amplitude**2).mean(axis=1)
+        gain = 1.0 if observed.amplitude is None else (abs(observed.amplitude) ** 2).mean(axis=1)
         bank = Rational.of(observed.omega, observed.psi, observed.variance * gain)
         return bank.spectra(omega), observed.noise_variance.mean()
 

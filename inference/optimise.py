@@ -1,7 +1,7 @@
 """Point estimates by L-BFGS."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -34,11 +34,15 @@ def maximise(
     if not np.isfinite(trace[0]):
         raise InputError("The log density is not finite at the start. Check the data, or pass another init.")
 
+    best: dict[str, Any] = {"value": trace[0], "position": origin}  # a failed line search may end elsewhere
+
     def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = jax.device_get(compiled(position))
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             # A finite wall makes the line search step back; NaN would end it.
             return 1e3 + abs(trace[-1] - trace[0]), np.zeros_like(position)
+        if value > best["value"]:
+            best.update(value=value, position=position.copy())
         return trace[0] - float(value), -gradient
 
     # In whitened units, a gradient of g means being about g posterior standard deviations away.
@@ -54,7 +58,7 @@ def maximise(
             loss, origin, jac=True, method="L-BFGS-B", callback=record, options=options
         )
     settled = len(trace) > 10 and trace[-1] - trace[-10] < 0.01
-    return Optimum(found.x, np.array(trace), bool(found.success or settled))
+    return Optimum(best["position"], np.array(trace), bool(found.success or settled))
 
 
 def point_estimate(target: Target, key: Array, options: Options) -> Result:

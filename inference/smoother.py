@@ -133,7 +133,8 @@ def _bands(visit: Visit, stride: int) -> BandMoments:
 
     carriers = kalman.carriers(tables, phase)[at]
     carrier = lax.complex(carriers[:, :bands], -carriers[:, bands:])
-    carrier = carrier if block.amplitude is None else carrier * block.amplitude[at]
+    if block.amplitude is not None:
+        carrier *= block.amplitude[at] + (0 if block.quadrature is None else 1j * block.quadrature[at])
     return BandMoments(
         mean=carrier * lax.complex(state[:, :bands], state[:, bands:]),
         variance=jnp.abs(carrier) ** 2 * (own[:, :bands] + own[:, bands:]),

@@ -99,6 +99,7 @@ def refine(problem: Problem, bands: Bands, noise_db: float, steps: int = 200) ->
             return _misfit(spectrum, data) + 0.5 * prior_precision @ (point - mean)[free] ** 2
 
     widths = np.log([0.05 * data.rate / data.weight.sum(), 4 * data.rate])
+    longest = np.repeat([1.0, 1.5, 10.0, 10.0], [count, count, count, 1])[free]
     point, damping = np.append(bands, noise_db), 1e-2
     cost = cost_at(point)
     for _ in range(steps):
@@ -111,7 +112,8 @@ def refine(problem: Problem, bands: Bands, noise_db: float, steps: int = 200) ->
         previous = cost
         while damping < 1e8:
             trial = point.copy()
-            trial[free] -= np.linalg.solve(precision + damping * np.diag(np.diag(precision)), gradient)
+            step = np.linalg.solve(precision + damping * np.diag(np.diag(precision)), gradient)
+            trial[free] -= np.clip(step, -longest, longest)
             # The periodogram cannot tell narrower bands apart, and would trade width for level without end.
             trial[count : 2 * count] = np.where(
                 free[count : 2 * count], np.clip(trial[count : 2 * count], *widths), point[count : 2 * count]

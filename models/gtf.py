@@ -19,6 +19,7 @@ from .priors import Range
 from .subband_sum import SubbandSum
 
 FIXED_RELATIVE_BANDWIDTH = 0.05
+FLOOR_DB = -100.0  # with no noise at all, a pure tone or digital silence has an infinite density
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,7 +82,7 @@ class GTF(Model):
             else:
                 frequency_hz, bandwidth_hz = self.fixed_bank(data.rate)
             level_db = numpyro.sample("level_db", priors.normal(self.level_db, data.level_db))
-        noise_variance = self._noise_variance(data, noise_sd)
+        noise_variance = self._noise_variance(data, noise_sd) + priors.power(data.level_db + FLOOR_DB)
 
         omega = priors.radians(frequency_hz, data.rate)
         psi = priors.decay(bandwidth_hz, data.rate)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact
 
 BLOCK = 32
 # The backward pass needs the filter's state at every block. Past KEEP_BYTES only one state a segment
@@ -30,7 +30,7 @@ class System(NamedTuple):
     psi: Float[Array, "bands"]
     variance: Float[Array, "bands"]
     noise_variance: Float[Array, "time"]
-    amplitude: Float[Array, "bands time"] | None
+    amplitude: Inexact[Array, "bands time"] | None
     mask: Bool[Array, "time"]
 
 
@@ -40,6 +40,7 @@ class Block(NamedTuple):
     samples: Float[Array, "block"]
     noise_variance: Float[Array, "block"]
     amplitude: Float[Array, "block bands"] | None
+    quadrature: Float[Array, "block bands"] | None  # the imaginary part of a complex amplitude
     mask: Bool[Array, "block"]
 
 
@@ -102,11 +103,18 @@ def carriers(tables: Tables, phase: Float[Array, "2 bands"]) -> Float[Array, "bl
     return jnp.concatenate([cos * phase[0] - sin * phase[1], -sin * phase[0] - cos * phase[1]], axis=1)
 
 
+def quarter_turn(weights: Float[Array, "block state"]) -> Float[Array, "block state"]:
+    """The weights of carriers a quarter of a cycle ahead, which is also their derivative in phase."""
+    real, imaginary = jnp.split(weights, 2, axis=1)
+    return jnp.concatenate([imaginary, -real], axis=1)
+
+
 def loadings(tables: Tables, block: Block, phase: Float[Array, "2 bands"]) -> Float[Array, "block state"]:
     """Each sample's weights on the state at its own time: zero where the sample is missing."""
-    weights = carriers(tables, phase)
-    if block.amplitude is not None:
-        weights = weights * jnp.tile(block.amplitude, 2)
+    waves = carriers(tables, phase)
+    weights = waves if block.amplitude is None else waves * jnp.tile(block.amplitude, 2)
+    if block.quadrature is not None:
+        weights = weights + quarter_turn(waves) * jnp.tile(block.quadrature, 2)
     return jnp.where(block.mask[:, None], weights, 0.0)
 
 
@@ -179,9 +187,12 @@ def _split(system: System, samples: Float[Array, "time"], shape: tuple[int, ...]
         padding = [(0, prod(shape) - len(array))] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, padding).reshape(shape + array.shape[1:])
 
-    amplitude = None if system.amplitude is None else fold(system.amplitude.T)
+    amplitude, quadrature = None, None
+    if system.amplitude is not None:
+        amplitude = fold(system.amplitude.real.T)
+        quadrature = fold(system.amplitude.imag.T) if jnp.iscomplexobj(system.amplitude) else None
     observed = jnp.where(system.mask, samples, 0.0)
-    return Block(fold(observed), fold(system.noise_variance), amplitude, fold(system.mask))
+    return Block(fold(observed), fold(system.noise_variance), amplitude, quadrature, fold(system.mask))
 
 
 def _stationary(tables: Tables) -> Prediction:

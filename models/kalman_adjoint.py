@@ -16,6 +16,7 @@ class _BlockGradient(NamedTuple):
     samples: Float[Array, "block"]
     noise_variance: Float[Array, "block"]
     amplitude: Float[Array, "block bands"] | None
+    quadrature: Float[Array, "block bands"] | None
     phase: Float[Array, "bands"]  # of the carriers at the block's first sample
     omega: Float[Array, "bands"]  # with that phase held fixed
     log_psi: Float[Array, "bands"]
@@ -44,8 +45,9 @@ def _directional_derivative(
         (blocks.noise_variance.reshape(-1)[:length], change.noise_variance),
         (blocks.samples.reshape(-1)[:length], sample_change),
     ]
-    if system.amplitude is not None:
-        pairs.append((blocks.amplitude.reshape(-1, len(psi))[:length].T, change.amplitude))
+    for gradient, part in ((blocks.amplitude, jnp.real), (blocks.quadrature, jnp.imag)):
+        if gradient is not None and change.amplitude is not None:
+            pairs.append((gradient.reshape(-1, len(psi))[:length].T, part(change.amplitude)))
     return value, jnp.stack([jnp.sum(gradient * tangent) for gradient, tangent in pairs]).sum()
 
 
@@ -78,13 +80,12 @@ def _block_gradient(visit: Visit) -> _BlockGradient:
     def per_band(array: Array) -> Array:
         return array[..., :bands] + array[..., bands:]
 
-    d_amplitude = None
-    if block.amplitude is not None:
-        d_amplitude = per_band(d_weights * kalman.carriers(tables, phase)) * block.mask[:, None]
+    waves = kalman.carriers(tables, phase) * block.mask[:, None]
     return _BlockGradient(
         samples=-alpha,
         noise_variance=d_noise * block.mask,
-        amplitude=d_amplitude,
+        amplitude=None if block.amplitude is None else per_band(d_weights * waves),
+        quadrature=None if block.quadrature is None else per_band(d_weights * kalman.quarter_turn(waves)),
         phase=d_phase.sum(0),
         omega=lag @ d_phase,
         log_psi=per_band(d_log_psi + size * d_step * tables.step),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 from numpyro.distributions import Distribution, constraints
 
 from ..audio import InputError
@@ -23,7 +23,7 @@ class SubbandSum(Distribution):
     """A sum of amplitude-modulated complex AR(1) sub-bands in noise, as a distribution over `(time,)`.
 
         z[d, t] = ψ[d] exp(iω[d]) z[d, t−1] + complex Gaussian innovation       (eq. 18)
-        y[t] = offset + Σ_d a[d, t] Re z[d, t] + N(0, noise_variance[t])        (eqs. 17, 25)
+        y[t] = offset + Σ_d Re(a[d, t] z[d, t]) + N(0, noise_variance[t])       (eqs. 17, 25)
 
     The sub-bands start in their stationary state and are summed out exactly, at a cost linear in
     time. Use double precision (`numpyro.enable_x64()`); `fit` does so by itself.
@@ -33,7 +33,7 @@ class SubbandSum(Distribution):
         psi: `(bands,)` decay ψ from one sample to the next, between 0 and 1.
         variance: `(bands,)` stationary variance of each band's real part.
         noise_variance: `(time,)`.
-        amplitude: `(bands, time)` modulators a. One by default.
+        amplitude: `(bands, time)` modulators a. One by default. A complex one shifts the phase too.
         mask: `(time,)`, true where observed. Other samples are summed out, and may be NaN.
         offset: A constant added to every sample.
 
@@ -67,7 +67,7 @@ class SubbandSum(Distribution):
         self.omega, self.psi, self.variance, self.noise_variance, self.offset = (
             jnp.asarray(value, float) for value in (omega, psi, variance, noise_variance, offset)
         )
-        self.amplitude = None if amplitude is None else jnp.asarray(amplitude, float)
+        self.amplitude = None if amplitude is None else jnp.asarray(amplitude) * jnp.ones((), float)
         # Not `self.mask`, which is a method of every NumPyro distribution.
         self.observed = jnp.ones(self.noise_variance.shape, bool) if mask is None else jnp.asarray(mask, bool)
         self._check()
@@ -94,7 +94,7 @@ class SubbandSum(Distribution):
     def system(self) -> kalman.System:
         """The arrays that the Kalman kernels take."""
         # Below this much noise, rounding could make the covariance indefinite and the result NaN.
-        power = self.variance.sum() if self.amplitude is None else self.variance @ self.amplitude**2
+        power = self.variance.sum() if self.amplitude is None else self.variance @ _squared(self.amplitude)
         noise = jnp.maximum(self.noise_variance, 100 * jnp.finfo(self.psi.dtype).eps * power)
         return kalman.System(self.omega, self.psi, self.variance, noise, self.amplitude, self.observed)
 
@@ -131,6 +131,10 @@ class SubbandSum(Distribution):
 
     def _draw(self, key: Array) -> Float[Array, "time"]:
         return draw_parts(self.system, key)[1]
+
+
+def _squared(amplitude: Inexact[Array, "bands time"]) -> Float[Array, "bands time"]:
+    return (amplitude * amplitude.conj()).real
 
 
 @jax.jit
