@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PACKAGES := audio models inference evaluation cli
+PACKAGES := audio models inference tasks evaluation cli
 
 .PHONY: demo test lint notebooks refresh-notebooks bench
 

@@ -58,7 +58,7 @@ class Clip:
             first = int(np.argmin(np.isfinite(np.atleast_2d(values)).all(axis=0)))
             raise InputError(
                 f"Sample {first} (at {first / rate:.4f} s) is NaN or infinite. To treat such samples "
-                "as gaps, use Clip(samples, rate, mask=numpy.isfinite(samples))."
+                "as gaps, list them in --gaps, or use Clip(samples, rate, mask=numpy.isfinite(samples))."
             )
         for array in (values, observed, blocks):
             array.flags.writeable = False
@@ -105,18 +105,23 @@ class Clip:
 
     def with_gaps(self, gaps: Iterable[tuple[float, float]]) -> "Clip":
         """Mark stretches as missing. Each is (start, end) in seconds; order and overlap do not matter."""
-        mask = self.mask.copy()
-        for start, end in gaps:
-            if not start <= end:
-                raise InputError(f"The gap from {start:g} s to {end:g} s ends before it starts.")
-            # A label that was dragged to the clip's end may be rounded to just past it.
-            if not (start >= 0 and start < self.duration and end <= self.duration + 0.001):
-                raise InputError(
-                    f"The gap from {start:g} s to {end:g} s is outside the clip, which lasts "
-                    f"{self.duration:g} s. Give gaps in seconds."
-                )
-            mask[round(start * self.rate) : round(end * self.rate)] = False
-        return Clip(self.samples, self.rate, mask, name=self.name)
+        return Clip(self.samples, self.rate, self.mask & gap_mask(gaps, len(self), self.rate), name=self.name)
+
+
+def gap_mask(gaps: Iterable[tuple[float, float]], length: int, rate: int) -> Bool[np.ndarray, "time"]:
+    """False within the gaps, which are in seconds."""
+    mask, duration = np.ones(length, bool), length / rate
+    for start, end in gaps:
+        if not start <= end:
+            raise InputError(f"The gap from {start:g} s to {end:g} s ends before it starts.")
+        # A label that was dragged to the clip's end may be rounded to just past it.
+        if not (start >= 0 and start < duration and end <= duration + 0.001):
+            raise InputError(
+                f"The gap from {start:g} s to {end:g} s is outside the clip, which lasts "
+                f"{duration:g} s. Give gaps in seconds."
+            )
+        mask[round(start * rate) : round(end * rate)] = False
+    return mask
 
 
 def resample(clip: Clip, rate: int) -> Clip:

@@ -29,3 +29,9 @@ def one_of(name: str, value: object, choices: Collection[str]) -> None:
     """Raise an error that lists the choices, unless `value` is among them."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def seed_number(seed: object) -> int:
+    if (number := whole_number("seed", seed, least=0)) >= 2**32:
+        raise InputError(f"seed must be below 2**32, not {seed}.")
+    return number

@@ -4,13 +4,14 @@ import base64
 import io
 import re
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import soundfile
 from jaxtyping import Float
 
-from .clip import MAX_CHANNELS, Clip, resample
+from .clip import MAX_CHANNELS, Clip, gap_mask, resample
 from .errors import InputError
 from .output import PathLike, check_output, whole_file
 
@@ -28,13 +29,16 @@ _CONTAINERS = "mov,mp4,m4a,aac,matroska,webm,ogg,mp3,wav,w64,aiff,caf,flac,asf,a
 _UNKNOWN_SIZE = 0x7FFF0000  # programs that write to a pipe put at least this in the header
 
 
-def load(path: PathLike, *, rate: int | None = None, mono: bool = False) -> Clip:
+def load(
+    path: PathLike, *, rate: int | None = None, mono: bool = False, gaps: Iterable[tuple[float, float]] = ()
+) -> Clip:
     """Read an audio file. The format is recognised from the content, whatever the extension.
 
     Args:
         path: WAV, RF64, AIFF, FLAC, Ogg, Opus, MP3, M4A, SPHERE and more.
         rate: Resample to this rate. By default the file's own is kept.
         mono: Average the channels.
+        gaps: (start, end) in seconds of stretches that are missing. Samples there may be NaN.
     """
     file = Path(path)
     if file.is_dir():
@@ -51,7 +55,7 @@ def load(path: PathLike, *, rate: int | None = None, mono: bool = False) -> Clip
             raise InputError("The file holds no samples. Copy or export it again.")
         if len(samples) > min(samples.shape[1], MAX_CHANNELS):
             raise InputError(f"{len(samples)} channels of {samples.shape[1]} samples is not usable audio.")
-        clip = Clip(samples, file_rate, name=file.name)
+        clip = Clip(samples, file_rate, gap_mask(gaps, samples.shape[1], file_rate), name=file.name)
     except InputError as error:
         raise InputError(f"{file}: {error}") from error
     clip = clip.mono() if mono else clip
@@ -82,6 +86,17 @@ def audio_format(path: PathLike) -> tuple[str, str]:
     if suffix not in _ENCODINGS:
         raise InputError(f"Cannot write audio to {path}. End the name with one of {', '.join(_ENCODINGS)}.")
     return _ENCODINGS[suffix]
+
+
+def audio_files(folder: Path) -> list[Path]:
+    """The files in and below a folder that are named like audio, in order."""
+    suffixes = {*_ENCODINGS, ".m4a", ".sph", ".au"}
+    found = sorted(
+        path for path in folder.rglob("[!.]*") if path.suffix.lower() in suffixes and path.is_file()
+    )
+    if not found:
+        raise InputError(f"There are no audio files in {folder}. Check the path.")
+    return found
 
 
 def player(clip: Clip) -> str:

@@ -1,6 +1,7 @@
-"""The commands demo, compare and fit."""
+"""The commands demo, compare, fit and reproduce."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import pandas as pd
 
@@ -9,8 +10,9 @@ from ..audio import Clip, InputError, load, read_gaps, resample
 from ..audio.errors import finite_number
 from ..audio.output import check_output
 from ..evaluation import demo as demonstration
-from ..evaluation.reporting import verdict
-from ..models import Model
+from ..evaluation import reproduction
+from ..evaluation.reporting import QUALITY, verdict
+from ..models import GTF, Model
 from . import specs
 from .printing import Outcome, say
 
@@ -20,32 +22,37 @@ _FIXED = "gtf:bands=40,bank=fixed"
 _DEFAULT_MODELS = {
     "loo": ["gtf:bands=8@nuts", "gtf:bands=16@svi", "gtf:bands=16@kalman", f"{_FIXED}@map"],
     # Gaps call for the Kalman likelihood, under which NUTS takes minutes.
-    "blocks": ["gtf:bands=8@svi", "gtf:bands=16@kalman", f"{_FIXED}@kalman"],
+    "blocks": ["gtf:bands=16@kalman", "is-nmf@mu", "is-tnmf@map", "gtf-tnmf:components=16@map"],
 }
 
 
 def demo(options: Namespace) -> Outcome:
-    table, restoration, files = demonstration.run(options.output, options.seed, say)
-    text, record = _comparison(table)
-    summary = (
-        "Restoration: SNR from {input_snr_db:.1f} dB to {output_snr_db:.1f} dB; "
-        "the 90% intervals cover {coverage_90:.0%} of the clean samples."
-    ).format(**restoration)
-    text = f"{text}\n\n{summary}\nWrote {', '.join(map(str, files))}"
-    return Outcome(text, record | {"restoration": restoration, "files": files})
+    banks, family, restoration, files = demonstration.run(options.output, options.seed, say)
+    first, second = _comparison(banks), _comparison(family)
+    quality = "\n".join(
+        f"{task.capitalize()}: {QUALITY.format(**scores)}" for task, scores in restoration.items()
+    )
+    text = "\n\n".join([first.text, second.text, quality, f"Wrote {', '.join(map(str, files))}"])
+    return Outcome(
+        text, first.record | {"family": second.record["models"], "restoration": restoration, "files": files}
+    )
 
 
 def compare(options: Namespace) -> Outcome:
-    names = options.models or _DEFAULT_MODELS["blocks" if options.gaps else options.score]
+    names = options.models or _DEFAULT_MODELS[options.score or ("blocks" if options.gaps else "loo")]
     if options.method and not options.models:
         names = [name.partition("@")[0] for name in names]
-    models = {name: specs.parse(name, options.method) for name in names}
+    models = {name: specs.parse(name, options.method, options.params) for name in names}
     clip = _recording(options)
-    if options.score == "blocks":
+    # Only hidden blocks can score a model of the spectrogram.
+    score = options.score or (
+        "loo" if all(isinstance(model, GTF) for model, _ in models.values()) else "blocks"
+    )
+    if score == "blocks":
         clip = evaluation.hide_blocks(clip, seed=options.seed)
     fits = {name: _fit(model, method, clip, options) for name, (model, method) in models.items()}
     say("Comparing the fits")
-    table = evaluation.compare(fits, options.score)
+    table = evaluation.compare(fits, score)
     if options.report:
         evaluation.report(fits, options.report, table=table, title=f"Models of {clip.name}")
         say(f"Wrote {options.report}")
@@ -53,8 +60,8 @@ def compare(options: Namespace) -> Outcome:
 
 
 def fit(options: Namespace) -> Outcome:
-    model, method = specs.parse(options.model, options.method)
-    check_output(options.output, filter(None, [options.input, options.gaps]))
+    model, method = specs.parse(options.model, options.method, options.params)
+    check_output(options.output, filter(None, [options.input, options.gaps, options.params]))
     if options.report and options.report.resolve() == options.output.resolve():
         raise InputError(f"The posterior and the report would both be {options.output}. Give two names.")
     posterior = _fit(model, method, _recording(options), options)
@@ -69,18 +76,29 @@ def fit(options: Namespace) -> Outcome:
         "r_hat_max": posterior.r_hat_max,
         "seconds": posterior.seconds,
         "warnings": posterior.warnings,
-        "estimate": posterior.estimate,
+        "estimate": {name: value for name, value in posterior.estimate.items() if value.ndim < 2},
     }
     return Outcome(f"{posterior._headline()}\n{table}\nWrote {options.output}", record)
+
+
+def reproduce(options: Namespace) -> Outcome:
+    folder = options.output or Path(f"reproduce-{options.name}")
+    found = reproduction.run(options.name, options.data, folder, options.quick, options.seed, say)
+    tables = {"results": found.results, "claims": found.claims}
+    text = [
+        table.to_string(index=False, float_format="{:.2f}".format, na_rep="-") for table in tables.values()
+    ]
+    record = {name: table.to_dict("records") for name, table in tables.items()}
+    return Outcome(
+        "\n\n".join([*text, f"Wrote {', '.join(map(str, found.files))}"]), record | {"files": found.files}
+    )
 
 
 def _recording(options: Namespace) -> Clip:
     """The part of the input that the options choose, in mono."""
     if options.report:
-        check_output(options.report, filter(None, [options.input, options.gaps]))
-    clip = load(options.input)
-    if options.gaps:
-        clip = clip.with_gaps(read_gaps(options.gaps))
+        check_output(options.report, filter(None, [options.input, options.gaps, options.params]))
+    clip = load(options.input, gaps=read_gaps(options.gaps) if options.gaps else ())
     start = finite_number("--start", options.start)
     end = None if options.duration is None else start + finite_number("--duration", options.duration, above=0)
     clip = clip.cut(start, end)

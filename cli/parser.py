@@ -10,6 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
+_GAPS = "missing stretches: Audacity labels, or CSV with start,end in seconds"
 _SPEC = "NAME[:SETTING=VALUE,...][@METHOD], such as gtf:bands=16@svi"
 
 
@@ -71,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
         "--models", "--model", nargs="+", action="extend", metavar="MODEL", help=f"each {_SPEC}"
     )
     compare.add_argument(
-        "--score", choices=("loo", "blocks"), default="loo", help="PSIS-LOO (the default) or hidden blocks"
+        "--score", choices=("loo", "blocks"), help="PSIS-LOO (the default for GTF models) or hidden blocks"
     )
     _add_fit_options(compare)
 
@@ -79,18 +80,55 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.nc")
     fit.add_argument("--model", default="gtf", help=f"{_SPEC} (gtf)")
     _add_fit_options(fit)
+
+    denoise = command("denoise", "restoring.denoise", "remove noise; by default its spectrum is inferred")
+    _add_restoration_options(denoise, "is-tnmf with the shipped dictionary")
+    known = denoise.add_mutually_exclusive_group()
+    known.add_argument("--noise-sd", type=float, metavar="X", help="the standard deviation of white noise")
+    known.add_argument("--noise", type=Path, metavar="FILE", help="a recording of the noise alone")
+
+    inpaint = command("inpaint", "restoring.inpaint", "fill gaps, and leave every other sample as it is")
+    _add_restoration_options(inpaint, "local-gtf")
+    inpaint.add_argument("--gaps", type=Path, required=True, metavar="FILE", help=_GAPS)
+
+    train = command("train", "restoring.train", "learn parameters for --params from clean recordings")
+    train.add_argument("kind", choices=("speech",))
+    train.add_argument("files", type=Path, nargs="+", metavar="FILE", help="audio files, or folders of them")
+    train.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.nc")
+    train.add_argument("--model", help=f"{_SPEC} (is-tnmf:components=128)")
+    train.add_argument("--method", help="em for is-tnmf, or mu, map or kalman")
+    train.add_argument("--steps", type=int, metavar="N", help="rounds of EM (40), or optimiser steps")
+
+    reproduce = command("reproduce", "modelling.reproduce", "repeat a paper's experiment, beside its figures")
+    reproduce.add_argument("name", choices=("denoising", "inpainting"))
+    reproduce.add_argument(
+        "--data", type=Path, metavar="DIR", help="holds speech/<speaker>/<files> (bundled speech)"
+    )
+    reproduce.add_argument("--quick", action="store_true", help="one speaker, small models, two conditions")
+    reproduce.add_argument("-o", "--output", type=Path, metavar="DIR", help="(reproduce-NAME)")
     return parser
+
+
+def _add_restoration_options(parser: argparse.ArgumentParser, default: str) -> None:
+    add = parser.add_argument
+    add("input", type=Path, metavar="IN", help="an audio file")
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help="the posterior mean")
+    add("--sd", type=Path, metavar="FILE", help="also write each sample's standard deviation, as float WAV")
+    add("--model", help=f"{_SPEC} ({default})")
+    add("--method", help="one of the model's methods")
+    add("--params", type=Path, metavar="FILE", help="a dictionary from `train`")
 
 
 def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", type=Path, metavar="IN", help="an audio file; its channels are averaged")
-    add("--method", help="nuts, svi, map or kalman, for models that name none")
+    add("--method", help="nuts, svi, map, kalman, gibbs or mu, for models that name none")
+    add("--params", type=Path, metavar="FILE", help="a dictionary from `train`, for the models")
     add("--report", type=Path, metavar="FILE", help="also write an HTML report")
     add("--start", type=float, default=0.0, metavar="SECONDS", help="skip this much")
     add("--duration", type=float, metavar="SECONDS", help="use only this much")
     add("--rate", type=int, metavar="HZ", help="resample to this rate (16000, or the file's if lower)")
-    add("--gaps", type=Path, metavar="FILE", help="missing stretches: Audacity labels, or CSV with start,end")
+    add("--gaps", type=Path, metavar="FILE", help=_GAPS)
     add("--noise-sd", type=float, metavar="X", help="the standard deviation of the noise, if known")
     add("--chains", type=int, default=4, metavar="N", help="Markov chains (4)")
     add("--draws", type=int, metavar="N", help="draws kept from each chain (500)")

@@ -1,21 +1,39 @@
 """Models as they are written on the command line: NAME[:SETTING=VALUE,...][@METHOD]."""
 
+from pathlib import Path
 from typing import Any
 
 from ..audio import InputError
 from ..audio.errors import one_of
-from ..models import Model, zoo
+from ..models import Dictionary, Model, zoo
 
 
-def parse(spec: str, method: str | None = None) -> tuple[Model, str]:
+def parse(spec: str, method: str | None = None, params: Path | None = None) -> tuple[Model, str]:
     """The model and its method: the one it names, else `method`, else its default.
 
     >>> parse("gtf:bands=4,bandwidth_hz=10..300@svi")
     (GTF(bands=4, bandwidth_hz=(10.0, 300.0)), 'svi')
     """
+    model, named = _read(spec, None if params is None else Dictionary.load(params))
+    chosen = (named or method or model.methods[0]).strip().lower()
+    one_of(f"The method for {model.name}", chosen, model.methods)
+    return model, chosen
+
+
+def for_task(spec: str | None, method: str | None, params: Path | None) -> tuple[Model | None, str | None]:
+    """Like `parse`, but what is not given is left to the task. Parameters alone imply their model."""
+    dictionary = None if params is None else Dictionary.load(params)
+    if spec is None and dictionary is None:
+        return None, method
+    implied = "is-tnmf" if dictionary is None or dictionary.bandwidth_hz is None else "gtf-tnmf"
+    model, named = _read(spec or implied, dictionary)
+    return model, named or method
+
+
+def _read(spec: str, dictionary: Dictionary | None) -> tuple[Model, str]:
     body, _, named = spec.partition("@")
     name, _, listed = body.partition(":")
-    settings = {}
+    settings: dict[str, Any] = {} if dictionary is None else {"dictionary": dictionary}
     for item in filter(None, listed.split(",")):
         key, equals, value = item.partition("=")
         if not equals:
@@ -23,10 +41,9 @@ def parse(spec: str, method: str | None = None) -> tuple[Model, str]:
                 f"Cannot read {item!r} in {spec!r}. Write settings as in gtf:bands=16,bank=fixed."
             )
         settings[key.strip().replace("-", "_")] = _value(value.strip())
-    model = zoo.build(name.strip().lower(), settings)
-    chosen = (named or method or model.methods[0]).strip().lower()
-    one_of(f"The method for {model.name}", chosen, model.methods)
-    return model, chosen
+    if isinstance(path := settings.get("dictionary"), str):
+        settings["dictionary"] = Dictionary.speech() if path == "speech" else Dictionary.load(path)
+    return zoo.build(name.strip().lower(), settings), named
 
 
 def _value(text: str) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,67 +11,92 @@ from matplotlib.figure import Figure
 from ..audio import Clip, example, save
 from ..audio.output import check_output, whole_file
 from ..inference import Posterior, Signal, fit
-from ..models import GTF
-from . import metrics, plots
+from ..models import GTF, GTFTNMF, ISNMF, ISTNMF
+from ..tasks import denoise, inpaint
+from . import metrics, plots, trials
 from .comparison import compare
-from .reporting import report, restoration_panels
+from .reporting import report, zoom
+from .scores import hide_blocks
 
 SNR_DB = 10.0
-GAPS = [(start, start + 0.006) for start in (0.44, 0.78, 1.22, 1.75, 2.25, 2.6)]
-CANDIDATES = {
+GAPS = [(start, start + 0.012) for start in (0.35, 0.66, 1.31, 1.61)]
+BANKS = {
     "8 bands (NUTS)": (GTF(bands=8), "nuts"),
-    "16 bands (SVI)": (GTF(bands=16), "svi"),
-    "16 bands (Kalman)": (GTF(bands=16), "kalman"),
+    "12 bands (SVI)": (GTF(bands=12), "svi"),
     "40 fixed bands (MAP)": (GTF(bands=40, bank="fixed"), "map"),
 }
-FILES = ("report.html", "damaged.wav", "restored.wav", "overview.png")
+FAMILY = {
+    "GTF": (GTF(bands=12), "kalman"),
+    "IS-NMF": (ISNMF(components=12), "mu"),
+    "IS-tNMF": (ISTNMF(components=12), "map"),
+    "GTF-tNMF": (GTFTNMF(bands=30, components=12), "map"),
+}
+_SOUNDS = ("noisy.wav", "restored.wav", "dropouts.wav", "filled.wav")
 
 
 class Outcome(NamedTuple):
-    table: pd.DataFrame
-    restoration: dict[str, float]
+    banks: pd.DataFrame
+    family: pd.DataFrame
+    restoration: dict[str, dict[str, float]]
     files: list[Path]
 
 
 def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
-    """Compare models on noisy speech, then let the best restore a copy that also has dropouts."""
-    page, damaged_file, restored_file, picture = files = [check_output(folder / name) for name in FILES]
-    clean = example("speech")
-    noise = np.random.default_rng(seed).normal(0, clean.samples.std() * 10 ** (-SNR_DB / 20), len(clean))
-    noisy = Clip(clean.samples + noise, clean.rate)
-    fits: dict[str, Posterior] = {}
-    for name, (model, method) in CANDIDATES.items():
-        say(f"Fitting {name}")
-        fits[name] = fit(model, noisy, method, seed=seed)
-    say("Comparing the fits")
-    table = compare(fits)
+    """Compare filter banks and then model families on noisy speech; denoise it; fill dropouts."""
+    page, picture, *sounds = files = [
+        check_output(folder / name) for name in ("report.html", "overview.png", *_SOUNDS)
+    ]
+    clean = example("speech").cut(0.1, 1.9)
+    noisy, noise_sd = trials.add_noise(clean, SNR_DB, np.random.default_rng(seed))
 
-    say("Restoring a copy with dropouts")
-    damaged = noisy.with_gaps(GAPS)
-    restored = fit(CANDIDATES[table.index[0]][0], damaged, "kalman", seed=seed)
-    signal = restored.signal
-    assert signal is not None
+    def contest(
+        entries: dict[str, Any], clip: Clip, **inputs: Any
+    ) -> tuple[dict[str, Posterior], pd.DataFrame]:
+        fits = {}
+        for name, (model, method) in entries.items():
+            say(f"Fitting {name}")
+            fits[name] = fit(model, clip, method, seed=seed, **inputs)
+        say("Comparing the fits")
+        return fits, compare(fits)
+
+    banks, bank_table = contest(BANKS, noisy)
+    family, family_table = contest(FAMILY, hide_blocks(noisy, fraction=0.1, seed=seed), noise_sd=noise_sd)
+    say("Denoising, and filling dropouts")
+    holed = clean.with_gaps(GAPS)
+    denoised, filled = denoise(noisy, noise_sd=noise_sd, seed=seed), inpaint(holed, seed=seed)
+
     say("Writing the report")
-    fits[f"The best model, on a copy with {len(GAPS)} dropouts"] = restored
-    report(fits, page, table=table, clean=clean, title=f"Speech in white noise at {SNR_DB:g} dB SNR")
-    save(damaged_file, damaged)
-    save(restored_file, signal.clip)
+    report(
+        banks | family,
+        page,
+        table=[bank_table, family_table],
+        restorations={"Denoising": (noisy, denoised), "Filling dropouts": (holed, filled)},
+        clean=clean,
+        title=f"Speech in white noise at {SNR_DB:g} dB SNR",
+    )
+    for path, sound in zip(sounds, (noisy, denoised.clip, holed, filled.clip), strict=True):
+        save(path, sound)
     with whole_file(picture) as temporary:
-        _overview(table, damaged, signal, clean).savefig(temporary, format="png", dpi=90)
+        _overview(family_table, clean, (noisy, denoised), (holed, filled)).savefig(
+            temporary, format="png", dpi=90
+        )
     restoration = {
-        "input_snr_db": metrics.snr(clean, damaged),
-        "output_snr_db": metrics.snr(clean, signal),
-        "coverage_90": metrics.coverage(clean, signal),
+        "denoising": metrics.restoration(clean, noisy, denoised),
+        "inpainting": metrics.restoration(clean, holed, filled),
     }
-    return Outcome(table, restoration, files)
+    return Outcome(bank_table, family_table, restoration, files)
 
 
-def _overview(table: pd.DataFrame, damaged: Clip, signal: Signal, clean: Clip) -> Figure:
+def _overview(
+    table: pd.DataFrame, clean: Clip, denoising: tuple[Clip, Signal], filling: tuple[Clip, Signal]
+) -> Figure:
     figure = Figure(figsize=(12, 5.2), layout="constrained")
     grid = figure.add_gridspec(2, 1)
-    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    axes = top.subplot_mosaic([["input", "restored"]])
-    axes |= bottom.subplot_mosaic([["waveform", "comparison"]], width_ratios=[2, 1])
-    restoration_panels(axes, damaged, signal, clean)
-    plots.plot_comparison(table, ax=axes["comparison"]).set_title("Which model predicts best?")
+    top = figure.add_subfigure(grid[0]).subplot_mosaic([["Noisy speech", "Posterior mean"]])
+    bottom = figure.add_subfigure(grid[1]).subplot_mosaic([["gap", "comparison"]], width_ratios=[2, 1])
+    top_db = 10 * np.log10(plots.spectrogram(clean)[0].max())
+    for (title, ax), sound in zip(top.items(), denoising, strict=True):
+        plots.plot_spectrogram(sound, top_db=top_db, ax=ax).set_title(str(title))  # type: ignore[arg-type]
+    zoom(bottom["gap"], *filling, clean)
+    plots.plot_comparison(table, ax=bottom["comparison"]).set_title("Which model predicts best?")
     return figure

@@ -11,8 +11,10 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from ..audio import Clip, InputError, stft
 from ..audio.clip import runs
 from ..inference import Posterior, Signal, View, averaging
+from ..inference.program import LARGE
 from ..inference.spectral_start import pooled_periodogram
-from ..models import SubbandSum
+from ..models import Dictionary, SubbandSum
+from ..models.subband_sum import ar1_terms
 from ..models.whittle import Rational
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#e07b00", "#9a9a9a"
@@ -106,10 +108,17 @@ def plot_filter_bank(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
 
     def spectra(observed: SubbandSum, _: Any) -> tuple[Any, Any]:
         gain = 1.0 if observed.amplitude is None else (abs(observed.amplitude) ** 2).mean(axis=1)
-        bank = Rational.of(observed.omega, observed.psi, observed.variance * gain)
-        return bank.spectra(omega), observed.noise_variance.mean()
+        terms = Rational.of(
+            *ar1_terms(observed.omega, observed.psi, observed.variance * gain, observed.sharp)
+        )
+        return terms.spectra(omega).reshape(-1, len(observed.omega), len(omega)).sum(
+            axis=0
+        ), observed.noise_variance.mean()
 
-    draws = [(draw,) for draw in averaging.spread(posterior._values, 100)]
+    draws = [
+        (draw,)
+        for draw in averaging.spread(posterior._values, 16 if posterior._program.size > LARGE else 100)
+    ]
     bands, noise = map(np.array, zip(*averaging.for_each(posterior._program, spectra, draws), strict=True))
     total = _decibels(bands.sum(axis=1) + noise[:, None])
     ax.plot(hz, _decibels(data.power[1:]), color=GREY, lw=0.5, label="recording")
@@ -130,6 +139,22 @@ def plot_filter_bank(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def plot_dictionary(dictionary: Dictionary, *, ax: Axes | None = None) -> Axes:
+    """Each atom's power against frequency, in dB below its own peak. Atoms are sorted by their centre."""
+    ax, atoms = axes(ax), dictionary.atoms[:, atom_order(dictionary)]
+    level = _decibels(atoms / atoms.max(axis=0))
+    image = ax.imshow(level, origin="lower", aspect="auto", interpolation="none", cmap="magma", vmin=-40)
+    ticks = np.arange(len(atoms))[:: max(1, len(atoms) // 8)]
+    ax.set_yticks(ticks, [f"{hz:.0f}" for hz in dictionary.frequency_hz[ticks]])
+    ax.set(xlabel="Atom", ylabel="Frequency (Hz)" if dictionary.bandwidth_hz is None else "Band centre (Hz)")
+    ax.figure.colorbar(image, ax=ax, pad=0.01, label="Power (dB)")
+    return ax
+
+
+def atom_order(dictionary: Dictionary) -> np.ndarray:
+    return np.argsort(dictionary.frequency_hz @ dictionary.atoms / dictionary.atoms.sum(axis=0))
+
+
 def plot_comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """How far each fit of a `compare` table falls short of the best, with two standard errors."""
     ax = axes(ax)
@@ -142,9 +167,8 @@ def plot_comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def has_filter_bank(posterior: Posterior) -> bool:
-    if posterior.model is None or not isinstance(posterior.data, Clip) or len(posterior.observed) != 1:
-        return False
-    return issubclass(posterior._program.sites[next(iter(posterior.observed))].family, SubbandSum)
+    known = posterior.model is not None and isinstance(posterior.data, Clip)
+    return known and issubclass(posterior._program.family, SubbandSum)
 
 
 def spectrogram(

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..audio import Clip
@@ -21,6 +22,10 @@ from ..inference.convergence import R_HAT_LIMIT
 from . import metrics, plots
 from .comparison import TIED, compare
 
+QUALITY = (
+    "SNR goes from {input_snr_db:.1f} dB to {output_snr_db:.1f} dB, "
+    "and the 90% intervals cover {coverage_90:.0%} of the clean samples."
+)
 _ZOOM_SECONDS = 0.03
 _SPECTROGRAM_FRAMES = 800
 
@@ -29,7 +34,8 @@ def report(
     fits: Posterior | Mapping[str, Posterior],
     path: PathLike,
     *,
-    table: pd.DataFrame | None = None,
+    table: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
+    restorations: Mapping[str, tuple[Clip, Signal]] | None = None,
     clean: Clip | None = None,
     title: str = "audiobayes report",
 ) -> None:
@@ -37,17 +43,20 @@ def report(
 
     Args:
         fits: A posterior, or several by name.
-        table: The result of `compare`. With several fits and no table, they are compared here.
+        table: The result of `compare`, or several. With several fits and none, they are compared here.
+        restorations: By name, the input and the result of `denoise` or `inpaint`.
         clean: The true signal, if known, to measure each restoration against.
     """
     check_output(path)
     named = {fits.label: fits} if isinstance(fits, Posterior) else fits
     table = compare(named) if table is None and len(named) > 1 else table
+    tables = [] if table is None else [table] if isinstance(table, pd.DataFrame) else table
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(Path(__file__).with_name("report.html").read_text(encoding="utf-8"))
     page = template.render(
         title=title,
-        comparison=None if table is None else _comparison(table),
+        comparisons=[_comparison(one) for one in tables],
+        restorations=[{"name": name} | _media(*pair, clean) for name, pair in (restorations or {}).items()],
         sections=[_section(str(name), posterior, clean) for name, posterior in named.items()],
     )
     with whole_file(path) as temporary:
@@ -92,7 +101,8 @@ def _comparison(table: pd.DataFrame) -> dict[str, Any]:
     figure = Figure(figsize=(9, 1 + 0.35 * len(table)), layout="constrained")
     plots.plot_comparison(table, ax=figure.subplots())
     rows = table.astype(object).where(table.notna(), None).reset_index().to_dict("records")
-    return {"verdict": verdict(table), "rows": rows, "figure": _embed(figure)}
+    score = "hidden blocks" if table.attrs.get("score") == "blocks" else "leaving one sample out"
+    return {"score": score, "verdict": verdict(table), "rows": rows, "figure": _embed(figure)}
 
 
 def _section(name: str, posterior: Posterior, clean: Clip | None) -> dict[str, Any]:
@@ -101,57 +111,53 @@ def _section(name: str, posterior: Posterior, clean: Clip | None) -> dict[str, A
         "posterior": posterior,
         "diagnosis": _diagnosis(posterior),
         "parameters": Markup(
-            posterior.summary().to_html(max_rows=200, float_format="{:.5g}".format, border=0)
+            posterior.summary().to_html(max_rows=130, float_format="{:.5g}".format, border=0)
         ),
-        "players": {},
-        "quality": None,
-        "figure": None,
     }
-    clip, signal = posterior.data, posterior.signal
-    if not isinstance(clip, Clip) or signal is None:
-        return section
-    sounds = {"Input": clip, "Posterior mean": signal.clip}
-    if posterior.model is not None:
-        sounds["A posterior draw"] = Clip(signal.draws(1, posterior.seed)[0], clip.rate)
+    if not isinstance(posterior.data, Clip) or posterior.signal is None:
+        return section | {"players": {}, "quality": None, "figure": None}
+    return section | _media(posterior.data, posterior.signal, clean, posterior)
+
+
+def _media(
+    clip: Clip, signal: Signal, clean: Clip | None, posterior: Posterior | None = None
+) -> dict[str, Any]:
+    """Players, a figure, and a sentence on quality."""
+    sounds, quality = {"Input": clip, "Posterior mean": signal.clip}, None
     if clean is not None:
         sounds["Clean"] = clean
-        section["quality"] = (
-            f"Against the clean signal, SNR goes from {metrics.snr(clean, clip.samples * clip.mask):.1f} dB to "
-            f"{metrics.snr(clean, signal):.1f} dB, and the 90% intervals cover "
-            f"{metrics.coverage(clean, signal):.0%} of its samples."
+        quality = ("" if signal.sd.all() else "Within the gaps: ") + QUALITY.format(
+            **metrics.restoration(clean, clip, signal)
         )
-    players = {label: Markup(player(sound)) for label, sound in sounds.items()}
-    return section | {"players": players, "figure": _embed(_fit_figure(posterior, clip, signal, clean))}
-
-
-def restoration_panels(axes: Mapping[Any, Any], clip: Clip, signal: Signal, clean: Clip | None) -> None:
-    """Draw on the axes "input", "restored" and "waveform". The last zooms in on the loudest gap or moment."""
-    top_db = 10 * np.log10(plots.spectrogram(clip)[0].max())
+    layout = [["input", "restored"], ["waveform", "waveform"]]
+    if posterior is not None and plots.has_filter_bank(posterior):
+        layout = [["input", "restored"], ["power", "spread"], ["waveform", "bank"]]
+    figure = Figure(figsize=(12, 2.8 * len(layout)), layout="constrained")
+    axes = figure.subplot_mosaic(layout)  # type: ignore[arg-type]
+    top_db = 10 * np.log10(plots.spectrogram(clip)[0].max() + 1e-300)
     plots.plot_spectrogram(clip, top_db=top_db, ax=axes["input"]).set_title("Input")
     plots.plot_spectrogram(signal, top_db=top_db, ax=axes["restored"]).set_title("Posterior mean")
-    loudness, gaps = np.abs(signal.mean - signal.mean.mean()), runs(~clip.mask)
+    zoom(axes["waveform"], clip, signal, clean)
+    if posterior is not None and "bank" in axes:
+        power = posterior.subbands(hop=32 * -(-len(clip) // (32 * _SPECTROGRAM_FRAMES))).spectrogram
+        plots.plot_spectrogram(power, ax=axes["power"]).set_title("Probabilistic spectrogram")
+        plots.plot_spectrogram(power, uncertainty=True, ax=axes["spread"]).set_title("Its uncertainty")
+        plots.plot_filter_bank(posterior, ax=axes["bank"]).set_title("Filter bank")
+    players = {label: Markup(player(sound)) for label, sound in sounds.items()}
+    return {"players": players, "quality": quality, "figure": _embed(figure)}
+
+
+def zoom(ax: Axes, clip: Clip, signal: Signal, clean: Clip | None) -> None:
+    """The waveform at the loudest gap, or if there is none at the loudest moment."""
+    mean, gaps = signal.clip.mono().samples, runs(~clip.mask)
+    loudness = np.abs(mean - mean.mean())
     centre, half = float(np.argmax(loudness)), _ZOOM_SECONDS / 2
     if len(gaps):
         start, end = max(gaps, key=lambda gap: loudness[gap[0] : gap[1]].mean())
         centre, half = (start + end) / 2, max(half, (end - start) / clip.rate)
     span = (centre / clip.rate - half, centre / clip.rate + half)
-    plots.plot_waveform(signal, *span, observed=clip, clean=clean, ax=axes["waveform"])
-    axes["waveform"].set_title("A gap, filled" if len(gaps) else "The loudest moment")
-
-
-def _fit_figure(posterior: Posterior, clip: Clip, signal: Signal, clean: Clip | None) -> Figure:
-    layout = [["input", "restored"], ["waveform", "waveform"]]
-    if plots.has_filter_bank(posterior):
-        layout = [["input", "restored"], ["power", "spread"], ["waveform", "bank"]]
-    figure = Figure(figsize=(12, 2.8 * len(layout)), layout="constrained")
-    axes = figure.subplot_mosaic(layout)  # type: ignore[arg-type]
-    restoration_panels(axes, clip, signal, clean)
-    if "bank" in axes:
-        power = posterior.subbands(hop=32 * -(-len(clip) // (32 * _SPECTROGRAM_FRAMES))).spectrogram
-        plots.plot_spectrogram(power, ax=axes["power"]).set_title("Probabilistic spectrogram")
-        plots.plot_spectrogram(power, uncertainty=True, ax=axes["spread"]).set_title("Its uncertainty")
-        plots.plot_filter_bank(posterior, ax=axes["bank"]).set_title("Filter bank")
-    return figure
+    plots.plot_waveform(signal, *span, observed=clip, clean=clean, ax=ax)
+    ax.set_title("A gap, filled" if len(gaps) else "The loudest moment")
 
 
 def _embed(figure: Figure) -> str:

@@ -9,7 +9,9 @@ from scipy.special import logsumexp
 
 from ..audio import Clip, InputError
 from ..audio.errors import finite_number, whole_number
-from ..inference import Posterior, arviz_versions, averaging, exact
+from ..inference import Posterior, arviz_versions, averaging, exact, framewise
+from ..inference.program import LARGE
+from ..models.spectrogram import Spectrogram
 
 PARETO_K_LIMIT = 0.7
 # Where no draw's log weight differs from another's by this much, smoothing the weights changes nothing.
@@ -83,6 +85,14 @@ def hidden_blocks(posterior: Posterior, max_draws: int) -> Scores:
     program, clip = posterior._program, posterior.data
     if len(program.names("observed")) != 1:
         raise InputError(f"{posterior.label} must observe exactly one site to be scored on hidden blocks.")
-    draws = [(draw,) for draw in averaging.spread(posterior._values, max_draws)]
-    table = np.stack(list(averaging.for_each(program, partial(exact.hidden_log_density, clip=clip), draws)))
+    # With thousands of parameters each draw is dear, and a block depends on few of them.
+    draws = averaging.spread(
+        posterior._values, max_draws if program.size <= LARGE else framewise.PARAMETER_DRAWS
+    )
+    if issubclass(program.family, Spectrogram):
+        rows = (framewise.hidden_log_density(one, clip) for one in framewise.variances(program, draws))
+    else:
+        score = partial(exact.hidden_log_density, clip=clip)
+        rows = averaging.for_each(program, score, [(draw,) for draw in draws])  # type: ignore[assignment]
+    table = np.stack(list(rows))
     return Scores(logsumexp(table, axis=0, b=1 / len(table)), clip.hidden[:, 0])

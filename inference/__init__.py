@@ -2,8 +2,9 @@
 
 from .exact import smooth
 from .fitting import fit
+from .gibbs import Gibbs
 from .posterior import Posterior
 from .signal import Signal
 from .views import Subbands, View
 
-__all__ = ["Posterior", "Signal", "Subbands", "View", "fit", "smooth"]
+__all__ = ["Gibbs", "Posterior", "Signal", "Subbands", "View", "fit", "smooth"]

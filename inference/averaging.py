@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .compiling import compiled
 from .program import Program, Values
 from .threads import thread_map
 
@@ -27,8 +28,8 @@ def for_each(program: Program, function: Callable[..., Any], arguments: list[tup
 
     arguments = [({name: values[name] for name in latent}, *rest) for values, *rest in arguments]
     with jax.enable_x64(True):
-        compiled = jax.jit(run).lower(*arguments[0]).compile()
-    return thread_map(lambda items: compiled(*items), arguments)
+        ready = compiled(run, *arguments[0])
+    return thread_map(lambda items: ready(*items), arguments)
 
 
 def mixture(

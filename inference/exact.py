@@ -22,10 +22,8 @@ from .smoother import BandMoments, Smoothed
 LONGEST_HIDDEN = 128  # a hidden block is one block of the filter, and ψ^−length must not overflow
 
 
-def _solver(distribution: SubbandSum) -> tuple[Any, Any]:
-    if isinstance(distribution, CirculantSubbandSum):
-        return wiener, distribution
-    return smoother, distribution.system
+def _solver(distribution: SubbandSum) -> Any:
+    return wiener if isinstance(distribution, CirculantSubbandSum) else smoother
 
 
 def smooth(distribution: SubbandSum, samples: Float[ArrayLike, "time"]) -> Smoothed:
@@ -49,45 +47,25 @@ def smooth(distribution: SubbandSum, samples: Float[ArrayLike, "time"]) -> Smoot
         raise InputError(f"Expected samples shaped {distribution.event_shape}, not {jnp.shape(samples)}.")
     if distribution.psi.dtype != jnp.float64:
         raise InputError("The smoother cannot be trusted in float32. Call numpyro.enable_x64() first.")
-    solver, model = _solver(distribution)
     with jax.enable_x64(True):
         offset = distribution.offset
-        found = solver.smooth(model, jnp.asarray(samples, float) - offset)
+        found = _solver(distribution).smooth(distribution, jnp.asarray(samples, float) - offset)
         return found._replace(mean=found.mean + offset, loo_mean=found.loo_mean + offset)
 
 
-@singledispatch
 def signal_moments(
-    distribution: Distribution, value: Array
+    distribution: SubbandSum, value: Array
 ) -> tuple[Float[Array, "time"], Float[Array, "time"]]:
     """The clean signal's mean and variance."""
-    raise NotImplementedError
-
-
-@singledispatch
-def signal_draw(distribution: Distribution, value: Array, key: Array) -> Float[Array, "time"]:
-    """One draw of the clean signal."""
-    raise NotImplementedError
-
-
-def has_signal(family: type) -> bool:
-    return signal_moments.dispatch(family) is not signal_moments.dispatch(object)
-
-
-@signal_moments.register
-def _(distribution: SubbandSum, value: Array) -> tuple[Array, Array]:
     return smooth(distribution, value)[:2]
 
 
-@signal_draw.register
-def _(distribution: SubbandSum, value: Array, key: Array) -> Array:
-    solver, model = _solver(distribution)
-    return distribution.offset + solver.draw(model, value - distribution.offset, key)
+def signal_draw(distribution: SubbandSum, value: Array, key: Array) -> Float[Array, "time"]:
+    return distribution.offset + _solver(distribution).draw(distribution, value - distribution.offset, key)
 
 
 def band_moments(distribution: SubbandSum, value: Float[Array, "time"], hop: int) -> BandMoments:
-    solver, model = _solver(distribution)
-    return solver.subbands(model, value - distribution.offset, hop)
+    return _solver(distribution).subbands(distribution, value - distribution.offset, hop)
 
 
 def pointwise_log_density(distribution: Distribution, value: Array) -> Float[Array, "*points"]:

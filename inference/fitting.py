@@ -11,10 +11,11 @@ import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
 from ..audio import Clip, InputError
-from ..audio.errors import whole_number
-from ..models import GTF, CirculantSubbandSum, Model, SubbandSum
-from ..models.base import mono_clip
-from . import convergence, labels, mcmc, optimise, signal, starts, svi
+from ..audio.errors import seed_number, whole_number
+from ..models import GTF, GTFTNMF, CirculantSubbandSum, LocalGTF, Model, SubbandSum
+from ..models.base import MonoModel, mono_clip
+from . import convergence, labels, mcmc, nmf_mode, optimise, signal, starts, svi
+from .gibbs import Gibbs
 from .posterior import Posterior
 from .program import Program, Values
 from .result import Options, Result
@@ -48,12 +49,14 @@ def fit(
         model: A model of the zoo, or any NumPyro function. It is called as `model(data, **inputs)`.
         data: A `Clip`, or whatever your own function takes.
         method: "nuts" samples the posterior. "svi" fits a Gaussian to it. "map" finds its mode.
-            "kalman" finds the mode under the exact Kalman likelihood. Or pass an `MCMCKernel` of
-            your own. The default is the first of `model.methods`.
+            "kalman" finds the mode under the exact Kalman likelihood. `ISNMF` also has "gibbs", and
+            "mu" for multiplicative updates. Or pass an `MCMCKernel` of your own.
+            The default is the first of `model.methods`.
         seed: The same seed gives the same result.
         chains: The number of Markov chains. They run on all cores.
-        draws: Draws kept from each chain (500), or from the variational posterior (1000).
-        warmup: Steps of each chain that are discarded (300).
+        draws: Draws kept from each chain (500), or from the variational posterior (1000). With
+            more than 400 parameters, 100.
+        warmup: Steps of each chain that are discarded (300, or with more than 400 parameters, 150).
         steps: The most optimiser steps of "map", "kalman" and "svi".
         init: Values of some sites to start from, such as another fit's `estimate`.
         progress: Show progress bars. By default they show in a terminal or a notebook.
@@ -65,9 +68,7 @@ def fit(
     (4,)
     """
     began = time.perf_counter()
-    seed = whole_number("seed", seed, least=0)
-    if seed >= 2**32:
-        raise InputError(f"seed must be below 2**32, not {seed}.")
+    seed = seed_number(seed)
     options = Options(
         chains=whole_number("chains", chains),
         draws=None if draws is None else whole_number("draws", draws, least=8),
@@ -75,31 +76,38 @@ def fit(
         steps=None if steps is None else whole_number("steps", steps),
         progress=progress,
     )
-    if isinstance(model, GTF):
+    if isinstance(model, MonoModel | LocalGTF):
         data = mono_clip(data, inputs.pop("rate", None))
     label = repr(model) if isinstance(model, Model) else getattr(model, "__name__", type(model).__name__)
     with jax.enable_x64(True):
         program = Program(model, data, inputs)
-        if isinstance(method, MCMCKernel):
-            if init is not None:
-                raise InputError("A kernel of your own chooses its own start. Leave out init.")
-            name, result = type(method).__name__, mcmc.custom(method, program, jax.random.key(seed), options)
-        else:
-            name = choose_method(program, method, label)
-            if name == "kalman" and isinstance(model, GTF):
-                program = replace(program, model=replace(model, likelihood="kalman"))
-            start_key, run_key = jax.random.split(jax.random.key(seed))
-            start = starts.start(
-                program.model,
-                program.arguments[0] if program.arguments else None,
-                inputs,
-                _checked_init(program, init or {}),
-            )
-            result = _RUNNERS[name](Target.at(program, start, start_key), run_key, options)
+        name = (
+            type(method).__name__ if isinstance(method, MCMCKernel) else choose_method(program, method, label)
+        )
+        if name == "kalman" and isinstance(model, GTF | GTFTNMF):
+            program = replace(program, model=replace(model, likelihood="kalman"))
+        chosen = method if isinstance(method, MCMCKernel) else name
+        result = _run(program, chosen, _checked_init(program, init or {}), jax.random.key(seed), options)
         posterior = _posterior(program, result, label, name, seed)
     for text in posterior.warnings:
         warnings.warn(f"{label} by {name}: {text}", stacklevel=2)
     return replace(posterior, seconds=time.perf_counter() - began)
+
+
+def _run(program: Program, method: Any, init: Values, key: jax.Array, options: Options) -> Result:
+    if method == "gibbs":
+        return mcmc.custom(Gibbs(program.model), program, init or None, key, options)  # type: ignore[arg-type]
+    if isinstance(method, MCMCKernel):
+        if init:
+            raise InputError("A kernel of your own chooses its own start. Leave out init.")
+        return mcmc.custom(method, program, None, key, options)
+    if method == "mu":
+        return nmf_mode.mode(program, init, options)
+    start_key, run_key = jax.random.split(key)
+    start = starts.start(
+        program.model, program.arguments[0] if program.arguments else None, program.inputs, init
+    )
+    return _RUNNERS[method](Target.at(program, start, start_key), run_key, options)
 
 
 def choose_method(program: Program, method: Any, label: str) -> str:

@@ -1,6 +1,8 @@
 """Markov chains: NumPyro's NUTS, or any kernel with its interface, one chain a core."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from threading import Event
 from typing import Any
 
@@ -11,15 +13,14 @@ from jax import Array, lax
 from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
 
+from .compiling import compiled
 from .optimise import centred
-from .program import Program, Values
+from .program import LARGE, Program, Values
 from .progress import bar
 from .result import Options, Result
 from .target import Target
 from .threads import thread_map
 
-DRAWS = 500
-WARMUP = 300
 _CHUNK = 10  # steps between updates of the progress bar
 # ArviZ's name for each field of NumPyro's states
 _STATS = {
@@ -36,14 +37,14 @@ def nuts(target: Target, key: Array, options: Options) -> Result:
     start_key, chain_key = jax.random.split(key)
     shape = (options.chains, target.size)
     if target.whitened:
-        starts = 2 * jax.random.normal(start_key, shape)
+        starts = (0.5 if target.large else 2) * jax.random.normal(start_key, shape)
     else:
         starts = jax.random.uniform(start_key, shape, minval=-2, maxval=2)
     kernel = NUTS(
         potential_fn=target.energy,
         step_size=0.3,
         target_accept_prob=0.85,
-        max_tree_depth=8 if target.whitened else 10,
+        max_tree_depth=6 if target.large else 8 if target.whitened else 10,
     )
 
     def begin(key: Array, position: Array, warmup: int) -> Any:
@@ -53,14 +54,14 @@ def nuts(target: Target, key: Array, options: Options) -> Result:
         state = kernel.sample(state, (), {})
         return state, target.program.with_deterministic(target.values(state.z))
 
-    return _run(begin, step, list(starts), chain_key, options)
+    return _run(begin, step, list(starts), chain_key, _with_defaults(options, target.large))
 
 
-def custom(kernel: MCMCKernel, program: Program, key: Array, options: Options) -> Result:
-    """A user's kernel, which chooses its own starting points."""
+def custom(kernel: MCMCKernel, program: Program, init: Values | None, key: Array, options: Options) -> Result:
+    """Any other kernel. Without `init` it chooses its own starting points."""
     arguments, inputs = program.arguments, dict(program.inputs)
 
-    def begin(key: Array, position: None, warmup: int) -> Any:
+    def begin(key: Array, position: Values | None, warmup: int) -> Any:
         return kernel.init(key, warmup, position, arguments, inputs)
 
     def step(state: Any) -> tuple[Any, Values]:
@@ -68,23 +69,32 @@ def custom(kernel: MCMCKernel, program: Program, key: Array, options: Options) -
         values = kernel.postprocess_fn(arguments, inputs)(getattr(state, kernel.sample_field))
         return state, program.with_deterministic(values)
 
-    return _run(begin, step, [None] * options.chains, key, options, compile_start=False)
+    options = _with_defaults(options, program.size > LARGE)
+    return _run(begin, step, [init] * options.chains, key, options, compile_start=False)
+
+
+def _with_defaults(options: Options, large: bool) -> Options:
+    draws, warmup = (100, 150) if large else (500, 300)
+    return replace(
+        options, draws=options.draws or draws, warmup=warmup if options.warmup is None else options.warmup
+    )
 
 
 def _run(
-    begin: Callable[[Array, Any, int], Any],
+    begin: Callable[..., Any],
     step: Callable[[Any], tuple[Any, Values]],
     starts: list[Any],
     key: Array,
     options: Options,
     compile_start: bool = True,
 ) -> Result:
-    warmup = WARMUP if options.warmup is None else options.warmup
-    total = warmup + (options.draws or DRAWS)
-    begin = jax.jit(begin, static_argnums=2) if compile_start else begin
+    warmup = options.warmup or 0
+    total = warmup + (options.draws or 0)
     keys = jax.random.split(key, len(starts))
+    first = partial(begin, warmup=warmup)
+    launch = compiled(first, keys[0], starts[0]) if compile_start else first
     # Through NumPy and back, so that no weakly typed number causes a second compilation.
-    states = [jax.device_get(begin(keys[chain], start, warmup)) for chain, start in enumerate(starts)]
+    states = [jax.device_get(launch(keys[chain], start)) for chain, start in enumerate(starts)]
 
     def record(state: Any, _: None) -> tuple[Any, tuple[Values, Values]]:
         state, values = step(state)
@@ -94,7 +104,7 @@ def _run(
             stats["lp"] = -jnp.asarray(inner.potential_energy)
         return state, (values, stats)
 
-    chunk = jax.jit(lambda state: lax.scan(record, state, length=_CHUNK)).lower(states[0]).compile()
+    chunk = compiled(lambda state: lax.scan(record, state, length=_CHUNK), states[0])
     stopped = Event()
     with bar("sampling", total * len(states), options.progress) as advance:
 

@@ -11,11 +11,12 @@ from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
 from ..audio import InputError
+from .compiling import compiled
 from .progress import bar
 from .result import Options, Result
 from .target import Target
 
-STEPS = 500
+STEPS = 1000
 
 
 class Optimum(NamedTuple):
@@ -28,22 +29,25 @@ def maximise(
     objective: Callable[[Array], Array], target: Target, steps: int, progress: bool | None
 ) -> Optimum:
     """Climb from the target's centre."""
-    compiled = jax.jit(jax.value_and_grad(objective))
     origin = np.zeros(target.size)
-    trace = [float(compiled(origin)[0])]
+    evaluate = compiled(jax.value_and_grad(objective), origin)
+    trace = [float(evaluate(origin)[0])]
     if not np.isfinite(trace[0]):
         raise InputError("The log density is not finite at the start. Check the data, or pass another init.")
 
     best: dict[str, Any] = {"value": trace[0], "position": origin}  # a failed line search may end elsewhere
 
     def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = jax.device_get(compiled(position))
+        value, gradient = jax.device_get(evaluate(position))
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             # A finite wall makes the line search step back; NaN would end it.
             return 1e3 + abs(trace[-1] - trace[0]), np.zeros_like(position)
         if value > best["value"]:
             best.update(value=value, position=position.copy())
         return trace[0] - float(value), -gradient
+
+    def settled() -> bool:
+        return len(trace) > 10 and trace[-1] - trace[-10] < (5e-4 * target.size if target.large else 0.01)
 
     # In whitened units, a gradient of g means being about g posterior standard deviations away.
     tolerance = 0.02 if target.whitened else 1e-6
@@ -52,13 +56,14 @@ def maximise(
         def record(intermediate_result: scipy.optimize.OptimizeResult) -> None:
             trace.append(trace[0] - intermediate_result.fun)
             advance(1)
+            if target.large and settled():
+                raise StopIteration
 
-        options = {"maxiter": steps, "gtol": tolerance, "ftol": 1e-13, "maxcor": 30}
+        options = {"maxiter": steps, "gtol": tolerance, "ftol": 1e-13, "maxcor": 10 if target.large else 30}
         found = scipy.optimize.minimize(
             loss, origin, jac=True, method="L-BFGS-B", callback=record, options=options
         )
-    settled = len(trace) > 10 and trace[-1] - trace[-10] < 0.01
-    return Optimum(best["position"], np.array(trace), bool(found.success or settled))
+    return Optimum(best["position"], np.array(trace), bool(found.success or settled()))
 
 
 def point_estimate(target: Target, key: Array, options: Options) -> Result:

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from ..audio import InputError
 from ..audio.errors import whole_number
 from ..audio.output import PathLike
+from ..models import Model
 from . import averaging, exact, views
 from .convergence import Convergence
 from .program import Program, Values
@@ -138,6 +139,11 @@ class Posterior:
         if len(self.observed) != 1 or self._program.names("factor"):
             raise InputError(
                 f"{self.label} has no pointwise likelihood: it must observe one site, and use no factor."
+            )
+        if any("frame" in self._dims[name] for name in self.observed) and isinstance(self.model, Model):
+            raise InputError(
+                f"{self.label} observes overlapping frames, so no bin can be left out. "
+                "Fit to hide_blocks(clip), then compare."
             )
         draws = [(draw,) for draw in averaging.spread(self._values, count)]
         each = 8 * next(iter(self.observed.values())).size

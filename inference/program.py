@@ -13,6 +13,10 @@ from numpyro.distributions import Distribution
 from numpyro.infer import init_to_feasible
 
 from ..audio import Clip, InputError
+from ..models.spectrogram import Spectrogram
+from .compiling import compiled
+
+LARGE = 400  # latent values
 
 Values = Mapping[str, Any]
 """An array for each site, by name."""
@@ -75,10 +79,23 @@ class Program:
     def names(self, kind: str) -> list[str]:
         return [name for name, site in self.sites.items() if site.kind == kind]
 
+    @cached_property
+    def size(self) -> int:
+        """The number of latent values."""
+        return sum(int(np.prod(self.sites[name].shape)) for name in self.names("latent"))
+
+    @property
+    def family(self) -> type:
+        """The class of the distribution that `observation` gives, or `object` if there is no single one."""
+        observed = self.names("observed")
+        return self.sites[observed[0]].family if len(observed) == 1 else object
+
     def observation(self, values: Values) -> tuple[Distribution, Any]:
-        """The distribution and the value of the only observed site."""
+        """The distribution and the value of the only observed site, or of the waveform behind it."""
         (name,) = self.names("observed")
         site = self.trace(values)[name]
+        if isinstance(site["fn"], Spectrogram) and site["fn"].exact is not None:
+            return site["fn"].exact, self.arguments[0].samples
         return site["fn"], site["value"]
 
     def observed(self, values: Values) -> dict[str, np.ndarray]:
@@ -88,7 +105,7 @@ class Program:
             trace = self.trace(values)
             return {name: trace[name]["value"] for name in self.names("observed")}
 
-        return jax.device_get(jax.jit(run)(values))
+        return jax.device_get(compiled(run, values)(values))
 
     def with_deterministic(self, values: Values) -> dict[str, Any]:
         """The latent values and the deterministic sites that follow from them."""
@@ -120,7 +137,8 @@ class Site:
             dims[-len(named) :] = named
         kind = "factor" if site["infer"].get("is_auxiliary") and site["is_observed"] else "latent"
         kind = "observed" if site["is_observed"] and kind != "factor" else kind
-        return Site(kind, tuple(dims), shape, type(fn), kind == "latent" and fn.support.is_discrete)
+        family = type(fn.exact if isinstance(fn, Spectrogram) and fn.exact is not None else fn)
+        return Site(kind, tuple(dims), shape, family, kind == "latent" and fn.support.is_discrete)
 
 
 def _feasible(site: dict[str, Any]) -> Any:

@@ -10,8 +10,10 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from ..audio import Clip, InputError
-from ..audio.errors import whole_number
-from . import averaging, exact
+from ..audio.errors import seed_number, whole_number
+from ..models import SubbandSum
+from ..models.spectrogram import Spectrogram
+from . import averaging, exact, framewise
 from .program import Program, Values
 
 PARAMETER_DRAWS = 32  # the signal's moments vary little between draws, so a few are enough
@@ -48,7 +50,7 @@ class Signal:
         """Whole signals drawn from the posterior, with the right dependence between samples."""
         if self._sampler is None:
             raise InputError("Drawing needs the model. Use Posterior.load(path, model=your_model).")
-        return self._sampler(whole_number("count", count), whole_number("seed", seed, least=0))
+        return self._sampler(whole_number("count", count), seed_number(seed))
 
     def __repr__(self) -> str:
         return (
@@ -65,18 +67,26 @@ def tails(probability: float) -> Float[np.ndarray, "2"]:
 
 def infer(program: Program, values: Values) -> Signal | None:
     """The signal's posterior, if the program observes one distribution that has a signal."""
-    families = [program.sites[name].family for name in program.names("observed")]
-    if len(families) != 1 or not exact.has_signal(families[0]):
+    if issubclass(program.family, SubbandSum):
+        draws = [(draw,) for draw in averaging.spread(values, PARAMETER_DRAWS)]
+        parts = averaging.for_each(program, exact.signal_moments, draws)
+    elif issubclass(program.family, Spectrogram):
+        found = framewise.variances(program, averaging.spread(values, framewise.PARAMETER_DRAWS))
+        parts = (framewise.moments(one, program.arguments[0]) for one in found)
+    else:
         return None
-    draws = [(draw,) for draw in averaging.spread(values, PARAMETER_DRAWS)]
-    mean, variance = averaging.mixture(averaging.for_each(program, exact.signal_moments, draws))
+    mean, variance = averaging.mixture(parts)
     return Signal(mean, np.sqrt(variance), program.rate, partial(draw, program, values))
 
 
 def draw(program: Program, values: Values, count: int, seed: int) -> Float[np.ndarray, "count time"]:
     """Each signal is drawn under its own draw of the parameters."""
     pool = averaging.spread(values, 10_000)
-    picks = np.random.default_rng(seed).integers(len(pool), size=count)
+    generator = np.random.default_rng(seed)
+    picks = generator.integers(len(pool), size=count)
+    if issubclass(program.family, Spectrogram):
+        found = framewise.variances(program, [pool[pick] for pick in picks])
+        return np.stack([framewise.draw(one, program.arguments[0], generator) for one in found])
     keys = jax.random.split(jax.random.key(seed), count)
     arguments = [(pool[pick], key) for pick, key in zip(picks, keys, strict=True)]
     return np.stack(list(averaging.for_each(program, exact.signal_draw, arguments)))

@@ -17,9 +17,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Complex, Float
 
-from ..models import kalman
+from ..models import SubbandSum, kalman
 from ..models.kalman import System, Visit
-from ..models.subband_sum import draw_parts
 
 
 class Smoothed(NamedTuple):
@@ -40,16 +39,16 @@ class BandMoments(NamedTuple):
 
 
 @jax.jit
-def smooth(system: System, samples: Float[Array, "time"]) -> Smoothed:
-    blocks = kalman.sweep(system, samples, _signal)[1]
+def smooth(model: SubbandSum, samples: Float[Array, "time"]) -> Smoothed:
+    blocks = kalman.sweep(model.system, samples, _signal)[1]
     return jax.tree.map(lambda leaf: leaf.reshape(-1)[: len(samples)], blocks)
 
 
 @jax.jit
-def draw(system: System, samples: Float[Array, "time"], key: Array) -> Float[Array, "time"]:
+def draw(model: SubbandSum, samples: Float[Array, "time"], key: Array) -> Float[Array, "time"]:
     """A draw of the clean signal: a prior draw, moved by the smoothing of what it gets wrong."""
-    bands, noisy = draw_parts(system, key)
-    return bands.real.sum(axis=0) + smooth(system, samples - noisy).mean
+    signal, noisy = model.draw_parts(key)
+    return signal + smooth(model, samples - noisy).mean
 
 
 @jax.jit
@@ -76,10 +75,10 @@ def block_log_density(system: System, samples: Float[Array, "time"], block: int)
 
 
 @partial(jax.jit, static_argnums=2)
-def subbands(system: System, samples: Float[Array, "time"], hop: int) -> BandMoments:
+def subbands(model: SubbandSum, samples: Float[Array, "time"], hop: int) -> BandMoments:
     """The sub-bands at every `hop`-th sample."""
     stride = gcd(hop, kalman.BLOCK)
-    blocks = kalman.sweep(system, samples, partial(_bands, stride=stride))[1]
+    blocks = kalman.sweep(model.system, samples, partial(_bands, stride=stride, count=len(model.omega)))[1]
     frames = -(-len(samples) // hop)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1])[:: hop // stride][:frames].T, blocks)
 
@@ -112,31 +111,40 @@ def _signal(visit: Visit) -> Smoothed:
     )
 
 
-def _bands(visit: Visit, stride: int) -> BandMoments:
+def _bands(visit: Visit, stride: int, count: int) -> BandMoments:
     """Shaped (frames, bands). The state is smoothed first, then put back on its carrier."""
     tables, block, (mean, explained, phase) = visit.tables, visit.block, visit.prediction
-    size, bands = len(block.samples), phase.shape[1]
+    size, terms = len(block.samples), phase.shape[1]
     at = jnp.arange(0, size, stride)
-    decay = tables.decay[at]
     weights = kalman.loadings(tables, block, phase)
+    # Adds up the terms of each band, giving the real parts and then the imaginary ones.
+    gather = jnp.kron(jnp.eye(2), jnp.tile(jnp.eye(count), terms // count))
+    decayed = gather * tables.decay[at, None]
 
     own_past = tables.decay[jnp.abs(at[:, None] - jnp.arange(size))] * weights * tables.variance
-    own_future = (tables.growth[at] * tables.step * tables.variance)[:, :, None] * jnp.eye(2 * bands)
-    shared = explained @ jnp.concatenate([(weights * tables.decay).T, jnp.diag(tables.step)], axis=1)
-    covariance = jnp.concatenate([own_past.swapaxes(1, 2), own_future], axis=2) - decay[:, :, None] * shared
-    state = decay * mean + covariance @ jnp.concatenate([visit.alpha, visit.future.score])
-    weighted = covariance @ _joint_precision(visit)
-    own = tables.variance - decay**2 * jnp.diag(explained) - jnp.sum(weighted * covariance, axis=2)
-    mixed = -(decay[:, :bands] ** 2) * jnp.diag(explained, bands) - jnp.sum(
-        weighted[:, :bands] * covariance[:, bands:], axis=2
+    own_future = gather * (tables.growth[at] * tables.step * tables.variance)[:, None]
+    known = decayed @ explained
+    covariance = jnp.concatenate(
+        [
+            gather @ own_past.swapaxes(1, 2) - known @ (weights * tables.decay).T,
+            own_future - known * tables.step,
+        ],
+        axis=2,
     )
+    state = decayed @ mean + covariance @ jnp.concatenate([visit.alpha, visit.future.score])
+    # The posterior covariance is the stationary one minus left @ rightᵀ.
+    left = jnp.concatenate([known, covariance @ _joint_precision(visit)], axis=2)
+    right = jnp.concatenate([decayed, covariance], axis=2)
+    own = gather @ tables.variance - jnp.sum(left * right, axis=2)
+    mixed = -jnp.sum(left[:, :count] * right[:, count:], axis=2)
 
     carriers = kalman.carriers(tables, phase)[at]
-    carrier = lax.complex(carriers[:, :bands], -carriers[:, bands:])
+    carrier = lax.complex(carriers[:, :terms], -carriers[:, terms:])
     if block.amplitude is not None:
         carrier *= block.amplitude[at] + (0 if block.quadrature is None else 1j * block.quadrature[at])
+    carrier = carrier[:, :count]
     return BandMoments(
-        mean=carrier * lax.complex(state[:, :bands], state[:, bands:]),
-        variance=jnp.abs(carrier) ** 2 * (own[:, :bands] + own[:, bands:]),
-        pseudo_variance=carrier**2 * lax.complex(own[:, :bands] - own[:, bands:], 2 * mixed),
+        mean=carrier * lax.complex(state[:, :count], state[:, count:]),
+        variance=jnp.abs(carrier) ** 2 * (own[:, :count] + own[:, count:]),
+        pseudo_variance=carrier**2 * lax.complex(own[:, :count] - own[:, count:], 2 * mixed),
     )

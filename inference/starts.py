@@ -10,8 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from ..audio import InputError
 from ..models import GTF, priors
-from ..models.base import waveform
-from ..models.gtf import known_noise_variance
+from ..models.base import known_noise_variance, waveform
 from . import spectral_start
 from .program import Values
 
@@ -36,7 +35,7 @@ def start(model: Any, data: Any, inputs: Values, init: Values) -> Start:
 @start.register
 def _(model: GTF, data: Any, inputs: Values, init: Values) -> Start:
     seen = waveform(data, None, None, model.reference_db)
-    periodogram = spectral_start.pooled_periodogram(data, seen.offset)
+    periodogram = spectral_start.pooled_periodogram(data, float(seen.offset))
     normals = [
         model.frequency_prior(data.rate).base_dist,
         priors.log_normal(model.bandwidth_hz).base_dist,

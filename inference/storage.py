@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..audio import Clip, InputError
 from ..audio.output import PathLike
-from ..models import netcdf, zoo
+from ..models import Dictionary, netcdf, zoo
 from . import export, signal
 from .convergence import Convergence
 from .posterior import Posterior
@@ -29,8 +29,14 @@ def save(posterior: Posterior, path: PathLike) -> None:
     arrays, literals = _split_inputs(inputs)
     if arrays:
         groups["constant_data"] = xr.Dataset(arrays)
+    description = zoo.describe(posterior.model)
+    if (
+        description is not None
+        and (dictionary := description["settings"].pop("dictionary", None)) is not None
+    ):
+        groups["dictionary"] = dictionary._dataset()
     attrs = export.attributes(posterior) | {
-        "model": json.dumps(zoo.describe(posterior.model)),
+        "model": json.dumps(description),
         "inputs": json.dumps(literals),
         "warnings": json.dumps(posterior.warnings),
         "convergence": json.dumps(posterior._convergence),
@@ -64,7 +70,10 @@ def _assemble(groups: dict[str, xr.Dataset], attrs: Values, model: Callable[...,
     inputs = json.loads(attrs["inputs"]) | arrays("constant_data")
     description, convergence = json.loads(attrs["model"]), json.loads(attrs["convergence"])
     if model is None and description is not None:
-        model = zoo.build(description["name"], description["settings"])
+        trained = (
+            {"dictionary": Dictionary._from_dataset(groups["dictionary"])} if "dictionary" in groups else {}
+        )
+        model = zoo.build(description["name"], description["settings"] | trained)
     return Posterior(
         model=model,
         data=_clip(groups["recording"]) if "recording" in groups else inputs.pop(_DATA, None),

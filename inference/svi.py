@@ -13,12 +13,12 @@ from jaxtyping import Float
 from numpyro import handlers
 from numpyro.infer import SVI, Trace_ELBO
 
+from .compiling import compiled
 from .optimise import centred
 from .progress import bar
 from .result import Options, Result
 from .target import Target
 
-DRAWS = 1000
 FULL_RANK_LIMIT = 200  # beyond this many parameters the guide is diagonal
 _CHUNK = 20
 
@@ -41,13 +41,13 @@ def svi(target: Target, key: Array, options: Options) -> Result:
         log_density = lax.stop_gradient(family).log_prob(position)
         numpyro.sample("position", dist.Delta(position, log_density, event_dim=1))
 
-    rate = optax.cosine_decay_schedule(0.02 if target.whitened else 0.1, steps, alpha=0.01)
+    rate = optax.cosine_decay_schedule(
+        0.02 if target.whitened and not target.large else 0.1, steps, alpha=0.01
+    )
     engine = SVI(model, guide, optax.chain(optax.clip(10.0), optax.adam(rate, b2=0.95)), Trace_ELBO())
     fit_key, draw_key = jax.random.split(key)
-    state = jax.device_get(engine.init(fit_key))
-    chunk = jax.jit(
-        lambda state: lax.scan(lambda state, _: engine.stable_update(state), state, length=_CHUNK)
-    )
+    state = jax.device_get(compiled(engine.init, fit_key)(fit_key))
+    chunk = compiled(lambda at: lax.scan(lambda now, _: engine.stable_update(now), at, length=_CHUNK), state)
     losses = []
     with bar("variational steps", steps, options.progress) as advance:
         for _ in range(steps // _CHUNK):
@@ -56,10 +56,12 @@ def svi(target: Target, key: Array, options: Options) -> Result:
             advance(_CHUNK)
 
     family = handlers.substitute(_family, data=engine.get_params(state))(target)
-    draws = target.describe(np.asarray(family.sample(draw_key, (options.draws or DRAWS,))))
+    draws = target.describe(
+        np.asarray(family.sample(draw_key, (options.draws or (100 if target.large else 1000),)))
+    )
     bound = -np.concatenate(losses)
     values = {name: value[None] for name, value in draws.items()}
-    return Result("variational", values, objective=bound, warnings=_warnings(bound))
+    return Result("variational", values, objective=bound, warnings=_warnings(bound, target.size))
 
 
 def _family(target: Target) -> Any:
@@ -73,11 +75,11 @@ def _family(target: Target) -> Any:
     return dist.MultivariateNormal(location, scale_tril=scale[:, None] * (jnp.eye(size) + shear))
 
 
-def _warnings(bound: Float[np.ndarray, "steps"]) -> tuple[str, ...]:
+def _warnings(bound: Float[np.ndarray, "steps"], size: int) -> tuple[str, ...]:
     *_, earlier, last = np.array_split(bound, 4)
     if not np.isfinite(last).all():
         return ("The variational bound was not finite near the end, so the fit cannot be trusted.",)
     error = np.sqrt(np.nanvar(earlier) / len(earlier) + last.var() / len(last))
-    if last.mean() - np.nanmean(earlier) > max(2.0, 4 * error):
+    if last.mean() - np.nanmean(earlier) > max(2.0, 0.02 * size, 4 * error):
         return ("The variational bound was still rising at the end. Raise steps.",)
     return ()

@@ -1,8 +1,6 @@
 """A program's posterior as a function of one unconstrained, roughly whitened vector."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -17,7 +15,9 @@ from numpyro.infer import init_to_median, init_to_uniform
 from numpyro.infer.util import constrain_fn, log_density, potential_energy
 
 from ..audio import InputError
-from .program import Program, Values
+from ..models.base import constant
+from .compiling import compiled
+from .program import LARGE, Program, Values
 from .starts import Start
 
 
@@ -44,7 +44,7 @@ class Target:
         for name in latent:
             if program.sites[name].discrete:
                 raise InputError(f"{name!r} is discrete. Sum it out, or pass a kernel that can sample it.")
-        free = jax.device_get(jax.jit(lambda: _unconstrained(program, start.values, key))())
+        free = jax.device_get(compiled(lambda: _unconstrained(program, start.values, key))())
         for name, value in free.items():
             if not np.isfinite(value).all():
                 raise InputError(f"The starting value of {name!r} is outside its prior. Pass a valid init.")
@@ -54,6 +54,11 @@ class Target:
         if start.precision is None or not complete:
             return Target(program, shapes, centre, np.ones(len(centre)), whitened=False)
         return Target(program, shapes, centre, _inverse_root(start.precision), whitened=True)
+
+    @property
+    def large(self) -> bool:
+        """Many hundreds of parameters call for fewer draws and looser tolerances."""
+        return self.size > LARGE
 
     @property
     def size(self) -> int:
@@ -83,15 +88,14 @@ class Target:
         return log_density(self.program, (), {}, dict(self.values(position)))[0]
 
     @property
-    def log_volume(self) -> float:
+    def log_volume(self) -> Float[Array, ""]:
         """log |det scale|: what whitening takes from an entropy."""
-        return float(np.log(np.diag(self.scale) if self.scale.ndim == 2 else self.scale).sum())
+        return jnp.log(jnp.diag(self.scale) if self.scale.ndim == 2 else self.scale).sum()
 
-    @cached_property
-    def describe(self) -> Callable[[Float[np.ndarray, "count size"]], dict[str, np.ndarray]]:
+    def describe(self, positions: Float[np.ndarray, "count size"]) -> dict[str, np.ndarray]:
         """From positions to latent and deterministic sites."""
-        compiled = jax.jit(jax.vmap(lambda position: self.program.with_deterministic(self.values(position))))
-        return lambda positions: jax.device_get(compiled(positions))
+        each = jax.vmap(lambda position: self.program.with_deterministic(self.values(position)))
+        return jax.device_get(compiled(each, positions)(positions))
 
 
 def _unconstrained(program: Program, values: Values, key: Array) -> dict[str, Array]:
@@ -99,7 +103,7 @@ def _unconstrained(program: Program, values: Values, key: Array) -> dict[str, Ar
         if site["type"] != "sample" or site["is_observed"]:
             return None
         if site["name"] in values:
-            return jnp.asarray(values[site["name"]], float)
+            return constant(values[site["name"]])
         median = init_to_median(site)
         return init_to_uniform(site) if median is None else median
 

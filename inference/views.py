@@ -68,12 +68,13 @@ class Subbands(NamedTuple):
 
 def subbands(program: Program, values: Values, hop: int) -> Subbands:
     hop = whole_number("hop", hop)
-    sites = [program.sites[name] for name in program.names("observed")]
-    if len(sites) != 1 or not issubclass(sites[0].family, SubbandSum):
+    if not issubclass(program.family, SubbandSum):
         raise InputError("Only a model that observes one SubbandSum has sub-bands.")
     draws = [(draw,) for draw in averaging.spread(values, PARAMETER_DRAWS)]
-    omega = np.mean(list(averaging.for_each(program, lambda observed, _: observed.omega, draws)), axis=0)
-    samples = np.arange(0, sites[0].shape[0], hop)
+    banks = list(
+        averaging.for_each(program, lambda observed, _: (observed.omega, len(observed.observed)), draws)
+    )
+    omega, samples = np.mean([bank[0] for bank in banks], axis=0), np.arange(0, banks[0][1], hop)
     if (size := 400 * len(omega) * len(samples)) > _MOST_BYTES:
         raise InputError(f"These sub-bands would need about {size / 2**30:.0f} GB. Use a larger hop.")
 

@@ -43,9 +43,9 @@ def subbands(model: CirculantSubbandSum, samples: Float[Array, "time"], hop: int
     whitened = jnp.fft.fft(samples) / spectrum
 
     def one(band: tuple[Array, Array, Array]) -> BandMoments:
-        omega, psi, variance = band
+        omega, psi, variance = (part[:, None] for part in band)
         distance = jnp.sin(np.pi * bins / length - omega / 2) ** 2
-        lobe = variance * (1 - psi**2) / ((1 - psi) ** 2 + 4 * psi * distance)
+        lobe = jnp.sum(variance * (1 - psi**2) / ((1 - psi) ** 2 + 4 * psi * distance), axis=0)
         mean = jnp.fft.ifft(lobe * whitened)[::hop]
         return BandMoments(
             mean=mean,
@@ -53,4 +53,4 @@ def subbands(model: CirculantSubbandSum, samples: Float[Array, "time"], hop: int
             pseudo_variance=jnp.full(mean.shape, -jnp.mean(lobe * lobe[-bins] / spectrum), mean.dtype),
         )
 
-    return lax.map(one, (model.omega, model.psi, model.variance))
+    return lax.map(one, tuple(part.reshape(-1, len(model.omega)).T for part in model.terms))

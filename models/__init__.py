@@ -2,7 +2,22 @@
 
 from .base import Model
 from .circulant import CirculantSubbandSum
+from .dictionary import Dictionary
 from .gtf import GTF
+from .gtf_tnmf import GTFTNMF
+from .is_nmf import ISNMF
+from .is_tnmf import ISTNMF
+from .local_gtf import LocalGTF
 from .subband_sum import SubbandSum
 
-__all__ = ["GTF", "CirculantSubbandSum", "Model", "SubbandSum"]
+__all__ = [
+    "GTF",
+    "GTFTNMF",
+    "ISNMF",
+    "ISTNMF",
+    "CirculantSubbandSum",
+    "Dictionary",
+    "LocalGTF",
+    "Model",
+    "SubbandSum",
+]

@@ -1,7 +1,7 @@
 """What the models of the zoo have in common."""
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from ..audio import Clip, InputError
-from ..audio.errors import whole_number
+from ..audio.errors import finite_number, whole_number
+from .priors import Range, checked_range
 
 MIN_SAMPLES = 32
+FLOOR_DB = -100.0  # with no noise at all, a pure tone or digital silence has an infinite density
 _PRIOR_RATE = 16000
 _PRIOR_LEVEL_DB = -26.0  # the usual level of speech
 
@@ -30,6 +32,13 @@ class Model(ABC):
     def __call__(self, clip: Any = None) -> Any:
         """The program."""
 
+    def __post_init__(self) -> None:
+        self.__dict__.update(self.checked())
+
+    def checked(self) -> dict[str, Any]:
+        """Raise an error for a bad setting, and return any that should be stored in a standard form."""
+        return {}
+
     def exchangeable(self) -> dict[str, str]:
         """Each plate whose members can swap labels, with the site that puts them in order."""
         return {}
@@ -44,17 +53,41 @@ class Model(ABC):
 
     def settings(self) -> dict[str, Any]:
         """The arguments that rebuild the model."""
-        return asdict(self)
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __repr__(self) -> str:
-        first, *rest = fields(self) or [None]
-        shown = [field for field in rest if field and getattr(self, field.name) != field.default]
-        arguments = [f"{field.name}={getattr(self, field.name)!r}" for field in [first, *shown] if field]
+        arguments = [
+            f"{field.name}={getattr(self, field.name)!r}"
+            for field in sorted(fields(self), key=lambda field: field.kw_only is True)
+            if not field.kw_only or getattr(self, field.name) != field.default
+        ]
         return f"{type(self).__name__}({', '.join(arguments)})"
 
     @property
     def __name__(self) -> str:  # NumPyro and JAX name programs by this
         return self.name
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class MonoModel(Model):
+    """A model of one channel, in white noise of unknown level unless it is told otherwise."""
+
+    noise_db: Range = (-60.0, 0.0)
+    reference_db: float | None = None
+
+    def checked(self) -> dict[str, Any]:
+        reference = None if self.reference_db is None else finite_number("reference_db", self.reference_db)
+        return {"noise_db": checked_range("noise_db", self.noise_db), "reference_db": reference}
+
+
+def known_noise_variance(noise_sd: Any, length: int) -> Float[np.ndarray, "*time"]:
+    """The square of a standard deviation given as one number or one a sample."""
+    sd = np.asarray(noise_sd, float)
+    if sd.shape not in ((), (length,)):
+        raise InputError(f"noise_sd must be one number or {length}, one a sample, not shaped {sd.shape}.")
+    if not np.all(np.isfinite(sd) & (sd > 0)):
+        raise InputError("noise_sd must be positive and finite. Mark unusable samples as gaps instead.")
+    return sd**2
 
 
 class Waveform(NamedTuple):
@@ -90,7 +123,14 @@ def waveform(clip: Any, rate: int | None, length: int | None, reference_db: floa
         raise InputError(f"length={length} is for prior draws; this clip has {len(mask)} samples.")
     if reference_db is not None:
         offset, level_db = 0.0, reference_db
-    return Waveform(samples, mask, rate, offset, level_db)
+    return Waveform(samples, mask, rate, constant(offset), constant(level_db))
+
+
+def constant(value: Any) -> Float[jax.Array, "*shape"]:
+    """A value that depends on the data. Held as an array, it is not baked into the compiled program."""
+    if isinstance(value, jax.core.Tracer):
+        return value  # type: ignore[return-value]
+    return jnp.asarray(np.asarray(value, float)[None])[0]
 
 
 def mono_clip(data: Any, rate: int | None) -> Clip:

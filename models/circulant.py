@@ -39,30 +39,32 @@ class CirculantSubbandSum(SubbandSum):
         length: int,
         *,
         offset: ArrayLike = 0.0,
+        sharp: bool = False,
         validate_args: bool | None = None,
     ) -> None:
         if jnp.ndim(noise_variance) != 0:
             raise InputError("The FFT likelihood takes one noise variance. Use SubbandSum if it varies.")
         noise = jnp.full(length, noise_variance)
-        super().__init__(omega, psi, variance, noise, offset=offset, validate_args=validate_args)
+        super().__init__(omega, psi, variance, noise, offset=offset, sharp=sharp, validate_args=validate_args)
         self.noise_floor = jnp.asarray(noise_variance, float)
 
     def spectrum(self) -> Float[Array, "frequency"]:
         """γ at the frequencies of `numpy.fft.rfft`: the eigenvalues of the covariance."""
         grid = 2 * pi * np.fft.rfftfreq(self.event_shape[0])
-        return Rational.of(self.omega, self.psi, self.variance).spectra(grid).sum(axis=0) + self.noise_floor
+        return Rational.of(*self.terms).spectra(grid).sum(axis=0) + self.noise_floor
 
     def _log_density(self, samples: Any) -> Float[Array, ""]:
-        length, bank = len(samples), Rational.of(self.omega, self.psi, self.variance)
+        length, bank = len(samples), Rational.of(*self.terms)
         # NumPy transforms fixed data once; JAX would do it again at every step of a sampler.
         xp: Any = jnp if isinstance(samples, jax.core.Tracer) else np
         samples = xp.asarray(samples)
-        power = xp.abs(xp.fft.rfft(samples - samples.mean())) ** 2 / length
+        mean = samples.mean(keepdims=True)
+        power = xp.abs(xp.fft.rfft(samples - mean)) ** 2 / length
         grid = 2 * pi * np.fft.rfftfreq(length)
         # The offset touches only the bin at zero frequency.
         at_zero = bank.spectra(grid[:1]).sum() + self.noise_floor
         total = misfit(bank, self.noise_floor, grid, bin_counts(length), power)
-        return -0.5 * (total + length * ((samples.mean() - self.offset) ** 2 / at_zero + log(2 * pi)))
+        return -0.5 * (total + length * (jnp.sum((mean - self.offset) ** 2) / at_zero + log(2 * pi)))
 
     def _draw(self, key: Array) -> Float[Array, "time"]:
         white = jnp.fft.rfft(jax.random.normal(key, self.event_shape, self.psi.dtype))

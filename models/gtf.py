@@ -1,29 +1,26 @@
 """The Gaussian time-frequency model of Turner and Sahani, sections III to V."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 from jax import Array
 from jaxtyping import Float
 
 from ..audio import Clip, InputError
-from ..audio.errors import finite_number, one_of, whole_number
+from ..audio.errors import one_of, whole_number
 from . import priors
-from .base import Model, Waveform, hz_labels, waveform
+from .bank import BankModel
+from .base import FLOOR_DB, Waveform, constant, known_noise_variance, waveform
 from .circulant import CirculantSubbandSum
 from .priors import Range
 from .subband_sum import SubbandSum
 
-FIXED_RELATIVE_BANDWIDTH = 0.05
-FLOOR_DB = -100.0  # with no noise at all, a pure tone or digital silence has an infinite density
 
-
-@dataclass(frozen=True, repr=False)
-class GTF(Model):
+@dataclass(frozen=True, repr=False, kw_only=True)
+class GTF(BankModel):
     """A recording as a sum of narrow-band Gaussian noises, each a complex AR(1) process, plus white noise.
 
     Each prior is given as the range that holds 95% of its mass.
@@ -34,6 +31,7 @@ class GTF(Model):
             log-spaced over `frequency_hz`, each 5% wide. Levels are inferred in both.
         frequency_hz: Centre frequencies (ω). The upper end is held below half the rate.
         bandwidth_hz: Full widths at half maximum (ψ).
+        sharp: Make each band a cascade of two AR(1) processes, with steeper skirts.
         level_db: Each band's variance, in dB above the reference.
         noise_db: The noise variance (σ²), in dB above the reference.
         noise_knots: With more than one, the noise level is inferred at this many evenly spaced times,
@@ -49,14 +47,9 @@ class GTF(Model):
     (2, 800)
     """
 
-    bands: int = 8
-    bank: Literal["learned", "fixed"] = "learned"
-    frequency_hz: Range = (50.0, 6000.0)
-    bandwidth_hz: Range = (15.0, 600.0)
+    bands: int = field(default=8, kw_only=False)
     level_db: Range = (-45.0, 5.0)
-    noise_db: Range = (-60.0, 0.0)
     noise_knots: int = 1
-    reference_db: float | None = None
     likelihood: Literal["auto", "fft", "kalman"] = "auto"
 
     name: ClassVar[str] = "gtf"
@@ -76,23 +69,17 @@ class GTF(Model):
         data = waveform(clip, rate, length, self.reference_db)
 
         with numpyro.plate("band", self.bands):
-            if self.bank == "learned":
-                frequency_hz = numpyro.sample("frequency_hz", self.frequency_prior(data.rate))
-                bandwidth_hz = numpyro.sample("bandwidth_hz", priors.log_normal(self.bandwidth_hz))
-            else:
-                frequency_hz, bandwidth_hz = self.fixed_bank(data.rate)
+            omega, psi = self.sample_bank(data.rate)
             level_db = numpyro.sample("level_db", priors.normal(self.level_db, data.level_db))
         noise_variance = self._noise_variance(data, noise_sd) + priors.power(data.level_db + FLOOR_DB)
 
-        omega = priors.radians(frequency_hz, data.rate)
-        psi = priors.decay(bandwidth_hz, data.rate)
         observation = self._observation(omega, psi, priors.power(level_db), noise_variance, data)
         return numpyro.sample("y", observation, obs=data.samples, infer={"event_dims": ["time"]})
 
     def _noise_variance(self, data: Waveform, noise_sd: Any) -> Float[Array, "*time"]:
         length = len(data.mask)
         if noise_sd is not None:
-            return jnp.asarray(known_noise_variance(noise_sd, length))
+            return constant(known_noise_variance(noise_sd, length))
         prior = priors.normal(self.noise_db, data.level_db)
         if self.noise_knots == 1:
             return priors.power(numpyro.sample("noise_db", prior))
@@ -108,34 +95,18 @@ class GTF(Model):
         stationary = noise_variance.ndim == 0 and data.mask.all()
         if stationary and self.likelihood != "kalman":
             return CirculantSubbandSum(
-                omega, psi, variance, noise_variance, len(data.mask), offset=data.offset
+                omega, psi, variance, noise_variance, len(data.mask), offset=data.offset, sharp=self.sharp
             )
         if self.likelihood == "fft":
             raise InputError('The FFT likelihood cannot take gaps or varying noise. Use likelihood="auto".')
         noise_variance = jnp.broadcast_to(noise_variance, data.mask.shape)
-        return SubbandSum(omega, psi, variance, noise_variance, mask=data.mask, offset=data.offset)
-
-    def frequency_prior(self, rate: int) -> dist.TransformedDistribution:
-        """Close to log-normal, but with no mass above half the rate."""
-        return priors.logit_normal(self._frequency_range(rate), rate / 2)
-
-    def fixed_bank(self, rate: int) -> tuple[Float[np.ndarray, "bands"], Float[np.ndarray, "bands"]]:
-        """The centre frequencies and bandwidths, in Hz, of the paper's unadapted bank."""
-        frequency_hz = np.geomspace(*self._frequency_range(rate), self.bands)
-        return frequency_hz, FIXED_RELATIVE_BANDWIDTH * frequency_hz
-
-    def _frequency_range(self, rate: int) -> Range:
-        low, high = self.frequency_hz[0], min(self.frequency_hz[1], 0.475 * rate)
-        if low >= high:
-            raise InputError(f"frequency_hz starts at {low:g} Hz, too high for a rate of {rate}. Lower it.")
-        return low, high
-
-    def exchangeable(self) -> dict[str, str]:
-        return {"band": "frequency_hz"} if self.bank == "learned" else {}
+        return SubbandSum(
+            omega, psi, variance, noise_variance, mask=data.mask, offset=data.offset, sharp=self.sharp
+        )
 
     def coordinates(self, estimate: dict[str, np.ndarray], clip: Clip) -> dict[str, np.ndarray]:
-        centres = estimate["frequency_hz"] if self.bank == "learned" else self.fixed_bank(clip.rate)[0]
-        return {"band": hz_labels(centres), "knot": np.linspace(0, clip.times[-1], self.noise_knots)}
+        knots = np.linspace(0, clip.times[-1], self.noise_knots)
+        return super().coordinates(estimate, clip) | {"knot": knots}
 
     def cautions(self, estimate: dict[str, np.ndarray], clip: Clip) -> tuple[str, ...]:
         by_fft = self.likelihood != "kalman" and self.noise_knots == 1 and clip.mask.all()
@@ -147,24 +118,9 @@ class GTF(Model):
             )
         return ()
 
-    def __post_init__(self) -> None:
-        one_of("bank", self.bank, ("learned", "fixed"))
+    def checked(self) -> dict[str, Any]:
         one_of("likelihood", self.likelihood, ("auto", "fft", "kalman"))
-        checked: dict[str, Any] = {}
-        for name in ("bands", "noise_knots"):
-            checked[name] = whole_number(name, getattr(self, name))
-        for name in ("frequency_hz", "bandwidth_hz", "level_db", "noise_db"):
-            checked[name] = priors.checked_range(name, getattr(self, name), positive=name.endswith("hz"))
-        if self.reference_db is not None:
-            checked["reference_db"] = finite_number("reference_db", self.reference_db)
-        self.__dict__.update(checked)
-
-
-def known_noise_variance(noise_sd: Any, length: int) -> Float[np.ndarray, "*time"]:
-    """The square of a standard deviation given as one number or one a sample."""
-    sd = np.asarray(noise_sd, float)
-    if sd.shape not in ((), (length,)):
-        raise InputError(f"noise_sd must be one number or {length}, one a sample, not shaped {sd.shape}.")
-    if not np.all(np.isfinite(sd) & (sd > 0)):
-        raise InputError("noise_sd must be positive and finite. Mark unusable samples as gaps instead.")
-    return sd**2
+        return super().checked() | {
+            "noise_knots": whole_number("noise_knots", self.noise_knots),
+            "level_db": priors.checked_range("level_db", self.level_db),
+        }

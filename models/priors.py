@@ -26,15 +26,22 @@ def checked_range(name: str, value: Any, positive: bool = False) -> Range:
     return low, high
 
 
+def moments(span: Range) -> tuple[float, float]:
+    """The mean and standard deviation of `normal`."""
+    return (span[0] + span[1]) / 2, (span[1] - span[0]) / (2 * 1.959964)
+
+
 def normal(span: Range, shift: Any = 0.0) -> dist.Normal:
     """The normal distribution with 95% of its mass in the range, moved up by `shift`."""
-    low, high = span
-    return dist.Normal(shift + (low + high) / 2, (high - low) / (2 * 1.959964))
+    mean, sd = moments(span)
+    return dist.Normal(shift + mean, sd)
 
 
-def log_normal(span: Range) -> dist.LogNormal:
+def log_normal(span: Range, floor: float = 0.0) -> dist.TransformedDistribution:
+    """`floor` is added to every value."""
     base = normal((log(span[0]), log(span[1])))
-    return dist.LogNormal(base.loc, base.scale)
+    lift = transforms.AffineTransform(floor, 1.0, domain=constraints.positive)
+    return dist.TransformedDistribution(base, [transforms.ExpTransform(), *([lift] if floor else [])])
 
 
 def logit_normal(span: Range, limit: float) -> dist.TransformedDistribution:

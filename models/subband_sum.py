@@ -1,6 +1,8 @@
 """The Gaussian that sums modulated AR(1) sub-bands, with its exact Kalman likelihood."""
 
 import warnings
+from functools import partial
+from math import sqrt
 from typing import Any, ClassVar
 
 import jax
@@ -36,6 +38,8 @@ class SubbandSum(Distribution):
         amplitude: `(bands, time)` modulators a. One by default. A complex one shifts the phase too.
         mask: `(time,)`, true where observed. Other samples are summed out, and may be NaN.
         offset: A constant added to every sample.
+        sharp: Make each band a cascade of two AR(1) processes, with the same variance and width at
+            half power. Its skirts fall by 12 dB an octave, not 6. The cost is that of twice the bands.
 
     >>> with jax.enable_x64(True):
     ...     tone = SubbandSum(omega=[0.3], psi=[0.99], variance=[1.0], noise_variance=np.full(100, 0.1))
@@ -51,6 +55,7 @@ class SubbandSum(Distribution):
     }
     support = constraints.real_vector
     pytree_data_fields = ("omega", "psi", "variance", "noise_variance", "amplitude", "observed", "offset")
+    pytree_aux_fields = ("sharp",)
 
     def __init__(
         self,
@@ -62,6 +67,7 @@ class SubbandSum(Distribution):
         mask: ArrayLike | None = None,
         *,
         offset: ArrayLike = 0.0,
+        sharp: bool = False,
         validate_args: bool | None = None,
     ) -> None:
         self.omega, self.psi, self.variance, self.noise_variance, self.offset = (
@@ -70,6 +76,7 @@ class SubbandSum(Distribution):
         self.amplitude = None if amplitude is None else jnp.asarray(amplitude) * jnp.ones((), float)
         # Not `self.mask`, which is a method of every NumPyro distribution.
         self.observed = jnp.ones(self.noise_variance.shape, bool) if mask is None else jnp.asarray(mask, bool)
+        self.sharp = bool(sharp)
         self._check()
         super().__init__(event_shape=self.noise_variance.shape, validate_args=validate_args)
 
@@ -96,7 +103,14 @@ class SubbandSum(Distribution):
         # Below this much noise, rounding could make the covariance indefinite and the result NaN.
         power = self.variance.sum() if self.amplitude is None else self.variance @ _squared(self.amplitude)
         noise = jnp.maximum(self.noise_variance, 100 * jnp.finfo(self.psi.dtype).eps * power)
-        return kalman.System(self.omega, self.psi, self.variance, noise, self.amplitude, self.observed)
+        twice = self.sharp and self.amplitude is not None
+        amplitude = jnp.concatenate([self.amplitude] * 2) if twice else self.amplitude  # type: ignore[list-item]
+        return kalman.System(*self.terms, noise, amplitude, self.observed)
+
+    @property
+    def terms(self) -> tuple[Float[Array, "terms"], Float[Array, "terms"], Float[Array, "terms"]]:
+        """See `ar1_terms`. Term i belongs to band i modulo the number of bands."""
+        return ar1_terms(self.omega, self.psi, self.variance, self.sharp)
 
     @property
     def mean(self) -> Float[Array, "time"]:
@@ -130,29 +144,56 @@ class SubbandSum(Distribution):
         return self.offset + lax.map(self._draw, keys).reshape(sample_shape + self.event_shape)
 
     def _draw(self, key: Array) -> Float[Array, "time"]:
-        return draw_parts(self.system, key)[1]
+        return self.draw_parts(key)[1]
+
+    def draw_parts(self, key: Array) -> tuple[Float[Array, "time"], Float[Array, "time"]]:
+        """Draw the signal from the prior, and the same signal in noise. Neither has the offset."""
+        band_key, noise_key = jax.random.split(key)
+        bands = _draw_bands(self.omega, self.psi, band_key, self.event_shape[0], self.sharp)
+        signal = jnp.sqrt(self.variance) @ (bands if self.amplitude is None else self.amplitude * bands).real
+        return signal, signal + jnp.sqrt(self.noise_variance) * jax.random.normal(noise_key, signal.shape)
+
+
+def ar1_terms(
+    omega: Float[Array, "bands"], psi: Float[Array, "bands"], variance: Float[Array, "bands"], sharp: bool
+) -> tuple[Float[Array, "terms"], Float[Array, "terms"], Float[Array, "terms"]]:
+    """The ω, ψ and variance of AR(1) covariances that add up to the bands'.
+
+    A cascade's covariance is a difference of two, so the second has a negative variance. It is no
+    process by itself, but the Kalman and FFT algebra needs only the sum to be one.
+    """
+    if not sharp:
+        return omega, psi, variance
+    slow, fast = _cascade_poles(psi)
+    share = (1 + slow) * (1 + fast) / (1 + slow * fast)  # with fast = slow², 1 − slow cancels
+    return jnp.tile(omega, 2), jnp.append(slow, fast), jnp.append(variance * share, variance * (1 - share))
+
+
+def _cascade_poles(psi: Float[Array, "bands"]) -> tuple[Float[Array, "bands"], Float[Array, "bands"]]:
+    """Two decays, one twice as fast, whose cascade is as wide at half power as an AR(1) band of decay ψ."""
+    slow = jnp.maximum(psi, 1e-3) ** sqrt(2 / (sqrt(41) - 5))
+    return slow, slow**2
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _draw_bands(
+    omega: Float[Array, "bands"], psi: Float[Array, "bands"], key: Array, length: int, sharp: bool
+) -> Complex[Array, "bands time"]:
+    """Stationary bands whose real parts have unit variance."""
+    shocks = lax.complex(*jax.random.normal(key, (2, length + 2, len(psi)), psi.dtype))
+
+    def filtered(decay: Array, start: Array, inputs: Array) -> Array:
+        pole = decay * jnp.exp(1j * omega)
+        return lax.scan(lambda state, shock: (pole * state + shock,) * 2, start, inputs)[1]
+
+    slow, fast = _cascade_poles(psi) if sharp else (psi, psi)
+    first = filtered(fast, shocks[0], jnp.sqrt(1 - fast**2) * shocks[2:])
+    if not sharp:
+        return first.T
+    gain = jnp.sqrt((1 - slow**2) * (1 - slow * fast) / (1 + slow * fast))
+    correlation = jnp.sqrt((1 + slow) / ((1 + slow + fast) * (1 + slow * fast)))  # gain / (1 − slow·fast)
+    return filtered(slow, correlation * shocks[0] + jnp.sqrt(1 - correlation**2) * shocks[1], gain * first).T
 
 
 def _squared(amplitude: Inexact[Array, "bands time"]) -> Float[Array, "bands time"]:
     return (amplitude * amplitude.conj()).real
-
-
-@jax.jit
-def draw_parts(
-    system: kalman.System, key: Array
-) -> tuple[Complex[Array, "bands time"], Float[Array, "time"]]:
-    """Draw the modulated sub-bands a·z from the prior, and the noisy sum of their real parts."""
-    band_key, noise_key = jax.random.split(key)
-    length, dtype = len(system.noise_variance), system.psi.dtype
-    real, imaginary = jax.random.normal(band_key, (2, length + 1, len(system.psi)), dtype)
-    shocks = jnp.sqrt(system.variance) * lax.complex(real, imaginary)
-    pole = system.psi * jnp.exp(1j * system.omega)
-
-    def step(state: Array, shock: Array) -> tuple[Array, Array]:
-        state = pole * state + shock
-        return state, state
-
-    bands = lax.scan(step, shocks[0], jnp.sqrt(1 - system.psi**2) * shocks[1:])[1].T
-    bands = bands if system.amplitude is None else system.amplitude * bands
-    noise = jnp.sqrt(system.noise_variance) * jax.random.normal(noise_key, (length,), dtype)
-    return bands, bands.real.sum(axis=0) + noise

@@ -6,8 +6,12 @@ from typing import Any
 from ..audio.errors import one_of
 from .base import Model
 from .gtf import GTF
+from .gtf_tnmf import GTFTNMF
+from .is_nmf import ISNMF
+from .is_tnmf import ISTNMF
+from .local_gtf import LocalGTF
 
-ZOO: dict[str, type[Model]] = {model.name: model for model in (GTF,)}
+ZOO: dict[str, type[Model]] = {model.name: model for model in (GTF, ISNMF, ISTNMF, GTFTNMF, LocalGTF)}
 
 
 def build(name: str, settings: dict[str, Any]) -> Model:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-FOLDERS = ["audio", "models", "inference", "evaluation", "cli"]
+FOLDERS = ["audio", "models", "inference", "tasks", "evaluation", "cli"]
 FILES = [path for folder in FOLDERS for path in sorted((ROOT / folder).glob("*.py"))]
 
 

@@ -24,12 +24,13 @@ def run(capsys, *arguments):
 
 def test_demo(tmp_path, capsys):
     found = run(capsys, "demo", "-o", str(tmp_path / "out"))
-    assert {row["method"] for row in found["models"]} == {"nuts", "svi", "kalman", "map"}
+    assert {row["method"] for row in found["models"]} == {"nuts", "svi", "map"}
+    assert {row["name"] for row in found["family"]} == {"GTF", "IS-NMF", "IS-tNMF", "GTF-tNMF"}
     assert all(row["r_hat_max"] <= 1.05 for row in found["models"] if row["method"] == "nuts")
-    damaged, restored = (
-        snr(example(), load(tmp_path / "out" / name)) for name in ("damaged.wav", "restored.wav")
+    noisy, restored = (
+        snr(example().cut(0.1, 1.9), load(tmp_path / "out" / name)) for name in ("noisy.wav", "restored.wav")
     )
-    assert restored > damaged + 4
+    assert restored > noisy + 7
     assert "<audio" in (tmp_path / "out/report.html").read_text()
 
 

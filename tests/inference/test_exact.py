@@ -109,3 +109,40 @@ def test_single_precision_is_refused():
     model, _, samples = build(False)
     with pytest.raises(InputError, match="float32"):
         smooth(model, samples)
+
+
+@pytest.mark.parametrize("circulant", [False, True])
+def test_sharp_bands_and_complex_amplitudes_are_the_dense_gaussians(x64, circulant):
+    _, case, samples = build(circulant)
+    case["sharp"] = True
+    if circulant:
+        model = CirculantSubbandSum(
+            case["omega"], case["psi"], case["variance"], 0.1, len(samples), sharp=True
+        )
+    else:
+        case["amplitude"] = case["amplitude"] * np.exp(
+            1j * np.random.default_rng(0).normal(size=(3, len(samples)))
+        )
+        model = SubbandSum(**case)
+        arrays = {name: case.pop(name) for name in ("psi", "amplitude")}
+        found = jax.grad(lambda at: SubbandSum(**case, **at).log_prob(samples))(arrays)
+        jax.tree.map(
+            dense.assert_close, found, jax.grad(lambda at: dense.log_density(samples, **case, **at))(arrays)
+        )
+        case |= arrays
+    dense.assert_close(model.log_prob(samples), dense.log_density(samples, **case))
+    mean, covariance = dense_signal(case, samples)
+    dense.assert_close(smooth(model, samples).variance, np.diag(covariance))
+    bands, seen, matrix = exact.band_moments(model, samples, 1), case["mask"], dense.covariance(**case)
+    dense.assert_close(bands.mean.real.sum(axis=0), mean)
+    cross = dense.band_covariances(**case)[1]
+    explained = np.sum(
+        np.linalg.solve(matrix[np.ix_(seen, seen)], cross[:, seen].T).T * cross[:, seen].conj(), axis=1
+    )
+    dense.assert_close(bands.variance[1], (2 * np.diag(cross) - explained).real)
+
+    count = 4000
+    white = np.linalg.solve(
+        np.linalg.cholesky(matrix), np.asarray(model.sample(jax.random.key(0), (count,))).T
+    )
+    assert np.abs(white @ white.T / count - np.eye(len(samples))).max() < 4.5 * np.sqrt(2 / count)

@@ -36,7 +36,9 @@ def assert_recovered(posterior):
 @pytest.mark.parametrize("method", ["nuts", "svi"])
 def test_simulated_parameters_are_recovered(method):
     posterior = fit(GTF(bands=3), simulate(16000), method)
-    assert coverage(simulate(16000, noise_db=np.array(-200.0)), posterior.signal) == pytest.approx(0.9, abs=0.02)
+    assert coverage(simulate(16000, noise_db=np.array(-200.0)), posterior.signal) == pytest.approx(
+        0.9, abs=0.02
+    )
     assert_recovered(posterior)
     assert not posterior.warnings
 

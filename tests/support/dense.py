@@ -24,15 +24,27 @@ def random_case(seed, length, bands=3, gaps=True, modulated=True, noise=0.05):
     return case, samples
 
 
-def band_covariances(omega, psi, variance, noise_variance, amplitude=None, mask=None, xp=np, wraps=0):
+def correlation(psi, lag, sharp):
+    if not sharp:
+        return psi**lag
+    slow = psi ** (1 / 0.837593050762734)  # where (1 + x²)(1 + x²/4) = 2
+    fast = slow**2
+    return (slow ** (lag + 1) * (1 - fast**2) - fast ** (lag + 1) * (1 - slow**2)) / (
+        (slow - fast) * (1 + slow * fast)
+    )
+
+
+def band_covariances(
+    omega, psi, variance, noise_variance, amplitude=None, mask=None, xp=np, wraps=0, sharp=False
+):
     """Cov(a z[t], a Re z[s]) of each band. With `wraps`, time is a circle and that many turns are summed."""
     length = len(noise_variance)
     lags = np.subtract.outer(np.arange(length), np.arange(length))
     total = sum(
-        psi[:, None, None] ** np.abs(lag) * xp.exp(1j * omega[:, None, None] * lag)
+        correlation(psi[:, None, None], np.abs(lag), sharp) * xp.exp(1j * omega[:, None, None] * lag)
         for lag in (lags + turn * length for turn in range(-wraps, wraps + 1))
     )
-    gains = 1.0 if amplitude is None else amplitude[:, :, None] * amplitude[:, None, :]
+    gains = 1.0 if amplitude is None else amplitude[:, :, None] * amplitude[:, None, :].conj()
     return variance[:, None, None] * gains * total
 
 

@@ -1,0 +1,161 @@
+"""The default `denoise` and `inpaint` beside the classic methods, on speakers that they were not tuned on.
+
+python benchmarks/restoration.py DATA_DIR [--only white real gaps music speed]
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from audiobayes.audio import Clip, load
+from audiobayes.audio.clip import runs
+from audiobayes.evaluation import baselines, coverage, pesq, snr, stoi, trials
+from audiobayes.inference import Signal, fit
+from audiobayes.models import GTFTNMF
+from audiobayes.tasks import denoise, inpaint, train_speech
+
+
+def show(rows: list[dict], by: list[str]) -> None:
+    table = pd.DataFrame(rows).groupby(by, sort=False).mean(numeric_only=True)
+    print(table.to_string(float_format="{:.3f}".format, na_rep=""), end="\n\n", flush=True)
+
+
+def scores(clean: Clip, estimate: Clip | Signal, speech: bool = True) -> dict[str, float]:
+    found = {"SNR": snr(clean, estimate)}
+    if speech:
+        found |= {"PESQ": pesq(clean, estimate), "STOI": stoi(clean, estimate)}
+    return found | ({"coverage": coverage(clean, estimate)} if isinstance(estimate, Signal) else {})
+
+
+def gap_rows(clean: Clip, holed: Clip) -> list[dict]:
+    ours, theirs = inpaint(holed), baselines.janssen(holed)
+    inside = np.abs(clean.samples - ours.mean) < ours.interval(0.9)[1] - ours.mean
+    return [
+        {
+            "Janssen": snr(clean.samples[a:b], theirs.samples[a:b]),
+            "ours": snr(clean.samples[a:b], ours.mean[a:b]),
+            "coverage": inside[a:b].mean(),
+        }
+        for a, b in runs(~holed.mask)
+    ]
+
+
+def white(speakers: list[trials.Speaker], folder: Path, generator: np.random.Generator) -> None:
+    rows = []
+    for level in (0, 5, 10):
+        for clean in (clip for speaker in speakers for clip in speaker.tests):
+            noisy, sd = trials.add_noise(clean, level, generator)
+            estimates = {
+                "input": noisy,
+                "log-MMSE": baselines.log_mmse(noisy, sd),
+                "block thresholding": baselines.block_thresholding(noisy, sd),
+                "ours": denoise(noisy, noise_sd=sd),
+            }
+            rows += [{"dB": level, "method": name, **scores(clean, one)} for name, one in estimates.items()]
+    show(rows, ["dB", "method"])
+
+
+def real(
+    speakers: list[trials.Speaker],
+    folder: Path,
+    generator: np.random.Generator,
+    names: tuple = ("rain", "city", "restaurant"),
+) -> None:
+    from noisereduce import reduce_noise
+
+    rows = []
+    for name in names:
+        noise = load(folder / "noise" / f"{name}.flac", rate=trials.RATE)
+        for clean in (clip for speaker in speakers for clip in speaker.tests):
+            noisy, _ = trials.add_noise(clean, 5, generator, noise)
+            estimates = {
+                "input": noisy,
+                "noisereduce": Clip(reduce_noise(noisy.samples.copy(), noisy.rate), noisy.rate),
+                "noisereduce, stationary": Clip(
+                    reduce_noise(noisy.samples.copy(), noisy.rate, stationary=True), noisy.rate
+                ),
+                "ours": denoise(noisy),
+            }
+            rows += [
+                {"noise": name, "method": method, **scores(clean, one)} for method, one in estimates.items()
+            ]
+    show(rows, ["noise", "method"])
+
+
+def gaps(speakers: list[trials.Speaker], folder: Path, generator: np.random.Generator) -> None:
+    rows = [
+        {"ms": length, "speaker": speaker.name, **row}
+        for length in (5, 10, 20)
+        for speaker in speakers
+        for clean in speaker.tests
+        for row in gap_rows(clean, trials.add_gaps(clean, length, 4, generator))
+    ]
+    show(rows, ["ms"])
+    show(rows, ["speaker"])
+    lead = np.array([row["ours"] - row["Janssen"] for row in rows])
+    print(f"{lead.mean():.2f} ± {lead.std() / len(lead) ** 0.5:.2f} dB over {len(lead)} gaps\n")
+
+
+def music(speakers: list[trials.Speaker], folder: Path, generator: np.random.Generator) -> None:
+    rows, filled = [], []
+    for path in sorted((folder / "music").glob("*.flac")):
+        clean = trials.middle(load(path, rate=trials.RATE), 3.0)
+        noisy, sd = trials.add_noise(clean, 5, generator)
+        estimates = {
+            "log-MMSE": baselines.log_mmse(noisy, sd),
+            "ours": denoise(noisy, noise_sd=sd),
+            "ours, noise inferred": denoise(noisy),
+        }
+        rows += [{"method": name, **scores(clean, one, speech=False)} for name, one in estimates.items()]
+        filled += [{"ms": 10, **row} for row in gap_rows(clean, trials.add_gaps(clean, 10, 2, generator))]
+    show(rows, ["method"])
+    show(filled, ["ms"])
+
+
+def speed(speakers: list[trials.Speaker], folder: Path, generator: np.random.Generator) -> None:
+    """Each job runs on one clip, which compiles it, and then on another."""
+    bank = train_speech([speakers[0].training], GTFTNMF(40, 40))
+    jobs = {
+        "log-MMSE": baselines.log_mmse,
+        "default denoise": lambda clip, sd: denoise(clip, noise_sd=sd),
+        "default denoise, noise inferred": lambda clip, _: denoise(clip),
+        "GTF-tNMF, exact smoother": lambda clip, sd: denoise(
+            clip, noise_sd=sd, model=GTFTNMF(dictionary=bank)
+        ),
+        "GTF-tNMF, 50 exact steps": lambda clip, sd: (
+            fit(GTFTNMF(dictionary=bank), clip, "kalman", steps=50, noise_sd=sd).signal
+        ),
+    }
+    cases, rows = [(clean, *trials.add_noise(clean, 5, generator)) for clean in speakers[0].tests], []
+    clean = cases[-1][0]
+    for name, job in jobs.items():
+        seconds = []
+        for _, noisy, sd in cases:
+            began = time.perf_counter()
+            estimate = job(noisy, sd)
+            seconds.append(time.perf_counter() - began)
+        rows.append(
+            {
+                "job": name,
+                "s a second": seconds[1] / clean.duration,
+                "compilation": max(0, seconds[0] - seconds[1]),
+                **scores(clean, estimate),
+            }
+        )
+    show([row | {"times log-MMSE": row["s a second"] / rows[0]["s a second"]} for row in rows], ["job"])
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (white, real, gaps, music, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    for name in options.only:
+        parts[name](trials.speakers(options.folder, tests=2), options.folder, np.random.default_rng(0))
+
+
+if __name__ == "__main__":
+    main()

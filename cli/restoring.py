@@ -1,0 +1,78 @@
+"""The commands denoise, inpaint and train."""
+
+import time
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from .. import tasks
+from ..audio import Clip, InputError, load, read_gaps, save
+from ..audio.clip import runs
+from ..audio.files import audio_files, audio_format
+from ..audio.output import check_output
+from ..inference import Signal
+from . import specs
+from .printing import Outcome
+
+
+def denoise(options: Namespace) -> Outcome:
+    _check_outputs(options, [options.noise])
+    model, method = specs.for_task(options.model, options.method, options.params)
+    clip, began = load(options.input), time.perf_counter()
+    noise = None if options.noise is None else load(options.noise)
+    signal = tasks.denoise(
+        clip, noise_sd=options.noise_sd, noise=noise, model=model, method=method, seed=options.seed
+    )
+    return _write(
+        signal, options, began, {"removed_rms": float(np.sqrt(np.mean((clip.samples - signal.mean) ** 2)))}
+    )
+
+
+def inpaint(options: Namespace) -> Outcome:
+    _check_outputs(options, [options.gaps])
+    model, method = specs.for_task(options.model, options.method, options.params)
+    gaps = read_gaps(options.gaps)
+    clip, began = load(options.input, gaps=gaps), time.perf_counter()
+    signal = tasks.inpaint(clip, model=model, method=method, seed=options.seed)
+    return _write(
+        signal, options, began, {"gaps": len(runs(~clip.mask)), "samples_filled": int(np.sum(~clip.mask))}
+    )
+
+
+def train(options: Namespace) -> Outcome:
+    files = [file for path in options.files for file in (audio_files(path) if path.is_dir() else [path])]
+    check_output(options.output, files)
+    model, method = specs.for_task(options.model, options.method, None)
+    began = time.perf_counter()
+    dictionary = tasks.train_speech(map(load, files), model, method, steps=options.steps, seed=options.seed)  # type: ignore[arg-type]
+    dictionary.save(options.output)
+    record = {"file": options.output, "source": dictionary.source, "seconds": time.perf_counter() - began}
+    return Outcome(f"{dictionary.source}\nWrote {options.output}; use it with --params", record)
+
+
+def _check_outputs(options: Namespace, others: list[Path | None]) -> None:
+    inputs = [path for path in (options.input, options.params, *others) if path is not None]
+    audio_format(check_output(options.output, inputs))
+    if options.sd is not None:
+        if check_output(options.sd, inputs).suffix.lower() != ".wav":
+            raise InputError(f"--sd writes float WAV, so {options.sd} must end in .wav.")
+        if options.sd.resolve() == options.output.resolve():
+            raise InputError(
+                f"The audio and its standard deviation would both be {options.sd}. Give two names."
+            )
+
+
+def _write(signal: Signal, options: Namespace, began: float, details: dict[str, float]) -> Outcome:
+    seconds = time.perf_counter() - began
+    save(options.output, signal.clip)
+    if options.sd is not None:
+        save(options.sd, Clip(signal.sd, signal.rate))
+    written = " and ".join(str(path) for path in (options.output, options.sd) if path)
+    record = {
+        "file": options.output,
+        "sd_file": options.sd,
+        "rate": signal.rate,
+        "seconds": seconds,
+    } | details
+    return Outcome(f"Wrote {written} in {seconds:.1f} s", record)

@@ -1,0 +1,124 @@
+"""Classic restoration methods, to measure the models against.
+
+The denoisers are told the true standard deviation of white noise. Defaults were tuned for SNR on
+the training speakers by benchmarks/tune_baselines.py.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import exp1
+from scipy.stats import chi2
+
+from ..audio import Clip, InputError, istft, stft
+from ..audio.autoregression import interpolate
+from ..audio.errors import finite_number
+
+__all__ = ["block_thresholding", "janssen", "log_mmse", "spectral_subtraction", "wiener"]
+
+Ratio = Float[np.ndarray, "frequency frames"]
+"""Power over the noise's, or a gain."""
+
+
+def _filter(clip: Clip, noise_sd: float, window_ms: float, rule: Callable[[Ratio], Ratio]) -> Clip:
+    noise_sd = finite_number("noise_sd", noise_sd, above=0)
+    transform = stft(clip, size=4 * max(1, round(window_ms * clip.rate / 4000)))
+    ratios = np.abs(transform.values.reshape(-1, *transform.values.shape[-2:]) / noise_sd) ** 2 + 1e-12
+    gains = np.reshape([rule(ratio) for ratio in ratios], transform.values.shape)
+    return istft(replace(transform, values=gains * transform.values))
+
+
+def spectral_subtraction(
+    clip: Clip, noise_sd: float, *, window_ms: float = 48, excess: float = 4, floor_db: float = -30
+) -> Clip:
+    """Subtract `excess` times the noise's power from each bin, down to a gain of `floor_db`."""
+    return _filter(
+        clip,
+        noise_sd,
+        window_ms,
+        lambda ratio: np.sqrt(np.maximum(1 - excess / ratio, 10 ** (floor_db / 10))),
+    )
+
+
+def _decision_directed(
+    ratio: Ratio, memory: float, floor_db: float, rule: Callable[[Ratio, Ratio], Ratio]
+) -> Ratio:
+    gains, previous = np.empty_like(ratio), np.ones(len(ratio))
+    for frame, now in enumerate(ratio.T):
+        prior = np.maximum(memory * previous + (1 - memory) * np.maximum(now - 1, 0), 10 ** (floor_db / 10))
+        gains[:, frame] = rule(prior / (1 + prior), now)
+        previous = gains[:, frame] ** 2 * now
+    return gains
+
+
+def wiener(
+    clip: Clip, noise_sd: float, *, window_ms: float = 32, memory: float = 0.92, floor_db: float = -25
+) -> Clip:
+    """The Wiener filter with a decision-directed estimate of each bin's SNR."""
+    return _filter(
+        clip,
+        noise_sd,
+        window_ms,
+        lambda ratio: _decision_directed(ratio, memory, floor_db, lambda gain, _: gain),
+    )
+
+
+def log_mmse(
+    clip: Clip, noise_sd: float, *, window_ms: float = 32, memory: float = 0.96, floor_db: float = -25
+) -> Clip:
+    """Ephraim and Malah's estimator of the log amplitude, with a decision-directed SNR.
+
+    >>> log_mmse(Clip(np.random.default_rng(0).normal(size=8000), 16000), 1.0)
+    Clip(0.500 s, 16000 Hz, mono)
+    """
+
+    def rule(gain: Ratio, ratio: Ratio) -> Ratio:
+        return gain * np.exp(exp1(gain * ratio) / 2)
+
+    return _filter(clip, noise_sd, window_ms, lambda ratio: _decision_directed(ratio, memory, floor_db, rule))
+
+
+def block_thresholding(clip: Clip, noise_sd: float, *, window_ms: float = 48, survival: float = 0.1) -> Clip:
+    """Yu, Mallat and Bacry's method: shrink blocks of bins whose shape is chosen by Stein's risk estimate.
+
+    The result then sets a Wiener filter. `survival` is the chance that a block of pure noise is kept.
+    """
+    first = _filter(clip, noise_sd, window_ms, lambda ratio: _block_gains(ratio, survival))
+    size = 4 * max(1, round(window_ms * clip.rate / 4000))
+    transform, power = stft(clip, size), np.abs(stft(first, size).values) ** 2
+    return istft(replace(transform, values=transform.values * power / (power + noise_sd**2)))
+
+
+def _block_gains(ratio: Ratio, survival: float) -> Ratio:
+    """Each macroblock of 16 bins by 16 frames takes the block shape of least estimated risk."""
+    padded = np.pad(ratio, [(0, -size % 16) for size in ratio.shape], "symmetric")
+    rows, columns = (size // 16 for size in padded.shape)
+    risks, gains = [], []
+    for bins in (1, 2, 4, 8, 16):
+        for frames in (4, 8, 16):
+            mean = padded.reshape(-1, bins, 16 * columns // frames, frames).mean(axis=(1, 3))
+            count = bins * frames / 2  # at three-quarter overlap, two frames are worth about one
+            level = chi2.isf(survival, count) / count  # neighbouring bins are dependent too
+            risk = np.where(mean >= level, 1 + (level**2 - 2 * level * (1 - 2 / count)) / mean, mean - 1)
+            risks.append(risk.reshape(rows, 16 // bins, columns, -1).mean(axis=(1, 3)))
+            gains.append(np.maximum(1 - level / mean, 0).repeat(bins, axis=0).repeat(frames, axis=1))
+    best = np.argmin(risks, axis=0).repeat(16, axis=0).repeat(16, axis=1)
+    return np.take_along_axis(np.array(gains), best[None], axis=0)[0, : len(ratio), : ratio.shape[1]]
+
+
+def janssen(
+    clip: Clip, *, order_ms: float = 12, context_ms: float = 24, rounds: int = 3, taper: float = 0.5
+) -> Clip:
+    """Fill the clip's gaps by autoregressive interpolation, with a Tukey window over each gap's surroundings."""
+    order, context = round(order_ms * clip.rate / 1000), round(context_ms * clip.rate / 1000)
+    if not 0 < order <= context:
+        raise InputError(
+            f"order_ms must be above 0 and at most context_ms, not {order_ms:g} and {context_ms:g}."
+        )
+    filled = [
+        interpolate(samples, clip.mask, order, context, rounds, taper)
+        for samples in np.atleast_2d(clip.samples)
+    ]
+    return Clip(np.array(filled), clip.rate)

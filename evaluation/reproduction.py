@@ -1,0 +1,164 @@
+"""The denoising and missing-data experiments of Turner and Sahani, section VII. See docs/reproduction.md."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..audio import Clip
+from ..audio.output import check_output, whole_file
+from ..inference import Posterior, exact, fit
+from ..models import GTF, GTFTNMF, ISNMF, ISTNMF
+from ..tasks import denoise, inpaint, train_speech
+from . import baselines, claims, metrics, paper_figures, trials
+
+TIME_CONSTANT_S = 0.047
+CONDITIONS = {"denoising": (-5.0, 5.0, 15.0), "inpainting": (0.62, 2.5, 8.0, 19.0)}  # dB of SNR; ms
+_GAPS = 10
+_QUIET_DB = -45.0  # the noise that models of clean speech are allowed, as in training
+
+
+class Reproduction(NamedTuple):
+    results: pd.DataFrame
+    claims: pd.DataFrame
+    files: list[Path]
+
+
+def run(
+    name: str, data: Path | None, folder: Path, quick: bool, seed: int, say: Callable[[str], None]
+) -> Reproduction:
+    """Train on each speaker, restore a damaged sentence of theirs with every method, and write the figures."""
+    names = ("figure_2.png", f"figure_{3 if name == 'denoising' else 4}.png", "scores.csv", "claims.csv")
+    files = [check_output(folder / file) for file in names]
+    speakers = trials.speakers(data)[: 1 if quick else None]
+    metrics.pesq(speakers[0].tests[0], speakers[0].tests[0])  # fails now if the package is missing
+    conditions, rows, snippets = CONDITIONS[name][-2 if quick else 0 :], [], []
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", ".*short of a mode"
+        )  # the paper too stops after a set number of steps
+        for index, speaker in enumerate(speakers):
+            say(f"Training on {speaker.name}")
+            models = _train(speaker.training.samples.tobytes(), 8 if quick else 40, seed)
+            clean = trials.middle(speaker.tests[0], 1.0) if quick else speaker.tests[0]
+            for condition in conditions:
+                say(f"Testing {speaker.name} at {condition:g} {'dB' if name == 'denoising' else 'ms'}")
+                generator = np.random.default_rng([seed, index, conditions.index(condition)])
+                estimates = (_denoised if name == "denoising" else _filled)(
+                    clean, condition, models, generator, seed
+                )
+                where = None if name == "denoising" else ~estimates["input"].mask
+                for method, estimate in estimates.items():
+                    rows.append(
+                        {"speaker": speaker.name, "condition": condition, "method": method}
+                        | _score(clean, estimate, where)
+                    )
+                if index < 3 and condition in conditions[-2:]:
+                    snippets.append(
+                        (f"{speaker.name}, {condition:g} {'dB' if where is None else 'ms'}", clean, estimates)
+                    )
+    scores = pd.DataFrame(rows)
+    verdicts = claims.judge(name, scores)
+    figures = [
+        paper_figures.dictionary(models["GTF-tNMF"].dictionary),
+        paper_figures.results(name, scores, snippets),
+    ]
+    for path, content in zip(files, [*figures, scores.map(_as_text), verdicts], strict=True):
+        with whole_file(path) as temporary:
+            if isinstance(content, pd.DataFrame):
+                content.to_csv(temporary, index=False)
+            else:
+                content.savefig(temporary, format="png", dpi=80)
+    return Reproduction(
+        scores.groupby("method", sort=False)[list(claims.MEASURES)].mean().reset_index(), verdicts, files
+    )
+
+
+@lru_cache(maxsize=6)  # both experiments use the same models
+def _train(samples: bytes, size: int, seed: int) -> dict[str, Any]:
+    speech = Clip(np.frombuffer(samples), trials.RATE)
+    quiet = {"noise_sd": speech.samples.std() * 10 ** (_QUIET_DB / 20)}
+    untrained = {
+        "NMF": ISNMF(size),
+        "tNMF": ISTNMF(size, time_constant_s=TIME_CONSTANT_S),
+        "GTF-tNMF, unadapted": GTFTNMF(size, size, time_constant_s=TIME_CONSTANT_S, bank="fixed"),
+        "GTF-tNMF": GTFTNMF(size, size, time_constant_s=TIME_CONSTANT_S),
+    }
+    banks = {"GTF, unadapted": GTF(size, bank="fixed"), "GTF": GTF(size)}
+    return {
+        name: fit(model, speech, "map", seed=seed, progress=False, **quiet) for name, model in banks.items()
+    } | {  # type: ignore[arg-type]
+        name: replace(
+            model,
+            dictionary=train_speech(
+                [speech], model, "mu" if name == "NMF" else "map", seed=seed, progress=False
+            ),
+        )
+        for name, model in untrained.items()
+    }
+
+
+def _smoothed(trained: Posterior, clip: Clip, noise_sd: float) -> Clip:
+    """The exact posterior mean under a GTF bank that was fitted to other speech."""
+    with jax.enable_x64(True):
+        program = replace(trained._program, data=clip, inputs={"noise_sd": noise_sd})
+        return Clip(exact.smooth(*program.observation(trained.estimate)).mean, clip.rate)
+
+
+def _denoised(
+    clean: Clip, snr_db: float, models: dict[str, Any], generator: np.random.Generator, seed: int
+) -> dict[str, Clip]:
+    noisy, sd = trials.add_noise(clean, snr_db, generator)
+    task = partial(denoise, noisy, noise_sd=sd, seed=seed, progress=False)
+    found = {"input": noisy} | {name: method(noisy, sd) for name, method in _CLASSICS.items()}
+    for name, model in models.items():
+        found[name] = (
+            _smoothed(model, noisy, sd)
+            if isinstance(model, Posterior)
+            else task(model=model, method=model.methods[0]).clip
+        )
+    return found | {claims.OURS: task().clip}
+
+
+def _filled(
+    clean: Clip, gap_ms: float, models: dict[str, Any], generator: np.random.Generator, seed: int
+) -> dict[str, Clip]:
+    holed, sd = trials.add_gaps(clean, gap_ms, _GAPS, generator), clean.samples.std() * 10 ** (_QUIET_DB / 20)
+    found = {"input": holed, "Janssen": baselines.janssen(holed)}
+    for name, model in models.items():
+        if isinstance(model, Posterior):
+            mean = _smoothed(model, holed, sd).samples
+        elif name != "NMF":  # as in the paper
+            mean = fit(model, holed, "map", seed=seed, progress=False, noise_sd=sd).signal.mean  # type: ignore[union-attr]
+        else:
+            continue
+        found[name] = Clip(np.where(holed.mask, holed.samples, mean), holed.rate)
+    return found | {claims.OURS: inpaint(holed, seed=seed, progress=False).clip}
+
+
+_CLASSICS: dict[str, Callable[[Clip, float], Clip]] = {
+    "spectral subtraction": baselines.spectral_subtraction,
+    "Wiener": baselines.wiener,
+    "log-MMSE": baselines.log_mmse,
+    "block thresholding": baselines.block_thresholding,
+}
+
+
+def _score(clean: Clip, estimate: Clip, where: np.ndarray | None) -> dict[str, float]:
+    values = (
+        metrics.snr(clean, estimate, where),
+        metrics.pesq(clean, estimate),
+        metrics.log_spectrogram_snr(clean, estimate, where),
+    )
+    return dict(zip(claims.MEASURES, values, strict=True))
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run a folder name that looks like a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value

@@ -1,0 +1,107 @@
+"""Removing noise."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import uniform_filter1d
+
+from ..audio import Clip, InputError, resample, stft
+from ..audio.errors import finite_number, one_of, seed_number
+from ..inference import Signal, fit, piecewise
+from ..models import GTF, ISNMF, ISTNMF, Dictionary, Model
+from ..models.nmf import NMFModel, TemporalModel
+from ..models.noise import quiet_spectrum
+from .channels import checked_clip, each_channel
+
+_SHORTEST_NOISE_SECONDS = 0.1
+
+
+def denoise(
+    clip: Clip,
+    *,
+    noise_sd: float | None = None,
+    noise: Clip | None = None,
+    model: Model | None = None,
+    method: str | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Signal:
+    """The posterior of a recording without its noise, at the recording's own rate. Channels are treated apart.
+
+    With neither `noise_sd` nor `noise`, the noise's spectrum is inferred from the recording.
+
+    Args:
+        noise_sd: The standard deviation of white noise, if known.
+        noise: A recording of the noise alone, at least 0.1 s long.
+        model: `GTF`, `ISNMF`, `ISTNMF` or `GTFTNMF`. The default is `ISTNMF` with the shipped
+            speech dictionary, which also suits music.
+        method: One of the model's methods. `ISTNMF` with a dictionary also has "langevin", its
+            default, which averages over the posterior faster than real time.
+
+    >>> from audiobayes.audio import example
+    >>> signal = denoise(example("speech").cut(0, 0.9))
+    >>> signal.mean.shape, signal.interval(0.9).shape
+    ((14400,), (2, 14400))
+    """
+    clip, seed = checked_clip(clip), seed_number(seed)
+    model = ISTNMF(dictionary=Dictionary.speech()) if model is None else model
+    if not isinstance(model, GTF | NMFModel):
+        raise InputError(f"{model!r} cannot denoise. Use GTF, ISNMF, ISTNMF or GTFTNMF.")
+    quick = ("langevin",) if isinstance(model, ISTNMF) and model.dictionary is not None else ()
+    method = method or (quick + model.methods)[0]
+    one_of(f"The method for {model.name}", method, quick + model.methods)
+    if noise_sd is not None and noise is not None:
+        raise InputError("Give the noise's standard deviation or a sample of it, not both.")
+    if method == "langevin" and not clip.mask.all():
+        raise InputError("The clip has gaps. Fill them first, with denoise(inpaint(clip).clip).")
+    if noise_sd is not None:
+        noise_sd = finite_number("noise_sd", noise_sd, above=0)
+    spectra = None if noise is None else _noise_spectra(checked_clip(noise, "The noise sample"), clip)
+
+    def one(channel: Clip, index: int) -> Signal:
+        chosen, inputs = _tell_noise(
+            model, method, channel, noise_sd, None if spectra is None else spectra[index]
+        )
+        if method == "langevin":
+            return piecewise.signal(chosen, chosen.scene(channel, **inputs), seed, progress)
+        signal = fit(chosen, channel, method, seed=seed, progress=progress, **inputs).signal
+        assert signal is not None
+        return signal
+
+    return each_channel(clip, one)
+
+
+def _tell_noise(
+    model: Any, method: str, clip: Clip, sd: float | None, spectrum: Float[np.ndarray, "frequency"] | None
+) -> tuple[Any, dict[str, Any]]:
+    """The model and inputs that say what is known of the noise, in the richest form that the model takes."""
+    if sd is not None:
+        return model, {"noise_sd": sd}
+    if isinstance(model, GTF) or "kalman" in (method, getattr(model, "likelihood", None)):  # white noise only
+        return model, {} if spectrum is None else {"noise_sd": float(np.sqrt(spectrum.mean()))}
+    if isinstance(model, ISNMF) and spectrum is None:
+        spectrum = quiet_spectrum(np.abs(model.scene(clip).frames.transform.values) ** 2)
+    model = replace(model, noise="coloured") if isinstance(model, TemporalModel) else model
+    return model, {} if spectrum is None else {"noise_spectrum": spectrum}
+
+
+def _noise_spectra(noise: Clip, clip: Clip) -> Float[np.ndarray, "channels frequency"]:
+    if noise.duration < _SHORTEST_NOISE_SECONDS:
+        raise InputError(
+            f"The noise sample lasts {noise.duration:.3f} s. Give at least {_SHORTEST_NOISE_SECONDS} s."
+        )
+    if noise.rate < clip.rate:
+        raise InputError(
+            f"The noise sample, at {noise.rate} Hz, lacks the top of the recording's band at {clip.rate} Hz. "
+            "Take the sample from the recording itself."
+        )
+    samples = np.atleast_2d(resample(noise, clip.rate).samples)
+    centred = Clip(samples - samples.mean(axis=1, keepdims=True), clip.rate)
+    if not np.ptp(noise.samples):
+        raise InputError("The noise sample is digital silence. Give a stretch in which the noise is heard.")
+    transform = stft(centred, size=4 * max(1, round(0.012 * clip.rate)))
+    power = np.sum(np.abs(transform.values) ** 2, axis=-1) * transform.hop / len(centred)
+    power = np.maximum(uniform_filter1d(np.atleast_2d(power), 3 if noise.duration > 1 else 7), 0)
+    return power if len(power) == clip.channels else np.tile(power.mean(axis=0), (clip.channels, 1))

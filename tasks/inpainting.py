@@ -1,0 +1,169 @@
+"""Filling gaps."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..audio import Clip, InputError
+from ..audio.clip import runs
+from ..audio.errors import seed_number
+from ..inference import Posterior, Signal, averaging, fit, local
+from ..inference.progress import bar
+from ..inference.threads import thread_map
+from ..models import GTF, LocalGTF, Model, SubbandSum
+from ..models.base import MIN_SAMPLES
+from ..models.nmf import NMFModel
+from ..models.survey import survey
+from .channels import checked_clip, each_channel
+
+CONTEXT_SECONDS = 0.032
+LONGEST_GAP_SECONDS = 5.0
+_SPAN_SECONDS = 0.020  # gaps within this span are filled together
+
+
+class _Job(NamedTuple):
+    """A group of gaps. `targets` index the window, which begins at sample `start` of the clip."""
+
+    start: int
+    targets: np.ndarray
+    offset: float
+    scale: float
+    window: local.Window
+
+
+def inpaint(
+    clip: Clip,
+    gaps: Iterable[tuple[float, float]] = (),
+    *,
+    model: Model | None = None,
+    method: str | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Signal:
+    """The posterior of a recording's missing samples. Observed ones stay as they are, with no uncertainty.
+
+    Args:
+        gaps: (start, end) in seconds, besides any gaps that the clip already has.
+        model: The default, `LocalGTF`, is fitted to 32 ms on each side of each gap, and averages over
+            its parameters. `GTF`, `ISNMF`, `ISTNMF` and `GTFTNMF` are fitted to the whole clip.
+        method: For a whole-clip model. `GTF` takes "kalman" by default.
+
+    >>> from audiobayes.audio import example
+    >>> signal = inpaint(example("speech"), [(0.45, 0.46)])
+    >>> int(np.count_nonzero(signal.sd))
+    160
+    """
+    clip, seed = checked_clip(clip).with_gaps(gaps), seed_number(seed)
+    chosen = LocalGTF() if model is None else model
+    if isinstance(chosen, LocalGTF):
+        if method not in (None, "langevin"):
+            raise InputError(f'Local inpainting has the one method "langevin", not {method!r}. Leave it out.')
+        return each_channel(clip, lambda channel, _: _locally(channel, chosen, seed, progress))
+    if not isinstance(chosen, GTF | NMFModel):
+        raise InputError(f"{chosen!r} cannot inpaint. Use LocalGTF, GTF, ISNMF, ISTNMF or GTFTNMF.")
+    method = method or ("kalman" if isinstance(chosen, GTF) else None)
+    return each_channel(
+        clip, lambda channel, _: _in_gaps(fit(chosen, channel, method, seed=seed, progress=progress))
+    )
+
+
+def _in_gaps(posterior: Posterior) -> Signal:
+    """The fit's signal in the gaps, with the noise that the samples around them have too."""
+    clip, signal = posterior.data, posterior.signal
+    assert signal is not None
+
+    def noise(observed: Any, _: Any) -> Any:
+        if isinstance(observed, SubbandSum):
+            return observed.noise_variance
+        return observed.frames.level * observed.noise.mean()
+
+    picked = [(draw,) for draw in averaging.spread(posterior._values, 16)]
+    noise_sd = np.sqrt(np.mean(list(averaging.for_each(posterior._program, noise, picked)), axis=0))
+
+    def draws(count: int, seed: int) -> Float[np.ndarray, "count time"]:
+        hiss = noise_sd * np.random.default_rng([seed, 1]).normal(size=(count, len(clip)))
+        return np.where(clip.mask, clip.samples, signal.draws(count, seed) + hiss)
+
+    sd = np.where(clip.mask, 0.0, np.hypot(signal.sd, noise_sd))
+    return Signal(np.where(clip.mask, clip.samples, signal.mean), sd, clip.rate, draws)
+
+
+def _locally(clip: Clip, model: LocalGTF, seed: int, progress: bool | None) -> Signal:
+    observed, groups = clip.samples[clip.mask], _groups(clip)
+    # What a gap gets if too little around it was observed
+    mean, sd = np.where(clip.mask, clip.samples, observed.mean()), np.where(clip.mask, 0.0, observed.std())
+    jobs = []
+    for start, end in groups:
+        job = _job(clip, start, end, model)
+        if job is not None and job.scale == 0:
+            mean[job.start + job.targets], sd[job.start + job.targets] = job.offset, 0.0
+        elif job is not None:
+            jobs.append(job)
+
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(seed), len(jobs))
+        sizes = {len(job.window.mask): job.window for job in jobs}
+        ready = {
+            size: local.fill.lower(model, clip.rate, window, keys[0]).compile()
+            for size, window in sizes.items()
+        }
+    positions = []
+    with bar("filling gaps", len(jobs), progress) as advance:
+        results = thread_map(
+            lambda at: ready[len(jobs[at].window.mask)](jobs[at].window, keys[at]), range(len(jobs))
+        )
+        for job, (centre, variance, drawn) in zip(jobs, results, strict=True):
+            mean[job.start + job.targets] = job.offset + job.scale * centre[job.targets]
+            sd[job.start + job.targets] = job.scale * np.sqrt(variance[job.targets])
+            positions.append(drawn)
+            advance(1)
+
+    def draws(count: int, seed: int) -> Float[np.ndarray, "count time"]:
+        generator = np.random.default_rng(seed)
+        signals = mean + sd * generator.normal(size=(count, len(clip)))
+        with jax.enable_x64(True):
+            for signal in signals:
+                for job, drawn in zip(jobs, positions, strict=True):
+                    key = jax.random.key(generator.integers(2**32))
+                    samples = np.asarray(
+                        local.draw(model, clip.rate, job.window, generator.choice(drawn), key)
+                    )
+                    signal[job.start + job.targets] = job.offset + job.scale * samples[job.targets]
+        return signals
+
+    return Signal(mean, sd, clip.rate, draws)
+
+
+def _groups(clip: Clip) -> list[list[int]]:
+    groups: list[list[int]] = []
+    for start, end in runs(~clip.mask):
+        if end - start > LONGEST_GAP_SECONDS * clip.rate:
+            raise InputError(
+                f"The gap at {start / clip.rate:g} s lasts {(end - start) / clip.rate:g} s, and the limit is "
+                f"{LONGEST_GAP_SECONDS:g} s. Check that the gaps are in seconds, and mark what is missing."
+            )
+        if groups and end - groups[-1][0] <= _SPAN_SECONDS * clip.rate:
+            groups[-1][1] = end
+        else:
+            groups.append([start, end])
+    return groups
+
+
+def _job(clip: Clip, start: int, end: int, model: LocalGTF) -> _Job | None:
+    context = round(CONTEXT_SECONDS * clip.rate)
+    first = max(0, start - context)
+    samples, mask = clip.samples[first : end + context], clip.mask[first : end + context]
+    if mask.sum() < MIN_SAMPLES // 2:
+        return None
+    offset, scale = float(samples[mask].mean()), float(samples[mask].std()) * bool(np.ptp(samples[mask]))
+    standard = (samples - offset) / (scale or 1.0) * mask
+    # A few window sizes, so that few are compiled.
+    size = 2 * context + round(_SPAN_SECONDS * clip.rate) + 2
+    padding = (0, size * 2 ** max(0, int(np.ceil(np.log2(len(mask) / size)))) - len(mask))
+    window = local.Window(
+        np.pad(standard, padding), np.pad(mask, padding), survey(standard, mask, clip.rate, model.partials)
+    )
+    return _Job(first, start - first + np.flatnonzero(~clip.mask[start:end]), offset, scale, window)

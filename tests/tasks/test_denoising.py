@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+from audiobayes.audio import Clip, InputError, example, resample
+from audiobayes.evaluation import baselines, coverage, pesq, snr, trials
+from audiobayes.models import GTF, GTFTNMF, ISNMF, ISTNMF, LocalGTF
+from audiobayes.tasks import denoise, train_speech
+from scipy.signal import lfilter
+
+SPEECH = example("speech").cut(0.1, 1.0)
+NOISY, SD = trials.add_noise(SPEECH, 5, np.random.default_rng(0))
+
+
+def test_the_default_beats_log_mmse_over_several_pieces_with_honest_intervals():
+    clean = example("audiobook")
+    noisy, sd = trials.add_noise(clean, 5, np.random.default_rng(0))
+    ours, classic = denoise(noisy, noise_sd=sd), baselines.log_mmse(noisy, sd)
+    assert snr(clean, ours) > snr(clean, classic) + 0.8
+    assert pesq(clean, ours) > pesq(clean, classic) + 0.25
+    assert 0.85 < coverage(clean, ours) < 0.95
+    assert np.sqrt(np.mean((ours.draws(2) - ours.mean) ** 2) / np.mean(ours.sd**2)) == pytest.approx(
+        1, abs=0.15
+    )
+
+
+def test_coloured_noise_is_inferred_or_taken_from_a_sample():
+    rumble = lfilter([0.03], [1, -0.9], np.random.default_rng(0).normal(size=2 * len(SPEECH)))
+    noisy = Clip(SPEECH.samples + rumble[: len(SPEECH)], 16000)
+    for signal in (denoise(noisy), denoise(noisy, noise=Clip(rumble[len(SPEECH) :], 16000))):
+        assert snr(SPEECH, signal) > snr(SPEECH, noisy) + 4
+
+
+def test_level_and_offset_do_not_matter():
+    plain, changed = denoise(NOISY), denoise(Clip(1e-3 * NOISY.samples + 0.1, 16000))
+    assert snr(SPEECH, (changed.mean - 0.1) * 1e3) == pytest.approx(snr(SPEECH, plain), abs=0.2)
+
+
+@pytest.mark.parametrize("rate", [8000, 44100])
+def test_other_rates_and_a_dead_channel(rate):
+    clean = resample(SPEECH, rate)
+    noisy, sd = trials.add_noise(clean, 5, np.random.default_rng(0))
+    signal = denoise(Clip(np.stack([noisy.samples, 0 * noisy.samples]), rate), noise_sd=sd)
+    assert (signal.rate, signal.draws(1).shape) == (rate, (1, 2, len(clean)))
+    assert snr(clean, signal.mean[0]) > 11
+    assert not signal.mean[1].any()
+
+
+def test_sound_above_the_dictionarys_band_is_kept():
+    whistle = Clip(0.2 * np.sin(2 * np.pi * 12000 * np.arange(39000) / 44100), 44100)
+    noisy, sd = trials.add_noise(whistle, 10, np.random.default_rng(0))
+    assert snr(whistle, denoise(noisy, noise_sd=sd)) > 13
+
+
+@pytest.mark.parametrize(
+    "samples", [NOISY.samples[5000:5040], np.pad(NOISY.samples[4000:9000], 4000)], ids=["tiny", "silence"]
+)
+def test_awkward_clips_give_finite_results(samples):
+    signal = denoise(Clip(samples, 16000))
+    assert np.isfinite([signal.mean, signal.sd]).all()
+    assert np.abs(signal.mean).max() < 2 * np.abs(samples).max()
+
+
+@pytest.mark.parametrize("model", [GTF(6), ISNMF(4), GTFTNMF(12, 4)], ids=repr)
+def test_other_models_with_no_word_on_the_noise(model):
+    assert snr(SPEECH, denoise(NOISY, model=model, method="map")) > 8
+
+
+@pytest.mark.parametrize(
+    ("model", "steps"), [(ISTNMF(12), 8), (ISNMF(8), None), (GTFTNMF(20, 8), None)], ids=str
+)
+def test_a_trained_dictionary_denoises_another_voice(model, steps):
+    dictionary = train_speech([example("speech_male")], model, steps=steps)
+    assert snr(SPEECH, denoise(NOISY, noise_sd=SD, model=type(model)(dictionary=dictionary))) > 9
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"noise_sd": -1}, "above 0"),
+        ({"noise_sd": 0.1, "noise": NOISY}, "not both"),
+        ({"noise": NOISY.cut(0, 0.01)}, "at least 0.1 s"),
+        ({"noise": Clip(np.zeros(9000), 16000)}, "silence"),
+        ({"method": "gibbs"}, "langevin, map"),
+        ({"model": LocalGTF()}, "cannot denoise"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(InputError, match=message):
+        denoise(NOISY, **arguments)
+
+
+def test_bad_training_sets_are_named():
+    with pytest.raises(InputError, match="at least 1 s"):
+        train_speech([SPEECH])
+    with pytest.raises(InputError, match="hush is silent"):
+        train_speech([Clip(np.zeros(32000), 16000, name="hush")])

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+from audiobayes.audio import Clip, InputError, example
+from audiobayes.evaluation import baselines, coverage, snr
+from audiobayes.models import GTF, GTFTNMF, ISNMF, ISTNMF
+from audiobayes.tasks import inpaint
+
+SPEECH = example("speech")
+GAPS = [(start, start + 0.012) for start in (0.45, 0.76, 1.41, 1.71, 2.2)]
+
+
+def test_the_default_beats_janssen_and_leaves_observed_samples_alone():
+    holed, signal = SPEECH.with_gaps(GAPS), inpaint(SPEECH, GAPS)
+    missing, draws = ~holed.mask, signal.draws(4)
+    assert snr(SPEECH, signal, missing) > snr(SPEECH, baselines.janssen(holed), missing) + 0.5
+    assert coverage(SPEECH, signal, where=missing) > 0.8
+    assert np.all(np.vstack([signal.mean, draws])[:, holed.mask] == SPEECH.samples[holed.mask])
+    assert np.array_equal(signal.sd > 0, missing)
+    assert np.std((draws - signal.mean)[:, missing] / signal.sd[missing]) == pytest.approx(1, abs=0.25)
+
+
+def test_a_chord_with_gaps_at_the_edges_close_together_and_in_silence():
+    time = np.arange(6000) / 16000
+    chord = sum(np.sin(2 * np.pi * hz * time) for hz in (262, 330, 392, 1047)) * (time < 0.2) / 5
+    clip = Clip(chord + 1e-4 * np.random.default_rng(0).normal(size=6000) * (time < 0.2), 16000)
+    signal = inpaint(clip, [(0, 0.005), (0.1, 0.102), (0.104, 0.11), (0.3, 0.31), (0.37, 0.375)])
+    assert snr(clip, signal, signal.sd > 0) > 20
+    assert not signal.mean[3200:].any()
+
+
+@pytest.mark.parametrize("model", [GTF(8), ISNMF(4), ISTNMF(4), GTFTNMF(16, 3)], ids=repr)
+def test_any_model_of_the_family(model, clean):
+    holed = clean.with_gaps([(0.06, 0.064)])
+    signal = inpaint(holed, model=model)
+    assert snr(clean, signal, ~holed.mask) > 5
+    assert np.all(signal.draws(1)[0, holed.mask] == clean.samples[holed.mask])
+
+
+def test_a_gap_outside_the_clip_is_named():
+    with pytest.raises(InputError, match="from 450 s"):
+        inpaint(SPEECH, [(450, 460)])
