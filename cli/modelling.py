@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -45,7 +46,7 @@ def compare(options: Namespace) -> Outcome:
     models = {name: specs.parse(name, options.method, options.params) for name in names}
     clip = _recording(options)
     # Only hidden blocks can score a model of the spectrogram.
-    score = options.score or (
+    score: Any = options.score or (
         "loo" if all(isinstance(model, GTF) for model, _ in models.values()) else "blocks"
     )
     if score == "blocks":

@@ -38,7 +38,7 @@ def coverage(
 
 def restoration(clean: Audio, damaged: Clip, signal: Signal) -> dict[str, float]:
     """SNR before and after, and the coverage of 90% intervals, over the samples that the signal is unsure of."""
-    where = np.atleast_2d(signal.sd).any(axis=0)
+    where = np.atleast_2d(signal.sd).max(axis=0) > 0
     return {
         "input_snr_db": snr(clean, damaged.samples * damaged.mask, where),
         "output_snr_db": snr(clean, signal, where),

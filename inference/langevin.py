@@ -22,7 +22,7 @@ class State(NamedTuple):
     position: Float[Array, "*shape"]
     velocity: Float[Array, "*shape"]
     mass: Float[Array, "*shape"]  # the mean squared gradient, which at equilibrium is the mean curvature
-    count: Float[Array, ""]
+    age: Float[Array, ""]  # steps taken
 
 
 class Tuning(NamedTuple):
@@ -43,21 +43,19 @@ def advance(
     adaptation = jnp.where(warming, 0.08, 0.005).astype(dtype)
 
     def step(state: State, key: Array) -> tuple[State, None]:
-        position, velocity, mass, count = state
+        position, velocity, mass, age = state
         force = gradient(position) + position
         squared = jnp.mean((force**2).reshape(*force.shape[:-1], -1, tuning.pool), axis=-1).repeat(
             tuning.pool, -1
         )
-        mass = mass + jnp.maximum(adaptation, 1 / (count + 1)) * (squared - mass)
+        mass = mass + jnp.maximum(adaptation, 1 / (age + 1)) * (squared - mass)
         # Until each mass has seen a few gradients, the others' mean guards against a chance small one.
-        scale = lax.rsqrt(jnp.maximum(mass, 1) + jnp.where(count < ROUND, 0.1 * mass.mean(), 0))
+        scale = lax.rsqrt(jnp.maximum(mass, 1) + jnp.where(age < ROUND, 0.1 * mass.mean(), 0))
         kicked = velocity - tuning.step * jnp.clip(force * scale, -5, 5)
         # Uniform noise has the same effect as Gaussian to this order, and is far cheaper to draw.
         noise = jax.random.uniform(key, position.shape, dtype, minval=-1)
         velocity = persistence * kicked + jnp.sqrt(3 * (1 - persistence**2)) * noise
-        return State(
-            position + tuning.step / 2 * scale * (kicked + velocity), velocity, mass, count + 1
-        ), None
+        return State(position + tuning.step / 2 * scale * (kicked + velocity), velocity, mass, age + 1), None
 
     return lax.scan(step, state, jax.random.split(key, steps))[0]
 

@@ -16,8 +16,8 @@ from ..models import LocalGTF, SubbandSum
 from ..models.survey import Survey
 from . import langevin, smoother
 
-WARMUP, DRAWS = 7, 15  # rounds
-_TUNING = langevin.Tuning(step=0.55)
+WARMUP, DRAWS = 7, 17  # rounds
+_TUNING = langevin.Tuning(step=0.65)
 
 
 class Window(NamedTuple):

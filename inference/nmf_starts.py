@@ -102,7 +102,11 @@ def rough_factors(
     frames, learning = scene.frames, layer.atoms is None
     power = (frames.power if scene.power is None else scene.power)[:, part]
     # Unknown noise is held at the spectrogram's floor. Left free, it would be taken over by a flat atom.
-    white = np.quantile(quiet_spectrum(power[:, frames.observed[part]]), 0.3) if scene.noise is None else 0.0
+    white = (
+        np.quantile(quiet_spectrum(power[:, frames.observed[part]], frames.transform.frequencies), 0.3)
+        if scene.noise is None
+        else 0.0
+    )
     known = (np.array([white]) if scene.noise is None else scene.noise)[:, None] + FLOOR
     scales = (1.0 if learning else None, 1.0, None)
     problem = Problem(power, frames.observed[part], frames.weight, known, 0.0, *scales).flat()
@@ -127,7 +131,7 @@ def _temporal(
     model: TemporalModel, scene: Scene, basis: Float[np.ndarray, "frequency bands"] | None
 ) -> dict[str, tuple[Any, Any]]:
     """Each site's starting value and diagonal precision."""
-    layer, parts = model.layer(scene.frames, scene.count), {}
+    layer, parts = model.layer(scene.frames, scene.frame_count), {}
     problem, (atoms, activations, noise) = rough_factors(scene, layer, basis=basis)
     if layer.atoms is None:
         typical = np.exp(
@@ -138,7 +142,7 @@ def _temporal(
             activations / typical[:, None],
         )
     innovations = layer.innovations(activations)
-    activations = np.asarray(layer.activations(innovations, scene.count))  # type: ignore[arg-type]
+    activations = np.asarray(layer.activations(innovations, scene.frame_count))
     spectra = atoms if basis is None else basis @ atoms
     information = (
         problem.weight * problem.observed / (spectra @ activations + problem.known_noise + noise) ** 2
@@ -155,7 +159,7 @@ def _temporal(
         _innovation_precision(layer, activations**2 * (spectra.T**2 @ information)),
     )
     if model.noise == "coloured":
-        drift = model.noise_layer(scene, scene.count)
+        drift = model.noise_layer(scene, scene.frame_count)
         parts["noise_innovations"] = (
             0 * drift.spread,
             _innovation_precision(drift, drift.atoms.T**2 @ information),

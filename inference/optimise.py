@@ -17,6 +17,7 @@ from .result import Options, Result
 from .target import Target
 
 STEPS = 1000
+_MANY = 150  # parameters; with more, a climb is ended once ten steps gain little for each
 
 
 class Optimum(NamedTuple):
@@ -47,7 +48,9 @@ def maximise(
         return trace[0] - float(value), -gradient
 
     def settled() -> bool:
-        return len(trace) > 10 and trace[-1] - trace[-10] < (5e-4 * target.size if target.large else 0.01)
+        return len(trace) > 10 and trace[-1] - trace[-10] < (
+            2e-3 * target.size if target.size > _MANY else 0.01
+        )
 
     # In whitened units, a gradient of g means being about g posterior standard deviations away.
     tolerance = 0.02 if target.whitened else 1e-6
@@ -56,7 +59,7 @@ def maximise(
         def record(intermediate_result: scipy.optimize.OptimizeResult) -> None:
             trace.append(trace[0] - intermediate_result.fun)
             advance(1)
-            if target.large and settled():
+            if target.size > _MANY and settled():
                 raise StopIteration
 
         options = {"maxiter": steps, "gtol": tolerance, "ftol": 1e-13, "maxcor": 10 if target.large else 30}

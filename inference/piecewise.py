@@ -52,10 +52,10 @@ def signal(model: ISTNMF, scene: Scene, seed: int, progress: bool | None) -> Sig
     """The posterior of the clean signal. The noise must be known, or coloured."""
     assert scene.noise is not None
     assert scene.power is not None
-    size = next((size for size in _SIZES if size >= scene.count), _SIZES[-1])
-    count = 1 + max(0, -(-(scene.count - size) // (size - _OVERLAP)))
-    starts = np.linspace(0, max(0, scene.count - size), count).round().astype(int)
-    parts = [slice(start, min(start + size, scene.count)) for start in starts]
+    size = next((size for size in _SIZES if size >= scene.frame_count), _SIZES[-1])
+    count = 1 + max(0, -(-(scene.frame_count - size) // (size - _OVERLAP)))
+    starts = np.linspace(0, max(0, scene.frame_count - size), count).round().astype(int)
+    parts = [slice(start, min(start + size, scene.frame_count)) for start in starts]
     speech = model.layer(scene.frames, size)
     drifts = model.noise == "coloured"
     layer = single(speech.join(model.noise_layer(scene, size)) if drifts else speech)

@@ -38,7 +38,7 @@ def train(
     mean = paths.mean(axis=(0, 2))
     series = scipy.fft.dct(paths - mean[:, None], norm="ortho")[..., : len(hz)] / (1 + (hz / 15) ** 2)
     layer, density, innovations = _fit_prior(atoms, mean, series, hz)
-    states = single(jax.vmap(langevin.init)(innovations))
+    states = single(jax.vmap(langevin.init)(jnp.asarray(innovations)))
 
     groups = np.arange(-(-len(paths) // _GROUPS) * _GROUPS).reshape(_GROUPS, -1) % len(paths)
     seeds = np.random.default_rng(seed).integers(2**32, size=(rounds, *groups.shape, 4), dtype=np.uint32)
@@ -122,7 +122,11 @@ def _maximise(
     return (
         new,
         density,
-        single(langevin.State(innovations, turn @ states.velocity, turn**2 @ states.mass, states.count)),
+        single(
+            langevin.State(
+                jnp.asarray(innovations), turn @ states.velocity, turn**2 @ states.mass, states.age
+            )
+        ),
     )
 
 

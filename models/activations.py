@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 _LONGEST_PRODUCT = 384  # frames; a matrix product is quicker than the FFT up to about here
 
@@ -29,7 +29,7 @@ class Layer(NamedTuple):
     spread: Any  # (factors, terms)
 
     def activations(
-        self, innovations: Float[Array, "factors terms"], frames: int
+        self, innovations: Float[ArrayLike, "factors terms"], frames: int
     ) -> Float[Array, "components frames"]:
         series = self.mixing @ (self.spread * innovations)
         if frames <= _LONGEST_PRODUCT:

@@ -121,7 +121,11 @@ class Dictionary:
     def _spare(self, frames: Frames, hz: Float[np.ndarray, "terms"]) -> Layer:
         """Plain atoms for what training sets lack: the deep bass, and all above their own band."""
         bins, top = frames.transform.frequencies, self.rate / 2
-        above = np.geomspace(top, bins[-1], 2 + round(4 * np.log2(bins[-1] / top))) if bins[-1] > top else []
+        above = (
+            np.geomspace(top, bins[-1], 2 + round(4 * np.log2(bins[-1] / top)))
+            if bins[-1] > top
+            else bins[:0]
+        )
         atoms = bumps(bins, np.array([0, 25, 50, 75, 100, 0.9 * top, *above]))
         atoms = np.delete(atoms, [4, 5], axis=1) * frames.transform.rate / self.rate
         count = atoms.shape[1]

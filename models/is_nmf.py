@@ -64,7 +64,7 @@ class ISNMF(NMFModel):
             shape = [len(scene.frames.transform.frequencies), self.components]
             dims = ["frequency", "component"]
             atoms = numpyro.sample("atoms", prior.expand(shape).to_event(2), infer={"event_dims": dims})
-        shape, dims = [atoms.shape[1], scene.count], ["component", "frame"]
+        shape, dims = [atoms.shape[1], scene.frame_count], ["component", "frame"]
         activations = numpyro.sample(
             "activations", prior.expand(shape).to_event(2), infer={"event_dims": dims}
         )

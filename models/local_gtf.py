@@ -16,12 +16,15 @@ from .base import Model, waveform
 from .subband_sum import SubbandSum
 from .survey import WIDE_BANDS, Survey, survey
 
-_WARP_TERMS = 8
+# Changes over the clip are sums of cosines. These are the prior scales of the slowest few.
+_WARP_TERMS, _TERMS = 8, 3
+_SWELL = np.array([1.0, 0.45, 0.22])
+_PHASE = np.array([0.25, 0.13, 0.08])  # radians
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class LocalGTF(Model):
-    """Narrow bands on the partials of a short clip, which glide in pitch together and swell or fade.
+    """Narrow bands on the partials of a short clip, which glide in pitch together, and swell and drift a little.
 
     A few wide bands and a little white noise take the rest. Priors are centred on the peaks of the
     clip's own spectrum. Every site is standard normal, and is scaled in the program.
@@ -53,9 +56,8 @@ class LocalGTF(Model):
         data = waveform(clip, rate, length, None)
         if data.samples is None:
             times = np.arange(len(data.mask)) / data.rate
-            seen = sum(
-                np.cos(2 * np.pi * 150 * order * times) / order for order in range(1, self.partials + 1)
-            )
+            orders = np.arange(1, self.partials + 1)
+            seen = np.cos(2 * np.pi * 150 * np.outer(times, orders)) @ (1 / orders)
         else:
             observed = np.asarray(data.samples)[data.mask]
             seen = (np.asarray(data.samples) - observed.mean()) / observed.std()
@@ -70,12 +72,15 @@ class LocalGTF(Model):
     ) -> SubbandSum:
         """The latent sites, and the waveform's distribution given them."""
         wide = np.arange(self.partials + WIDE_BANDS) >= self.partials
+        swell = self.swell_db * np.log(10) / 20 * _SWELL
         with numpyro.plate("band", len(wide)):
             frequency_hz = found.frequency_hz + np.where(wide, 200.0, 12.0) * _standard("detuning")
             variance = jnp.exp(found.log_variance + np.where(wide, 2.5, 1.2) * _standard("level"))
-            width, own_swell = 0.7 * _standard("width"), _standard("own_swell")
-        with numpyro.plate("term", _WARP_TERMS):
-            warp = self.warp * _standard("warp") / np.arange(1, _WARP_TERMS + 1) ** 1.3
+            width = 0.7 * _standard("width")
+            own_swell = _standard("own_swell", _TERMS) * swell
+            own_phase = _standard("own_phase", _TERMS) * _PHASE
+        shared_swell = _standard("swell", _TERMS) * swell
+        warp = self.warp * _standard("warp", _WARP_TERMS) / np.arange(1, _WARP_TERMS + 1) ** 1.3
         narrow_hz = self.bandwidth_hz * (1 + found.frequency_hz / 1000) * jnp.exp(_standard("roughness"))
         bandwidth_hz = jnp.where(wide, 200 + found.frequency_hz / 2, narrow_hz) * jnp.exp(width)
         noise_variance = 1e-5 + jnp.exp(-9 + 2 * _standard("noise"))
@@ -83,10 +88,11 @@ class LocalGTF(Model):
         position = jnp.minimum((np.arange(np.shape(mask)[0]) + 0.5) / found.length, 1.0)
         cosines = jnp.cos(np.pi * np.arange(1, _WARP_TERMS + 1)[:, None] * position)
         delay = jnp.cumsum(found.glide * (2 * position - 1) + warp @ cosines)
-        # Only the slowest cosine: a freer envelope would bulge in the gap, where no sample objects.
-        swell = self.swell_db * np.log(10) / 20 * cosines[0]
-        envelope, omega = _standard("swell") * swell, priors.radians(frequency_hz, rate)
-        amplitude = jnp.exp(envelope + jnp.outer(own_swell, swell) + 1j * jnp.outer(omega, delay))
+        # Centred on the observed samples, or the envelope would sink there and bulge in the gap.
+        centred = cosines[:_TERMS] - (cosines[:_TERMS] @ mask / jnp.sum(mask))[:, None]
+        envelope, omega = shared_swell @ centred, priors.radians(frequency_hz, rate)
+        phase = jnp.outer(omega, delay) + own_phase @ cosines[1 : _TERMS + 1]
+        amplitude = jnp.exp(envelope + own_swell @ centred + 1j * phase)
         noise = level * noise_variance * jnp.exp(2 * envelope)
         return SubbandSum(
             omega, priors.decay(bandwidth_hz, rate), level * variance, noise, amplitude, mask, offset=offset
@@ -100,5 +106,5 @@ class LocalGTF(Model):
         return numbers | {"partials": whole_number("partials", self.partials)}
 
 
-def _standard(name: str) -> Any:
-    return numpyro.sample(name, dist.Normal())
+def _standard(name: str, *shape: int) -> Any:
+    return numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))

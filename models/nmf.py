@@ -31,7 +31,7 @@ class Scene(NamedTuple):
     noise: Float[np.ndarray, "#frequency"] | None  # known or guessed; one number if white
 
     @property
-    def count(self) -> int:
+    def frame_count(self) -> int:
         return len(self.frames.observed)
 
 
@@ -62,7 +62,7 @@ class NMFModel(MonoModel):
             raise InputError("Every frame of the spectrogram has too many missing samples. Use a GTF model.")
         spectrum = _known_spectrum(noise_sd, noise_spectrum, transform.frequencies)
         if spectrum is None and self.guesses_noise and clip is not None:
-            spectrum = noise.quiet_spectrum(np.abs(transform.values[:, observed]) ** 2)
+            spectrum = noise.quiet_spectrum(np.abs(transform.values[:, observed]) ** 2, transform.frequencies)
         level = 10 ** (level_db / 10)
         if spectrum is not None and clip is not None and self.reference_db is None:
             level = max(level - spectrum.mean(), 0.05 * level)
@@ -137,21 +137,22 @@ class TemporalModel(NMFModel):
 
     def sample_variances(self, scene: Scene, features: int, feature: str) -> Float[Array, "features frames"]:
         """The paper's W H (eqs. 22 and 24), over frequency bins or bands."""
-        layer = self.layer(scene.frames, scene.count)
+        layer = self.layer(scene.frames, scene.frame_count)
         atoms = layer.atoms
         if atoms is None:
             prior = priors.normal(self.atom_db).expand([features, self.components]).to_event(2)
             atoms = priors.power(
                 numpyro.sample("atom_db", prior, infer={"event_dims": [feature, "component"]})
             )
-        activations = layer.activations(_innovations("innovations", layer, "factor"), scene.count)
-        return atoms @ activations
+        activations = layer.activations(_innovations("innovations", layer, "factor"), scene.frame_count)
+        with numpyro.plate("component", len(activations), dim=-2), numpyro.plate("frame", scene.frame_count):
+            return atoms @ numpyro.deterministic("activations", activations)
 
     def sample_noise(self, scene: Scene) -> Float[Array, "#frequency #frames"]:
         if self.noise == "coloured":
-            layer = self.noise_layer(scene, scene.count)
+            layer = self.noise_layer(scene, scene.frame_count)
             return layer.atoms @ layer.activations(
-                _innovations("noise_innovations", layer, "noise_factor"), scene.count
+                _innovations("noise_innovations", layer, "noise_factor"), scene.frame_count
             )
         if scene.noise is not None:
             return constant(scene.noise)[:, None]

@@ -2,11 +2,12 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import grey_opening, uniform_filter
 
 from .activations import Layer, bumps, modulations, squared_exponential
 
 _BANDS = 12
+_BASS_HZ, _PEAK_HZ = 100.0, 180.0
 # Standard deviations of the log level, each with its time scale in seconds
 _OWN = ((0.3, 2.0), (0.25, 0.25), (0.2, 0.04))
 _SHARED = ((0.3, 2.0), (0.2, 0.25), (0.1, 0.04))
@@ -14,12 +15,22 @@ _SHARED = ((0.3, 2.0), (0.2, 0.25), (0.1, 0.04))
 _QUANTILE, _QUANTILE_SHARE = 0.2, 0.72
 
 
-def quiet_spectrum(power: Float[np.ndarray, "frequency frames"]) -> Float[np.ndarray, "frequency"]:
-    """The noise's spectrum, from the quieter moments of each frequency. Digital silence is passed over."""
+def quiet_spectrum(
+    power: Float[np.ndarray, "frequency frames"], hz: Float[np.ndarray, "frequency"]
+) -> Float[np.ndarray, "frequency"]:
+    """The noise's spectrum, from the quieter moments of each frequency. Digital silence is passed over.
+
+    Narrow peaks above the bass are cut down. A steady voice or a held note makes them as readily as
+    a hum does, and leaving in a hum is the lesser harm.
+    """
     energy = power.mean(axis=0)
     sounding = power[:, energy > 1e-7 * energy.max()]
     local = np.maximum(uniform_filter(sounding, (3, 7)), 0)
-    return np.quantile(local, _QUANTILE, axis=1) / _QUANTILE_SHARE
+    spectrum, bass = np.quantile(local, _QUANTILE, axis=1) / _QUANTILE_SHARE, hz < _BASS_HZ
+    shelf = np.where(bass, spectrum[bass].max(), spectrum)
+    return np.minimum(
+        spectrum, 1.5 * grey_opening(shelf, 1 + 2 * round(_PEAK_HZ / 2 / hz[1]), mode="nearest")
+    )
 
 
 def drifting(

@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from ..audio import Clip, InputError, resample, stft
 from ..audio.errors import finite_number, one_of, seed_number
 from ..inference import Signal, fit, piecewise
-from ..models import GTF, ISNMF, ISTNMF, Dictionary, Model
+from ..models import GTF, ISTNMF, Dictionary, Model
 from ..models.nmf import NMFModel, TemporalModel
 from ..models.noise import quiet_spectrum
 from .channels import checked_clip, each_channel
@@ -81,9 +81,11 @@ def _tell_noise(
         return model, {"noise_sd": sd}
     if isinstance(model, GTF) or "kalman" in (method, getattr(model, "likelihood", None)):  # white noise only
         return model, {} if spectrum is None else {"noise_sd": float(np.sqrt(spectrum.mean()))}
-    if isinstance(model, ISNMF) and spectrum is None:
-        spectrum = quiet_spectrum(np.abs(model.scene(clip).frames.transform.values) ** 2)
-    model = replace(model, noise="coloured") if isinstance(model, TemporalModel) else model
+    if isinstance(model, TemporalModel) and model.dictionary is not None:
+        model = replace(model, noise="coloured")
+    elif spectrum is None:  # held fixed, since atoms learned from the clip would take the noise over
+        transform = model.scene(clip).frames.transform
+        spectrum = quiet_spectrum(np.abs(transform.values) ** 2, transform.frequencies)
     return model, {} if spectrum is None else {"noise_spectrum": spectrum}
 
 

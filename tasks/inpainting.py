@@ -21,6 +21,9 @@ from .channels import checked_clip, each_channel
 
 CONTEXT_SECONDS = 0.032
 LONGEST_GAP_SECONDS = 5.0
+# Speech changes in ways that a gap's surroundings do not foretell. Widening the model's spread by this
+# much brought the coverage of 90% intervals near 90% on the training speakers.
+WIDENING = 1.3
 _SPAN_SECONDS = 0.020  # gaps within this span are filled together
 
 
@@ -117,7 +120,7 @@ def _locally(clip: Clip, model: LocalGTF, seed: int, progress: bool | None) -> S
         )
         for job, (centre, variance, drawn) in zip(jobs, results, strict=True):
             mean[job.start + job.targets] = job.offset + job.scale * centre[job.targets]
-            sd[job.start + job.targets] = job.scale * np.sqrt(variance[job.targets])
+            sd[job.start + job.targets] = WIDENING * job.scale * np.sqrt(variance[job.targets])
             positions.append(drawn)
             advance(1)
 
@@ -131,7 +134,10 @@ def _locally(clip: Clip, model: LocalGTF, seed: int, progress: bool | None) -> S
                     samples = np.asarray(
                         local.draw(model, clip.rate, job.window, generator.choice(drawn), key)
                     )
-                    signal[job.start + job.targets] = job.offset + job.scale * samples[job.targets]
+                    at = job.start + job.targets
+                    signal[at] = mean[at] + WIDENING * (
+                        job.offset + job.scale * samples[job.targets] - mean[at]
+                    )
         return signals
 
     return Signal(mean, sd, clip.rate, draws)

@@ -134,9 +134,7 @@ def _from_fit(model: NMFModel, posterior: Posterior) -> Dictionary:
     estimate, scene = posterior.estimate, model.scene(posterior.data)
     if isinstance(model, TemporalModel):
         atoms, seconds = np.asarray(priors.power(estimate["atom_db"]), float), model.time_constant_s
-        activations = np.asarray(
-            model.layer(scene.frames, scene.count).activations(estimate["innovations"], scene.count)
-        )
+        activations = estimate["activations"]
     else:
         atoms, activations, seconds = (
             estimate["atoms"],

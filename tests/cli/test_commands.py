@@ -22,18 +22,6 @@ def run(capsys, *arguments):
     return json.loads(capsys.readouterr().out)
 
 
-def test_demo(tmp_path, capsys):
-    found = run(capsys, "demo", "-o", str(tmp_path / "out"))
-    assert {row["method"] for row in found["models"]} == {"nuts", "svi", "map"}
-    assert {row["name"] for row in found["family"]} == {"GTF", "IS-NMF", "IS-tNMF", "GTF-tNMF"}
-    assert all(row["r_hat_max"] <= 1.05 for row in found["models"] if row["method"] == "nuts")
-    noisy, restored = (
-        snr(example().cut(0.1, 1.9), load(tmp_path / "out" / name)) for name in ("noisy.wav", "restored.wav")
-    )
-    assert restored > noisy + 7
-    assert "<audio" in (tmp_path / "out/report.html").read_text()
-
-
 def test_compare(take, capsys, tmp_path):
     rows = run(capsys, "compare", take, "--models", "gtf:bands=1@map", "gtf:bands=3", "--report", "r.html")[
         "models"

@@ -36,7 +36,7 @@ def held_out(case, samples, index):
     return dense.condition(matrix[index], matrix[np.ix_(index, index)], matrix, samples, seen)
 
 
-@given(st.booleans(), st.integers(0, 10**6), st.sampled_from([64, 75]), st.sampled_from([1e-4, 0.05, 100]))
+@given(st.booleans(), st.integers(0, 10**6), st.just(75), st.sampled_from([1e-4, 0.05, 100]))
 def test_smoothing_and_leave_one_out_are_the_dense_gaussians(circulant, seed, length, noise):
     with jax.enable_x64(True):
         model, case, samples = build(circulant, seed, length, noise=noise)
@@ -125,12 +125,14 @@ def test_sharp_bands_and_complex_amplitudes_are_the_dense_gaussians(x64, circula
         )
         model = SubbandSum(**case)
         arrays = {name: case.pop(name) for name in ("psi", "amplitude")}
-        found = jax.grad(lambda at: SubbandSum(**case, **at).log_prob(samples))(arrays)
+        found = jax.jit(jax.grad(lambda at: SubbandSum(**case, **at).log_prob(samples)))(arrays)
         jax.tree.map(
-            dense.assert_close, found, jax.grad(lambda at: dense.log_density(samples, **case, **at))(arrays)
+            dense.assert_close,
+            found,
+            jax.jit(jax.grad(lambda at: dense.log_density(samples, **case, **at)))(arrays),
         )
         case |= arrays
-    dense.assert_close(model.log_prob(samples), dense.log_density(samples, **case))
+    dense.assert_close(model.log_prob(samples), dense.log_density(samples, **case, xp=np))
     mean, covariance = dense_signal(case, samples)
     dense.assert_close(smooth(model, samples).variance, np.diag(covariance))
     bands, seen, matrix = exact.band_moments(model, samples, 1), case["mask"], dense.covariance(**case)

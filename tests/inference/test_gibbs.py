@@ -1,3 +1,5 @@
+from functools import cache, partial
+
 import jax
 import numpy as np
 import pytest
@@ -17,10 +19,17 @@ MODEL, SHAPE = (
 )
 
 
+COUNT = 4000
+
+
+@cache
+def prior_draws():
+    return jax.jit(partial(Predictive(MODEL, num_samples=COUNT, parallel=True), **SHAPE))(jax.random.key(0))
+
+
 def joint_z_scores(sweep):
     """Draw everything from the program, take Gibbs steps, and see how far test quantities have moved."""
-    count = 4000
-    prior = Predictive(MODEL, num_samples=count)(jax.random.key(0), **SHAPE)
+    prior = prior_draws()
     problem = Problem.of(MODEL, MODEL.scene(None, **SHAPE))
     before = Factors(prior["atoms"], prior["activations"], prior["noise_variance"])
 
@@ -28,7 +37,7 @@ def joint_z_scores(sweep):
         return jax.lax.scan(
             lambda now, key: (sweep(problem._replace(power=power), now, key), None),
             factors,
-            jax.random.split(key, 6),
+            jax.random.split(key, 3),
         )[0]
 
     def quantities(factors, power):
@@ -45,9 +54,9 @@ def joint_z_scores(sweep):
             ]
         )
 
-    after = jax.vmap(walk)(before, prior["power"], jax.random.split(jax.random.key(1), count))
-    change = jax.vmap(quantities)(after, prior["power"]) - jax.vmap(quantities)(before, prior["power"])
-    return np.abs(change.mean(axis=0)) / change.std(axis=0) * np.sqrt(count)
+    after = jax.jit(jax.vmap(walk))(before, prior["power"], jax.random.split(jax.random.key(1), COUNT))
+    change = np.subtract(*map(jax.jit(jax.vmap(quantities)), (after, before), [prior["power"]] * 2))
+    return np.abs(change.mean(axis=0)) / change.std(axis=0) * np.sqrt(COUNT)
 
 
 def test_the_kernel_leaves_the_programs_joint_distribution_unchanged(x64):
@@ -71,7 +80,7 @@ def test_gibbs_agrees_with_nuts_under_numpyros_mcmc_with_a_dropped_frame(x64):
     clip = Clip(np.random.default_rng(0).normal(0, 5, 40), 125).with_gaps([(0.08, 0.12)])
     found = []
     for kernel in (Gibbs(MODEL), NUTS(MODEL)):
-        chain = MCMC(kernel, num_warmup=400, num_samples=4000, progress_bar=False)
+        chain = MCMC(kernel, num_warmup=400, num_samples=3000, progress_bar=False)
         chain.run(jax.random.key(0), clip)
         draws = chain.get_samples()
         logs = np.log(

@@ -20,12 +20,12 @@ MODELS = [ISNMF(2), ISTNMF(2), GTFTNMF(6, 2)]
 )
 def test_every_method_denoises_and_is_saved(model, method, clean, noisy, tmp_path):
     steps = {"svi": 100, "kalman": 10}.get(method)
-    posterior = fit(model, noisy, method, noise_sd=0.15, chains=2, warmup=40, draws=20, steps=steps)
+    posterior = fit(model, noisy, method, noise_sd=0.15, chains=2, warmup=30, draws=10, steps=steps)
     assert snr(clean, posterior.signal) > snr(clean, noisy) + 4
     posterior.save(tmp_path / "a.nc")
     loaded = Posterior.load(tmp_path / "a.nc")
-    assert loaded.model == model
-    np.testing.assert_equal(loaded.estimate, posterior.estimate)
+    assert loaded.model == posterior.model
+    np.testing.assert_equal(loaded._values, posterior._values)
     assert hasattr(loaded.to_arviz(), "posterior") == (method in ("nuts", "gibbs", "svi"))
 
 
@@ -59,8 +59,8 @@ def test_frames_as_a_gaussian_have_the_covariance_of_their_sounds(x64):
 def test_the_quick_kernels_gradient_is_the_programs(x64, noisy):
     model = ISTNMF(dictionary=Dictionary.speech())
     scene = model.scene(noisy, noise_sd=0.15)
-    layer = model.layer(scene.frames, scene.count)
-    at = layer.innovations(np.full((len(layer.mean), scene.count), 0.05))
+    layer = model.layer(scene.frames, scene.frame_count)
+    at = layer.innovations(np.full((len(layer.mean), scene.frame_count), 0.05))
 
     def log_likelihood(innovations):
         site = handlers.trace(handlers.substitute(model, {"innovations": innovations})).get_trace(

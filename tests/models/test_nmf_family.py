@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -38,16 +40,16 @@ def test_gtf_tnmf_with_constant_amplitudes_is_gtf(x64, noisy, sharp):
     still = 0 * trace(model, {}, clip)["innovations"]["value"]
     found = trace(model, shared | {"atom_db": level_db[:, None], "innovations": still}, clip)["y"]
     expected = trace(GTF(3, reference_db=0.0, sharp=sharp), shared | {"level_db": level_db}, clip)["y"]
-    assert found["fn"].log_prob(found["value"]) == pytest.approx(
-        expected["fn"].log_prob(expected["value"]), rel=1e-10
+    assert float(found["fn"].log_prob(found["value"])) == pytest.approx(
+        float(expected["fn"].log_prob(expected["value"])), rel=1e-10
     )
 
 
 def test_amplitudes_peak_where_their_frames_do(x64):
     model, clip = GTFTNMF(1, 1, likelihood="kalman"), Clip(np.random.default_rng(0).normal(size=8000), 16000)
     scene = model.scene(clip)
-    bump = model.layer(scene.frames, scene.count).innovations(
-        np.exp(-(((np.arange(scene.count) - 12) / 3) ** 2))[None] + 1e-3
+    bump = model.layer(scene.frames, scene.frame_count).innovations(
+        np.exp(-(((np.arange(scene.frame_count) - 12) / 3) ** 2))[None] + 1e-3
     )
     amplitude = trace(model, {"innovations": bump}, clip)["y"]["fn"].amplitude[0]
     assert np.argmax(amplitude) / 16000 == scene.frames.transform.times[12]
@@ -97,7 +99,7 @@ def test_the_spectrogram_likelihood_is_gamma_and_drops_frames_in_long_gaps(x64, 
     "model", [ISNMF(2), ISTNMF(2, noise="coloured"), GTFTNMF(3, 2), LocalGTF(3)], ids=repr
 )
 def test_prior_draws_are_sounds(x64, model):
-    sounds = Predictive(model, num_samples=2)(jax.random.key(0), length=1000)["y"]
+    sounds = jax.jit(partial(Predictive(model, num_samples=2), length=1000))(jax.random.key(0))["y"]
     assert sounds.shape == (2, 1000)
     assert np.all(np.isfinite(sounds))
     assert np.all(sounds.std(axis=1) > 0)
@@ -108,7 +110,7 @@ def test_the_noise_guess_is_unbiased_in_plain_noise(overlap):
     power = (
         np.abs(stft(Clip(np.random.default_rng(0).normal(size=80000), 16000), 256 * overlap, 256).values) ** 2
     )
-    assert quiet_spectrum(power).mean() == pytest.approx(1, abs=0.08)
+    assert quiet_spectrum(power, np.linspace(0, 8000, len(power))).mean() == pytest.approx(1, abs=0.08)
 
 
 def test_a_dictionary_is_saved_whole_and_must_suit_its_model(tmp_path):

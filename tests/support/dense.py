@@ -52,10 +52,10 @@ def covariance(xp=np, **case):
     return band_covariances(**case, xp=xp).real.sum(axis=0) + xp.diag(case["noise_variance"])
 
 
-def log_density(samples, **case):
+def log_density(samples, xp=jnp, **case):
     seen = np.flatnonzero(case["mask"])
-    matrix, values = covariance(**case, xp=jnp)[np.ix_(seen, seen)], samples[seen]
-    return -0.5 * (values @ jnp.linalg.solve(matrix, values) + jnp.linalg.slogdet(2 * np.pi * matrix)[1])
+    matrix, values = covariance(**case, xp=xp)[np.ix_(seen, seen)], samples[seen]
+    return -0.5 * (values @ xp.linalg.solve(matrix, values) + xp.linalg.slogdet(2 * np.pi * matrix)[1])
 
 
 def condition(cross, prior, matrix, samples, seen):

@@ -64,8 +64,9 @@ def test_other_models_with_no_word_on_the_noise(model):
     assert snr(SPEECH, denoise(NOISY, model=model, method="map")) > 8
 
 
+@pytest.mark.filterwarnings("ignore:.*short of a mode")
 @pytest.mark.parametrize(
-    ("model", "steps"), [(ISTNMF(12), 8), (ISNMF(8), None), (GTFTNMF(20, 8), None)], ids=str
+    ("model", "steps"), [(ISTNMF(12), 8), (ISNMF(8), None), (GTFTNMF(20, 8), 100)], ids=str
 )
 def test_a_trained_dictionary_denoises_another_voice(model, steps):
     dictionary = train_speech([example("speech_male")], model, steps=steps)
