@@ -11,6 +11,7 @@ from .output import PathLike
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _COLUMN = re.compile(r"(start|end)[\W_]*(time)?[\W_]*(s|secs?|seconds)?\W*", re.IGNORECASE)
 _OTHER_UNIT = re.compile(r"(?<![a-z])(ms|millis\w*|samples?|frames?|duration|length)(?![a-z])", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # not a spreadsheet's error, such as #VALUE!
 _REMEDY = "Each row must hold a start and an end in seconds."
 
 
@@ -29,7 +30,7 @@ def read_gaps(path: PathLike) -> list[tuple[float, float]]:
     for number, line in enumerate(_decode(content).splitlines(), 1):
         cells = _cells(line)
         # Audacity puts a label's frequency range on a row of its own, after a backslash.
-        if not any(cells) or cells[0].startswith(("\\", "#")):
+        if not any(cells) or cells[0].startswith("\\") or _COMMENT.match(cells[0]):
             continue
         where = f"{path}, line {number}"
         if not gaps and not any(_NUMBER.fullmatch(cell) for cell in cells[:2] + cells[columns[0] :][:1]):

@@ -8,9 +8,9 @@ from .activations import Layer, bumps, modulations, squared_exponential
 
 _BANDS = 12
 _BASS_HZ, _PEAK_HZ = 100.0, 180.0
-# Standard deviations of the log level, each with its time scale in seconds
-_OWN = ((0.3, 2.0), (0.25, 0.25), (0.2, 0.04))
-_SHARED = ((0.3, 2.0), (0.2, 0.25), (0.1, 0.04))
+# Standard deviations of the log level, each with its time scale in seconds. Looser ones eat into unfamiliar voices.
+_OWN = ((0.1, 2.0), (0.1, 0.25), (0.1, 0.04))
+_SHARED = ((0.2, 2.0), (0.15, 0.25), (0.1, 0.04))
 # In Gaussian noise, the quantile below of power averaged over 3 bins and 7 frames is this share of the mean.
 _QUANTILE, _QUANTILE_SHARE = 0.2, 0.72
 

@@ -53,6 +53,7 @@ def test_any_spreadsheet_dialect(read, spans, marks, encoding, newline, header):
         ("start,end\n", "no gaps"),
         ("0.1,0.2\n0.3,oops\n", "line 2"),
         ("0.1s,0.2s\n0.3,0.4\n", "line 1"),
+        ("0.1,0.2\n#VALUE!,0.4\n", "line 2"),
         ("0,25,0,26\n", "decimal mark"),
         ("0.5,0.1\n", "before it starts"),
         ("start,duration\n0.1,0.2\n", "not times in seconds"),
