@@ -37,6 +37,7 @@ def gap_rows(clean: Clip, holed: Clip) -> list[dict]:
             "Janssen": snr(clean.samples[a:b], theirs.samples[a:b]),
             "ours": snr(clean.samples[a:b], ours.mean[a:b]),
             "coverage": inside[a:b].mean(),
+            "lead, pooled by clip": snr(clean, ours, ~holed.mask) - snr(clean, theirs, ~holed.mask),
         }
         for a, b in runs(~holed.mask)
     ]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..audio import Clip, InputError
+from ..audio.autoregression import interpolate
 from ..audio.clip import runs
 from ..audio.errors import seed_number
 from ..inference import Posterior, Signal, averaging, fit, local
@@ -51,7 +52,8 @@ def inpaint(
     Args:
         gaps: (start, end) in seconds, besides any gaps that the clip already has.
         model: The default, `LocalGTF`, is fitted to 32 ms on each side of each gap, and averages over
-            its parameters. `GTF`, `ISNMF`, `ISTNMF` and `GTFTNMF` are fitted to the whole clip.
+            its parameters, and then with an autoregressive fill.
+            `GTF`, `ISNMF`, `ISTNMF` and `GTFTNMF` are fitted to the whole clip.
         method: For a whole-clip model. `GTF` takes "kalman" by default.
 
     >>> from audiobayes.audio import example
@@ -113,15 +115,19 @@ def _locally(clip: Clip, model: LocalGTF, seed: int, progress: bool | None) -> S
             size: local.fill.lower(model, clip.rate, window, keys[0]).compile()
             for size, window in sizes.items()
         }
-    positions = []
+    fits = []
     with bar("filling gaps", len(jobs), progress) as advance:
         results = thread_map(
             lambda at: ready[len(jobs[at].window.mask)](jobs[at].window, keys[at]), range(len(jobs))
         )
         for job, (centre, variance, drawn) in zip(jobs, results, strict=True):
-            mean[job.start + job.targets] = job.offset + job.scale * centre[job.targets]
-            sd[job.start + job.targets] = WIDENING * job.scale * np.sqrt(variance[job.targets])
-            positions.append(drawn)
+            spread = WIDENING * np.sqrt(variance[job.targets])
+            blended = _blend(job, centre[job.targets], spread, clip.rate)
+            mean[job.start + job.targets], sd[job.start + job.targets] = (
+                job.offset + job.scale * blended,
+                job.scale * spread,
+            )
+            fits.append((centre, drawn))
             advance(1)
 
     def draws(count: int, seed: int) -> Float[np.ndarray, "count time"]:
@@ -129,18 +135,32 @@ def _locally(clip: Clip, model: LocalGTF, seed: int, progress: bool | None) -> S
         signals = mean + sd * generator.normal(size=(count, len(clip)))
         with jax.enable_x64(True):
             for signal in signals:
-                for job, drawn in zip(jobs, positions, strict=True):
+                for job, (centre, drawn) in zip(jobs, fits, strict=True):
                     key = jax.random.key(generator.integers(2**32))
                     samples = np.asarray(
                         local.draw(model, clip.rate, job.window, generator.choice(drawn), key)
                     )
                     at = job.start + job.targets
-                    signal[at] = mean[at] + WIDENING * (
-                        job.offset + job.scale * samples[job.targets] - mean[at]
-                    )
+                    signal[at] = mean[at] + WIDENING * job.scale * (samples - centre)[job.targets]
         return signals
 
     return Signal(mean, sd, clip.rate, draws)
+
+
+def _blend(
+    job: _Job, mean: Float[np.ndarray, "gap"], sd: Float[np.ndarray, "gap"], rate: int
+) -> Float[np.ndarray, "gap"]:
+    """Move the model's mean up to halfway to an autoregressive fill, whose errors are partly independent.
+
+    The weight falls where that fill lies outside the model's own spread, so a sure model is left alone.
+    """
+    length = int(job.window.survey.length)
+    order, context = max(2, round(0.012 * rate)), max(4, round(0.024 * rate))
+    other = interpolate(
+        job.window.samples[:length], job.window.mask[:length], order, context, rounds=3, taper=0.5
+    )
+    difference = other[job.targets] - mean
+    return mean + 0.5 * min(1.0, 0.7 * np.sum(sd**2) / (np.sum(difference**2) + 1e-30)) * difference
 
 
 def _groups(clip: Clip) -> list[list[int]]:

@@ -4,9 +4,8 @@ import sys
 
 import numpy as np
 import pytest
-from audiobayes.audio import Clip, example, load, resample, save
+from audiobayes.audio import Clip, resample, save
 from audiobayes.cli import main
-from audiobayes.evaluation import snr
 from audiobayes.inference import Posterior
 
 
