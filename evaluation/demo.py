@@ -55,9 +55,9 @@ def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
         fits = {}
         for name, (model, method) in entries.items():
             say(f"Fitting {name}")
-            fits[name] = fit(model, clip, method, seed=seed, **inputs)
+            fits[name] = fit(model, clip, method, seed=seed, draws=250, warmup=200, **inputs)
         say("Comparing the fits")
-        return fits, compare(fits)
+        return fits, compare(fits, max_draws=100)
 
     banks, bank_table = contest(BANKS, noisy)
     family, family_table = contest(FAMILY, hide_blocks(noisy, fraction=0.1, seed=seed), noise_sd=noise_sd)
