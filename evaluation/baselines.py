@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy.special import exp1
 from scipy.stats import chi2
 
-from ..audio import Clip, InputError, istft, stft
+from ..audio import STFT, Clip, InputError, istft, stft
 from ..audio.autoregression import interpolate
 from ..audio.errors import finite_number
 
@@ -22,9 +22,13 @@ Ratio = Float[np.ndarray, "frequency frames"]
 """Power over the noise's, or a gain."""
 
 
+def _transform(clip: Clip, window_ms: float) -> STFT:
+    return stft(clip, size=4 * max(1, round(window_ms * clip.rate / 4000)))
+
+
 def _filter(clip: Clip, noise_sd: float, window_ms: float, rule: Callable[[Ratio], Ratio]) -> Clip:
     noise_sd = finite_number("noise_sd", noise_sd, above=0)
-    transform = stft(clip, size=4 * max(1, round(window_ms * clip.rate / 4000)))
+    transform = _transform(clip, window_ms)
     ratios = np.abs(transform.values.reshape(-1, *transform.values.shape[-2:]) / noise_sd) ** 2 + 1e-12
     gains = np.reshape([rule(ratio) for ratio in ratios], transform.values.shape)
     return istft(replace(transform, values=gains * transform.values))
@@ -86,8 +90,7 @@ def block_thresholding(clip: Clip, noise_sd: float, *, window_ms: float = 48, su
     The result then sets a Wiener filter. `survival` is the chance that a block of pure noise is kept.
     """
     first = _filter(clip, noise_sd, window_ms, lambda ratio: _block_gains(ratio, survival))
-    size = 4 * max(1, round(window_ms * clip.rate / 4000))
-    transform, power = stft(clip, size), np.abs(stft(first, size).values) ** 2
+    transform, power = _transform(clip, window_ms), np.abs(_transform(first, window_ms).values) ** 2
     return istft(replace(transform, values=transform.values * power / (power + noise_sd**2)))
 
 
