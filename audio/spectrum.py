@@ -76,6 +76,15 @@ def istft(transform: STFT) -> Clip:
     return Clip(overlap_add(pieces, hop, length) / weight, transform.rate)
 
 
+def sample_variance(
+    transform: STFT, frame_variance: Float[np.ndarray, "*lead frames"]
+) -> Float[np.ndarray, "*lead time"]:
+    """Each sample's variance, from the mean variance of the bins in each frame."""
+    energy, hop, length = transform.window**2, transform.hop, transform.length
+    weight = overlap_add(np.broadcast_to(energy, (frame_variance.shape[-1], len(energy))), hop, length)
+    return overlap_add(frame_variance[..., None] * energy, hop, length) / weight
+
+
 def frames(
     signal: Float[np.ndarray, "*lead time"], size: int, hop: int
 ) -> Float[np.ndarray, "*lead frames size"]:

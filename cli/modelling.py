@@ -11,9 +11,10 @@ from ..audio import Clip, InputError, load, read_gaps, resample
 from ..audio.errors import finite_number
 from ..audio.output import check_output
 from ..evaluation import demo as demonstration
-from ..evaluation import reproduction
+from ..evaluation import experiments
 from ..evaluation.reporting import QUALITY, verdict
 from ..models import GTF, Model
+from ..tasks import Workers
 from . import specs
 from .printing import Outcome, say
 
@@ -84,15 +85,15 @@ def fit(options: Namespace) -> Outcome:
 
 def reproduce(options: Namespace) -> Outcome:
     folder = options.output or Path(f"reproduce-{options.name}")
-    found = reproduction.run(options.name, options.data, folder, options.quick, options.seed, say)
-    tables = {"results": found.results, "claims": found.claims}
+    workers = Workers(options.jobs, options.scheduler)
+    setup = experiments.Setup(options.name, options.data, options.quick, options.seed, workers, say)
+    tables, files = experiments.run(setup, folder)
     text = [
-        table.to_string(index=False, float_format="{:.2f}".format, na_rep="-") for table in tables.values()
+        f"{name}\n" + table.to_string(index=False, float_format="{:.2f}".format, na_rep="-")
+        for name, table in tables.items()
     ]
     record = {name: table.to_dict("records") for name, table in tables.items()}
-    return Outcome(
-        "\n\n".join([*text, f"Wrote {', '.join(map(str, found.files))}"]), record | {"files": found.files}
-    )
+    return Outcome("\n\n".join([*text, f"Wrote {', '.join(map(str, files))}"]), record | {"files": files})
 
 
 def _recording(options: Namespace) -> Clip:

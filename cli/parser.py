@@ -91,6 +91,20 @@ def _parser() -> argparse.ArgumentParser:
     _add_restoration_options(inpaint, "local-gtf")
     inpaint.add_argument("--gaps", type=Path, required=True, metavar="FILE", help=_GAPS)
 
+    separate = command(
+        "separate", "separating.separate", "split a mixture into sources, even more than channels"
+    )
+    _add_splitting_options(separate, "local-gaussian", "em (the default), vb, gibbs, svi or nuts")
+    mixing = separate.add_mutually_exclusive_group(required=True)
+    mixing.add_argument(
+        "--pan", type=float, nargs="+", metavar="DEG", help="each source's angle: 0 left, 90 right"
+    )
+    mixing.add_argument(
+        "--filters", type=Path, nargs="+", metavar="WAV", help="each source's impulse response"
+    )
+    mixing.add_argument("--sources", type=int, metavar="N", help="infer the mixing of this many sources")
+    separate.add_argument("--full-rank", action="store_true", help="with --sources: a real room, not panning")
+
     train = command("train", "restoring.train", "learn parameters for --params from clean recordings")
     train.add_argument("kind", choices=("speech",))
     train.add_argument("files", type=Path, nargs="+", metavar="FILE", help="audio files, or folders of them")
@@ -100,13 +114,37 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument("--steps", type=int, metavar="N", help="rounds of EM (40), or optimiser steps")
 
     reproduce = command("reproduce", "modelling.reproduce", "repeat a paper's experiment, beside its figures")
-    reproduce.add_argument("name", choices=("denoising", "inpainting"))
+    reproduce.add_argument("name", choices=("denoising", "inpainting", "separation"))
     reproduce.add_argument(
-        "--data", type=Path, metavar="DIR", help="holds speech/<speaker>/<files> (bundled speech)"
+        "--data",
+        type=Path,
+        metavar="DIR",
+        help="holds speech/<speaker>/<files> and so on (the bundled recordings)",
     )
-    reproduce.add_argument("--quick", action="store_true", help="one speaker, small models, two conditions")
+    reproduce.add_argument("--quick", action="store_true", help="a small run, to see it work")
     reproduce.add_argument("-o", "--output", type=Path, metavar="DIR", help="(reproduce-NAME)")
+    _add_worker_options(reproduce)
     return parser
+
+
+def _add_worker_options(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=int, default=1, metavar="N", help="local processes (1)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
+
+
+def _add_splitting_options(parser: argparse.ArgumentParser, default: str, methods: str) -> None:
+    add = parser.add_argument
+    add("input", type=Path, metavar="MIX", help="an audio file")
+    add("-o", "--output", type=Path, required=True, metavar="DIR", help="for source_1.wav and so on")
+    add(
+        "--sd",
+        type=Path,
+        metavar="FILE",
+        help="also write the standard deviation of each source's channels in turn",
+    )
+    add("--model", help=f"{_SPEC} ({default})")
+    add("--method", help=methods)
 
 
 def _add_restoration_options(parser: argparse.ArgumentParser, default: str) -> None:

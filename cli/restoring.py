@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from .. import tasks
-from ..audio import Clip, InputError, load, read_gaps, save
+from ..audio import Clip, load, read_gaps, save
 from ..audio.clip import runs
 from ..audio.files import audio_files, audio_format
 from ..audio.output import check_output
 from ..inference import Signal
-from . import specs
+from . import outputs, specs
 from .printing import Outcome
 
 
@@ -52,15 +52,8 @@ def train(options: Namespace) -> Outcome:
 
 
 def _check_outputs(options: Namespace, others: list[Path | None]) -> None:
-    inputs = [path for path in (options.input, options.params, *others) if path is not None]
-    audio_format(check_output(options.output, inputs))
-    if options.sd is not None:
-        if check_output(options.sd, inputs).suffix.lower() != ".wav":
-            raise InputError(f"--sd writes float WAV, so {options.sd} must end in .wav.")
-        if options.sd.resolve() == options.output.resolve():
-            raise InputError(
-                f"The audio and its standard deviation would both be {options.sd}. Give two names."
-            )
+    outputs.check([options.output], [options.input, options.params, *others], options.sd)
+    audio_format(options.output)
 
 
 def _write(signal: Signal, options: Namespace, began: float, details: dict[str, float]) -> Outcome:

@@ -2,17 +2,21 @@
 
 from . import baselines
 from .comparison import compare
+from .joint import joint_test
 from .metrics import coverage, log_spectrogram_snr, pesq, snr, stoi
 from .plots import plot_comparison, plot_dictionary, plot_filter_bank, plot_spectrogram, plot_waveform
 from .reporting import report
 from .scores import hide_blocks
+from .separation_metrics import mfcc_error, sdr, sir
 
 __all__ = [
     "baselines",
     "compare",
     "coverage",
     "hide_blocks",
+    "joint_test",
     "log_spectrogram_snr",
+    "mfcc_error",
     "pesq",
     "plot_comparison",
     "plot_dictionary",
@@ -20,6 +24,8 @@ __all__ = [
     "plot_spectrogram",
     "plot_waveform",
     "report",
+    "sdr",
+    "sir",
     "snr",
     "stoi",
 ]

@@ -115,10 +115,7 @@ def plot_filter_bank(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
             axis=0
         ), observed.noise_variance.mean()
 
-    draws = [
-        (draw,)
-        for draw in averaging.spread(posterior._values, 16 if posterior._program.size > LARGE else 100)
-    ]
+    draws = averaging.spread(posterior._values, 16 if posterior._program.size > LARGE else 100)
     bands, noise = map(np.array, zip(*averaging.for_each(posterior._program, spectra, draws), strict=True))
     total = _decibels(bands.sum(axis=1) + noise[:, None])
     ax.plot(hz, _decibels(data.power[1:]), color=GREY, lw=0.5, label="recording")

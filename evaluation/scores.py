@@ -93,6 +93,6 @@ def hidden_blocks(posterior: Posterior, max_draws: int) -> Scores:
         rows = (framewise.hidden_log_density(one, clip) for one in framewise.variances(program, draws))
     else:
         score = partial(exact.hidden_log_density, clip=clip)
-        rows = averaging.for_each(program, score, [(draw,) for draw in draws])  # type: ignore[assignment]
+        rows = averaging.for_each(program, score, draws)  # type: ignore[assignment]
     table = np.stack(list(rows))
     return Scores(logsumexp(table, axis=0, b=1 / len(table)), clip.hidden[:, 0])

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
 from ..audio import Clip, InputError, example, load
@@ -29,6 +30,30 @@ def speakers(folder: Path | None, tests: int = 1, names: Sequence[str] | None = 
     if folder is None:
         book = example("audiobook")
         return [Speaker("audiobook", book.cut(0, 4.1), [book.cut(4.1, 7.1)])]
+    return [_speaker(path, tests) for path in _folders(folder, names)]
+
+
+def voices(folder: Path | None, names: Sequence[str] | None = None) -> list[Float[np.ndarray, "time"]]:
+    """All the speech of each speaker, chosen as for `speakers`. With no folder, the three bundled voices."""
+    if folder is None:
+        return [example(name).samples for name in ("speech", "speech_male", "audiobook")]
+    return [
+        np.concatenate([load(path, rate=RATE, mono=True).samples for path in audio_files(speaker)])
+        for speaker in _folders(folder, names)
+    ]
+
+
+def stretch(
+    samples: Float[np.ndarray, "time"], seconds: float, generator: np.random.Generator
+) -> Float[np.ndarray, "part"]:
+    """A random part, centred and at the usual level of speech. A recording that is too short goes round."""
+    length = round(seconds * RATE)
+    start = generator.integers(len(samples) - length if len(samples) > length else len(samples))
+    part = samples.take(start + np.arange(length), mode="wrap")
+    return 0.05 * (part - part.mean()) / part.std()
+
+
+def _folders(folder: Path, names: Sequence[str] | None) -> list[Path]:
     found = sorted(path for path in (folder / "speech").glob("*") if path.is_dir())
     chosen = (
         [path for path in found if path.name in names]
@@ -37,7 +62,7 @@ def speakers(folder: Path | None, tests: int = 1, names: Sequence[str] | None = 
     )
     if not chosen:
         raise InputError(f"{folder} has no speakers to test on. It must hold speech/<speaker>/<audio files>.")
-    return [_speaker(path, tests) for path in chosen]
+    return chosen
 
 
 def _speaker(folder: Path, tests: int) -> Speaker:

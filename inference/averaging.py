@@ -19,17 +19,23 @@ def spread(values: Values, count: int) -> list[Values]:
     return [{name: value[divmod(pick, draws)] for name, value in values.items()} for pick in picks]
 
 
-def for_each(program: Program, function: Callable[..., Any], arguments: list[tuple]) -> Iterator[Any]:
-    """`function(distribution, value, *rest)` of the observed site, for each `(values, *rest)`."""
+def for_each(
+    program: Program, function: Callable[..., Any], draws: list[Values], *more: Any
+) -> Iterator[Any]:
+    """`function(distribution, value, *rest)` of the observed site, for each draw and its item of each of `more`."""
     latent = program.names("latent")
 
     def run(values: Values, *rest: Any) -> Any:
-        return function(*program.observation(values), *rest)
+        return function(*program.observation(jax.tree.map(_widened, values)), *rest)
 
-    arguments = [({name: values[name] for name in latent}, *rest) for values, *rest in arguments]
+    arguments = list(zip([{name: draw[name] for name in latent} for draw in draws], *more, strict=True))
     with jax.enable_x64(True):
         ready = compiled(run, *arguments[0])
     return thread_map(lambda items: ready(*items), arguments)
+
+
+def _widened(value: Any) -> Any:
+    return value.astype(float) if value.dtype == np.float32 else value
 
 
 def mixture(

@@ -20,6 +20,10 @@ def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
         found = {"point_estimate": _dataset(posterior, point)}
     else:
         found = {"posterior": _dataset(posterior, posterior._values, ("chain", "draw"))}
+    if posterior.moments:
+        found["moments"] = _dataset(posterior, posterior.moments, ("moment",)).assign_coords(
+            moment=["mean", "sd"]
+        )
     if posterior.stats:
         stats = {name: (("chain", "draw"), value) for name, value in posterior.stats.items()}
         found["sample_stats"] = _with_coords(posterior, stats)

@@ -12,9 +12,8 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from ..audio import Clip, InputError
 from ..audio.errors import seed_number, whole_number
-from ..models import GTF, GTFTNMF, CirculantSubbandSum, LocalGTF, Model, SubbandSum
-from ..models.base import MonoModel, mono_clip
-from . import convergence, labels, mcmc, nmf_mode, optimise, signal, starts, svi
+from ..models import GTF, GTFTNMF, CirculantSubbandSum, Model, SubbandSum
+from . import convergence, kernels, labels, mcmc, optimise, signal, starts, svi
 from .gibbs import Gibbs
 from .posterior import Posterior
 from .program import Program, Values
@@ -41,6 +40,7 @@ def fit(
     steps: int | None = None,
     init: Values | None = None,
     progress: bool | None = None,
+    keep_draws: bool = False,
     **inputs: Any,
 ) -> Posterior:
     """Fit a model to data, in double precision. No global setting of JAX is changed.
@@ -49,17 +49,19 @@ def fit(
         model: A model of the zoo, or any NumPyro function. It is called as `model(data, **inputs)`.
         data: A `Clip`, or whatever your own function takes.
         method: "nuts" samples the posterior. "svi" fits a Gaussian to it. "map" finds its mode.
-            "kalman" finds the mode under the exact Kalman likelihood. `ISNMF` also has "gibbs", and
-            "mu" for multiplicative updates. Or pass an `MCMCKernel` of your own.
+            "kalman" finds the mode under the exact Kalman likelihood. Some models have their own
+            "gibbs", "vb", "em", "mu" or "bp". Or pass an `MCMCKernel` of your own.
             The default is the first of `model.methods`.
         seed: The same seed gives the same result.
         chains: The number of Markov chains. They run on all cores.
         draws: Draws kept from each chain (500), or from the variational posterior (1000). With
             more than 400 parameters, 100.
         warmup: Steps of each chain that are discarded (300, or with more than 400 parameters, 150).
-        steps: The most optimiser steps of "map", "kalman" and "svi".
+        steps: The most steps or rounds of a method that is no sampler.
         init: Values of some sites to start from, such as another fit's `estimate`.
         progress: Show progress bars. By default they show in a terminal or a notebook.
+        keep_draws: Keep every draw of sites that grow with the recording. By default, beyond 64 MB
+            they keep their `moments` instead.
         inputs: Passed on to the program, such as `noise_sd`.
 
     >>> from audiobayes.audio import example
@@ -75,9 +77,10 @@ def fit(
         warmup=None if warmup is None else whole_number("warmup", warmup, least=0),
         steps=None if steps is None else whole_number("steps", steps),
         progress=progress,
+        keep_draws=keep_draws,
     )
-    if isinstance(model, MonoModel | LocalGTF):
-        data = mono_clip(data, inputs.pop("rate", None))
+    if isinstance(model, Model):
+        data, inputs = model.prepared(data, inputs)
     label = repr(model) if isinstance(model, Model) else getattr(model, "__name__", type(model).__name__)
     with jax.enable_x64(True):
         program = Program(model, data, inputs)
@@ -96,13 +99,13 @@ def fit(
 
 def _run(program: Program, method: Any, init: Values, key: jax.Array, options: Options) -> Result:
     if method == "gibbs":
-        return mcmc.custom(Gibbs(program.model), program, init or None, key, options)  # type: ignore[arg-type]
+        return mcmc.custom(Gibbs(program.model), program, init or None, key, options)
     if isinstance(method, MCMCKernel):
         if init:
             raise InputError("A kernel of your own chooses its own start. Leave out init.")
         return mcmc.custom(method, program, None, key, options)
-    if method == "mu":
-        return nmf_mode.mode(program, init, options)
+    if method not in _RUNNERS:
+        return kernels.ascend(program.model, program, method, init, key, options)
     start_key, run_key = jax.random.split(key)
     start = starts.start(
         program.model, program.arguments[0] if program.arguments else None, program.inputs, init
@@ -134,13 +137,21 @@ def _checked_init(program: Program, init: Values) -> Values:
             raise InputError(
                 f"init[{name!r}] must be shaped {program.sites[name].shape}, not {np.shape(value)}."
             )
-    return {name: np.asarray(value, float) for name, value in init.items() if name in latent}
+    return {
+        name: np.asarray(value, int if program.sites[name].discrete else float)
+        for name, value in init.items()
+        if name in latent
+    }
 
 
 def _posterior(program: Program, result: Result, label: str, method: str, seed: int) -> Posterior:
     values = {name: result.values[name] for name in program.sites if name in result.values}
+    subsets = {name: value for name, value in result.values.items() if name not in values}
     notes, checked = result.warnings, None
-    latent = program.names("latent")
+    latent, values = (
+        [name for name in program.names("latent") if name in values] + list(subsets),
+        values | subsets,
+    )
     if not all(np.isfinite(values[name]).all() for name in latent):
         raise InputError(
             f"{label} by {method} gave values that are not finite. Check the data and the priors."
@@ -153,7 +164,8 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
     if result.kind == "mcmc":
         checked = convergence.check({name: values[name] for name in latent}, result.stats)
         notes += checked.warnings()
-    clean = signal.infer(program, values)
+    basis = result.basis or values
+    clean = signal.infer(program, basis)
     if clean is not None and not (np.isfinite(clean.mean).all() and np.isfinite(clean.sd).all()):
         notes += ("The smoother lost precision, and the signal is not finite. Allow the model more noise.",)
     return Posterior(
@@ -164,16 +176,19 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
         method=method,
         seed=seed,
         kind=result.kind,
-        observed=program.observed({name: values[name][0, 0] for name in latent}),
+        observed=program.observed({name: basis[name][0, 0] for name in program.names("latent")}),
         signal=clean,
         seconds=0.0,
         objective=result.objective,
         stats=result.stats,
         warnings=notes,
         _values=values,
-        _dims={name: site.dims for name, site in program.sites.items() if site.kind != "factor"},
+        _dims={name: site.dims for name, site in program.sites.items() if site.kind != "factor"}
+        | {name: (f"{name}_element",) for name in subsets},
         _coords=_coordinates(program, values),
         _convergence=checked,
+        moments=result.moments,
+        _whole=result.basis,
     )
 
 
@@ -187,6 +202,9 @@ def _coordinates(program: Program, values: Values) -> Values:
         dim: size for site in program.sites.values() for dim, size in zip(site.dims, site.shape, strict=True)
     }
     coords = {"time": np.arange(sizes["time"]) / program.rate} if "time" in sizes else {}
+    for site in program.sites.values():
+        if site.layout is not None:
+            coords |= {"frequency": site.layout.transform.frequencies, "frame": site.layout.transform.times}
     if isinstance(program.model, Model) and isinstance(program.data, Clip):
         coords |= program.model.coordinates(_medians(values), program.data)
     return {dim: coord for dim, coord in coords.items() if dim in sizes}

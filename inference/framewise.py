@@ -15,9 +15,8 @@ import scipy.linalg
 from jaxtyping import Bool, Float
 from threadpoolctl import threadpool_limits
 
-from ..audio import Clip, istft, stft
+from ..audio import Clip, istft, spectrum, stft
 from ..audio.clip import runs
-from ..audio.spectrum import overlap_add
 from ..models.spectrogram import Frames, Spectrogram
 from . import averaging
 from .program import Program, Values
@@ -44,7 +43,7 @@ def variances(program: Program, draws: list[Values]) -> Iterator[Variances]:
         frames.append(distribution.frames)
         return distribution.signal, distribution.noise
 
-    for signal, noise in averaging.for_each(program, read, [(draw,) for draw in draws]):
+    for signal, noise in averaging.for_each(program, read, draws):
         yield Variances(frames[0], signal, noise)
 
 
@@ -54,9 +53,7 @@ def filtered(frames: Frames, gain: Float[np.ndarray, "frequency frames"]) -> Flo
 
 def sample_variance(frames: Frames, frame_variance: Float[np.ndarray, "frames"]) -> Float[np.ndarray, "time"]:
     """Each sample's variance, from the mean variance of the bins in each frame."""
-    energy, hop, length = frames.transform.window**2, frames.transform.hop, frames.transform.length
-    total = overlap_add(np.outer(frame_variance, energy), hop, length)
-    return frames.level * total / overlap_add(np.outer(np.ones_like(frame_variance), energy), hop, length)
+    return frames.level * spectrum.sample_variance(frames.transform, frame_variance)
 
 
 def filtered_draw(

@@ -1,10 +1,9 @@
 """Markov chains: NumPyro's NUTS, or any kernel with its interface, one chain a core."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from threading import Event
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jax import Array, lax
 from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
 
+from . import retention
 from .compiling import compiled
 from .optimise import centred
 from .program import LARGE, Program, Values
@@ -29,6 +29,12 @@ _STATS = {
     "num_steps": "n_steps",
     "accept_prob": "acceptance_rate",
 }
+
+
+class _Chain(NamedTuple):
+    begin: Callable[..., Any]
+    step: Callable[[Any], Any]
+    read: Callable[[Any], Values]
 
 
 def nuts(target: Target, key: Array, options: Options) -> Result:
@@ -50,11 +56,11 @@ def nuts(target: Target, key: Array, options: Options) -> Result:
     def begin(key: Array, position: Array, warmup: int) -> Any:
         return kernel.init(key, warmup, position, (), {})
 
-    def step(state: Any) -> tuple[Any, Values]:
-        state = kernel.sample(state, (), {})
-        return state, target.program.with_deterministic(target.values(state.z))
+    def read(state: Any) -> Values:
+        return target.program.with_deterministic(target.values(state.z))
 
-    return _run(begin, step, list(starts), chain_key, _with_defaults(options, target.large))
+    chain = _Chain(begin, lambda state: kernel.sample(state, (), {}), read)
+    return _run(chain, target.program, list(starts), chain_key, options)
 
 
 def custom(kernel: MCMCKernel, program: Program, init: Values | None, key: Array, options: Options) -> Result:
@@ -64,60 +70,59 @@ def custom(kernel: MCMCKernel, program: Program, init: Values | None, key: Array
     def begin(key: Array, position: Values | None, warmup: int) -> Any:
         return kernel.init(key, warmup, position, arguments, inputs)
 
-    def step(state: Any) -> tuple[Any, Values]:
-        state = kernel.sample(state, arguments, inputs)
+    def read(state: Any) -> Values:
         values = kernel.postprocess_fn(arguments, inputs)(getattr(state, kernel.sample_field))
-        return state, program.with_deterministic(values)
+        return program.with_deterministic(values)
 
-    options = _with_defaults(options, program.size > LARGE)
-    return _run(begin, step, [init] * options.chains, key, options, compile_start=False)
-
-
-def _with_defaults(options: Options, large: bool) -> Options:
-    draws, warmup = (100, 150) if large else (500, 300)
-    return replace(
-        options, draws=options.draws or draws, warmup=warmup if options.warmup is None else options.warmup
-    )
+    chain = _Chain(begin, lambda state: kernel.sample(state, arguments, inputs), read)
+    return _run(chain, program, [init] * options.chains, key, options, compile_start=False)
 
 
 def _run(
-    begin: Callable[..., Any],
-    step: Callable[[Any], tuple[Any, Values]],
+    kernel: _Chain,
+    program: Program,
     starts: list[Any],
     key: Array,
     options: Options,
     compile_start: bool = True,
 ) -> Result:
-    warmup = options.warmup or 0
-    total = warmup + (options.draws or 0)
-    keys = jax.random.split(key, len(starts))
-    first = partial(begin, warmup=warmup)
+    draws, warmup = (100, 150) if program.size > LARGE else (500, 300)
+    draws, warmup = options.draws or draws, warmup if options.warmup is None else options.warmup
+    total, keys = warmup + draws, jax.random.split(key, len(starts))
+    first = partial(kernel.begin, warmup=warmup)
     launch = compiled(first, keys[0], starts[0]) if compile_start else first
     # Through NumPy and back, so that no weakly typed number causes a second compilation.
     states = [jax.device_get(launch(keys[chain], start)) for chain, start in enumerate(starts)]
+    bulky = retention.bulky(program, draws * len(starts), options)
 
     def record(state: Any, _: None) -> tuple[Any, tuple[Values, Values]]:
-        state, values = step(state)
+        state = kernel.step(state)
         inner = getattr(state, "hmc_state", state)
         stats = {name: getattr(inner, field) for field, name in _STATS.items() if hasattr(inner, field)}
         if hasattr(inner, "potential_energy"):
             stats["lp"] = -jnp.asarray(inner.potential_energy)
+        values = dict(kernel.read(state))
+        values |= {name + retention.SUBSET: retention.subset(values.pop(name)) for name in bulky}
         return state, (values, stats)
 
     chunk = compiled(lambda state: lax.scan(record, state, length=_CHUNK), states[0])
-    stopped = Event()
+    whole = compiled(kernel.read, states[0]) if bulky else None
+    rounds, stopped = range(0, total, _CHUNK), Event()
+    keepers = [retention.Keeper(bulky, len(rounds) - warmup // _CHUNK, len(starts)) for _ in starts]
     with bar("sampling", total * len(states), options.progress) as advance:
 
-        def chain(state: Any) -> Any:
-            kept = []
-            for done in range(0, total, _CHUNK):
+        def chain(index: int) -> Any:
+            state, kept = states[index], []
+            for done in rounds:
                 if stopped.is_set():
                     return None
                 state, outputs = chunk(state)
                 kept.append(jax.device_get(outputs))
+                if whole is not None and done + _CHUNK > warmup:
+                    keepers[index].add(jax.device_get(whole(state)))
                 advance(min(_CHUNK, total - done))
             return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup:total], *kept)
 
-        chains = list(thread_map(chain, states, stop=stopped))
+        chains = list(thread_map(chain, range(len(states)), stop=stopped))
     values, stats = jax.tree.map(lambda *parts: np.stack(parts), *chains)
-    return Result("mcmc", values, stats)
+    return Result("mcmc", values, stats, **(retention.pooled(keepers) if bulky else {}))

@@ -1,9 +1,11 @@
 """The mode of IS-NMF by multiplicative updates: the method "mu" of `fit`."""
 
 import numpy as np
+from jax import Array
 
 from ..models import ISNMF
 from . import multiplicative
+from .kernels import ascend
 from .nmf_starts import nmf_factors, nmf_values
 from .program import Program, Values
 from .progress import bar
@@ -13,11 +15,9 @@ STEPS = 1000
 _SETTLED = 3e-5  # nats a parameter, gained by a step
 
 
-def mode(program: Program, init: Values, options: Options) -> Result:
-    assert isinstance(program.model, ISNMF)
-    problem, factors = nmf_factors(
-        program.model, program.model.scene(*program.arguments, **program.inputs), init
-    )
+@ascend.register
+def _(model: ISNMF, program: Program, method: str, init: Values, key: Array, options: Options) -> Result:
+    problem, factors = nmf_factors(model, model.scene(*program.arguments, **program.inputs), init)
     trace, settled = [multiplicative.log_density(problem, factors)], False
     with bar("updating", None, options.progress) as advance:
         while len(trace) <= (options.steps or STEPS) and not settled:

@@ -17,7 +17,9 @@ from ..models import Model
 from . import averaging, exact, views
 from .convergence import Convergence
 from .program import Program, Values
+from .retention import SUBSET
 from .signal import Signal
+from .sources import Sources, infer_sources
 
 MOST_POINTWISE_BYTES = 2 * 2**30
 _KINDS = {
@@ -43,6 +45,8 @@ class Posterior:
         objective: At each step, the log density (`map`, `kalman`) or the bound (`svi`).
         stats: The sampler's record of each draw, under ArviZ's names.
         warnings: Reasons not to trust the fit, in plain words.
+        moments: The stacked mean and sd of each site too large to keep draws of. `draws` then holds
+            a hundred of its elements, under its name with "_subset" added.
     """
 
     model: Callable[..., Any] | None
@@ -62,6 +66,8 @@ class Posterior:
     _dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     _coords: Values = field(default_factory=dict)
     _convergence: Convergence | None = None
+    moments: Values = field(default_factory=dict)
+    _whole: Values | None = None  # see Result.basis
 
     @property
     def draws(self) -> dict[str, Float[np.ndarray, "chain draw *shape"]]:
@@ -73,7 +79,10 @@ class Posterior:
     @property
     def estimate(self) -> dict[str, Float[np.ndarray, "*shape"]]:
         """The posterior mean of each site, or the point estimate."""
-        return {name: value.mean(axis=(0, 1)) for name, value in self._values.items()}
+        means = {name: value.mean(axis=(0, 1)) for name, value in self._values.items()}
+        return {
+            name: value for name, value in means.items() if name.removesuffix(SUBSET) not in self.moments
+        } | {name: pair[0] for name, pair in self.moments.items()}
 
     @property
     def approximate(self) -> bool:
@@ -84,6 +93,11 @@ class Posterior:
     def r_hat_max(self) -> float | None:
         """The worst rank-normalised R-hat over the latent sites. None for an approximate fit."""
         return None if self._convergence is None else self._convergence.r_hat_max
+
+    @cached_property
+    def sources(self) -> Sources:
+        """Each source of a mixture, with its uncertainty."""
+        return infer_sources(self._program, [self._basis])
 
     def subbands(self, hop: int = 1) -> views.Subbands:
         """The probabilistic filter bank, STFT and spectrogram, at every `hop`-th sample."""
@@ -128,6 +142,11 @@ class Posterior:
 
         return storage.load(path, model)
 
+    @property
+    def _basis(self) -> Values:
+        """Values of every latent site, to infer the signal or the sources from."""
+        return self._whole or self._values
+
     @cached_property
     def _program(self) -> Program:
         if self.model is None:
@@ -145,7 +164,7 @@ class Posterior:
                 f"{self.label} observes overlapping frames, so no bin can be left out. "
                 "Fit to hide_blocks(clip), then compare."
             )
-        draws = [(draw,) for draw in averaging.spread(self._values, count)]
+        draws = averaging.spread(self._values, count)
         each = 8 * next(iter(self.observed.values())).size
         if len(draws) * each > MOST_POINTWISE_BYTES:
             raise InputError(

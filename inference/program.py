@@ -13,6 +13,7 @@ from numpyro.distributions import Distribution
 from numpyro.infer import init_to_feasible
 
 from ..audio import Clip, InputError
+from ..models.multichannel import Layout
 from ..models.spectrogram import Spectrogram
 from .compiling import compiled
 
@@ -90,6 +91,11 @@ class Program:
         observed = self.names("observed")
         return self.sites[observed[0]].family if len(observed) == 1 else object
 
+    @property
+    def layout(self) -> Layout:
+        """For a mixture, how its sources' coefficients become sound."""
+        return next(site.layout for site in self.sites.values() if site.layout is not None)
+
     def observation(self, values: Values) -> tuple[Distribution, Any]:
         """The distribution and the value of the only observed site, or of the waveform behind it."""
         (name,) = self.names("observed")
@@ -122,6 +128,7 @@ class Site:
     shape: tuple[int, ...]
     family: type
     discrete: bool
+    layout: Layout | None = None
 
     @staticmethod
     def of(site: dict[str, Any]) -> "Site":
@@ -138,7 +145,14 @@ class Site:
         kind = "factor" if site["infer"].get("is_auxiliary") and site["is_observed"] else "latent"
         kind = "observed" if site["is_observed"] and kind != "factor" else kind
         family = type(fn.exact if isinstance(fn, Spectrogram) and fn.exact is not None else fn)
-        return Site(kind, tuple(dims), shape, family, kind == "latent" and fn.support.is_discrete)
+        return Site(
+            kind,
+            tuple(dims),
+            shape,
+            family,
+            kind == "latent" and fn.support.is_discrete,
+            getattr(fn, "layout", None),
+        )
 
 
 def _feasible(site: dict[str, Any]) -> Any:

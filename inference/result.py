@@ -17,14 +17,21 @@ class Options:
     warmup: int | None
     steps: int | None
     progress: bool | None
+    keep_draws: bool = False
 
 
 @dataclass(frozen=True)
 class Result:
-    """`kind` is "mcmc", "variational" or "point". A point is laid out as one chain of one draw."""
+    """`kind` is "mcmc", "variational" or "point". A point is laid out as one chain of one draw.
+
+    `moments` holds the stacked mean and sd of sites whose draws are not kept. `basis` holds whole
+    draws to infer the signal from, if `values` will not do.
+    """
 
     kind: str
     values: Values
     stats: Values = field(default_factory=dict)
     objective: Float[np.ndarray, "steps"] = field(default_factory=lambda: np.empty(0))
     warnings: tuple[str, ...] = ()
+    moments: Values = field(default_factory=dict)
+    basis: Values | None = None

@@ -58,6 +58,10 @@ class Signal:
         )
 
 
+def certain(samples: Float[np.ndarray, "*channels time"], rate: int) -> Signal:
+    return Signal(samples, np.zeros_like(samples), rate, lambda count, _: np.stack([samples] * count))
+
+
 def tails(probability: float) -> Float[np.ndarray, "2"]:
     """The quantiles that bound a central interval."""
     if not 0 < probability < 1:
@@ -68,7 +72,7 @@ def tails(probability: float) -> Float[np.ndarray, "2"]:
 def infer(program: Program, values: Values) -> Signal | None:
     """The signal's posterior, if the program observes one distribution that has a signal."""
     if issubclass(program.family, SubbandSum):
-        draws = [(draw,) for draw in averaging.spread(values, PARAMETER_DRAWS)]
+        draws = averaging.spread(values, PARAMETER_DRAWS)
         parts = averaging.for_each(program, exact.signal_moments, draws)
     elif issubclass(program.family, Spectrogram):
         found = framewise.variances(program, averaging.spread(values, framewise.PARAMETER_DRAWS))
@@ -88,5 +92,6 @@ def draw(program: Program, values: Values, count: int, seed: int) -> Float[np.nd
         found = framewise.variances(program, [pool[pick] for pick in picks])
         return np.stack([framewise.draw(one, program.arguments[0], generator) for one in found])
     keys = jax.random.split(jax.random.key(seed), count)
-    arguments = [(pool[pick], key) for pick, key in zip(picks, keys, strict=True)]
-    return np.stack(list(averaging.for_each(program, exact.signal_draw, arguments)))
+    return np.stack(
+        list(averaging.for_each(program, exact.signal_draw, [pool[pick] for pick in picks], keys))
+    )

@@ -26,6 +26,8 @@ def save(posterior: Posterior, path: PathLike) -> None:
         groups["recording"] = _recording(posterior.data)
     elif posterior.data is not None:
         inputs[_DATA] = posterior.data
+    if posterior._whole is not None:
+        groups["basis"] = export._dataset(posterior, posterior._whole, ("chain", "draw"))
     arrays, literals = _split_inputs(inputs)
     if arrays:
         groups["constant_data"] = xr.Dataset(arrays)
@@ -50,12 +52,12 @@ def load(path: PathLike, model: Callable[..., Any] | None) -> Posterior:
         posterior = _assemble(groups, attrs, model)
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise InputError(f"{path} is damaged: {error} is missing or malformed. Save it again.") from error
-    if model is not None and not set(posterior._program.names("latent")) <= set(posterior._values):
+    if model is not None and not set(posterior._program.names("latent")) <= set(posterior._basis):
         raise InputError(f"{path} holds {posterior.label}, whose sites differ from those of the model given.")
     if "signal" not in groups:
         return posterior
     stored = groups["signal"]
-    sampler = None if posterior.model is None else partial(signal.draw, posterior._program, posterior._values)
+    sampler = None if posterior.model is None else partial(signal.draw, posterior._program, posterior._basis)
     found = signal.Signal(stored["mean"].values, stored["sd"].values, int(stored.attrs["rate"]), sampler)
     return replace(posterior, signal=found)
 
@@ -66,7 +68,7 @@ def _assemble(groups: dict[str, xr.Dataset], attrs: Values, model: Callable[...,
 
     point = attrs["kind"] == "point"
     parameters = groups["point_estimate"].expand_dims(["chain", "draw"]) if point else groups["posterior"]
-    named = [parameters, groups.get("observed_data", xr.Dataset()), groups.get("signal", xr.Dataset())]
+    named = [parameters, *(groups.get(name, xr.Dataset()) for name in ("basis", "observed_data", "signal"))]
     inputs = json.loads(attrs["inputs"]) | arrays("constant_data")
     description, convergence = json.loads(attrs["model"]), json.loads(attrs["convergence"])
     if model is None and description is not None:
@@ -91,7 +93,7 @@ def _assemble(groups: dict[str, xr.Dataset], attrs: Values, model: Callable[...,
         _values={str(name): array.values for name, array in parameters.data_vars.items()},
         _dims={
             str(name): tuple(str(dim) for dim in array.dims if dim not in ("chain", "draw"))
-            for group in named[:2]
+            for group in named[:3]
             for name, array in group.data_vars.items()
         },
         _coords={
@@ -101,6 +103,8 @@ def _assemble(groups: dict[str, xr.Dataset], attrs: Values, model: Callable[...,
             if dim not in ("chain", "draw")
         },
         _convergence=None if convergence is None else Convergence(*convergence),
+        moments=arrays("moments"),
+        _whole=arrays("basis") or None,
     )
 
 

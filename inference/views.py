@@ -70,7 +70,7 @@ def subbands(program: Program, values: Values, hop: int) -> Subbands:
     hop = whole_number("hop", hop)
     if not issubclass(program.family, SubbandSum):
         raise InputError("Only a model that observes one SubbandSum has sub-bands.")
-    draws = [(draw,) for draw in averaging.spread(values, PARAMETER_DRAWS)]
+    draws = averaging.spread(values, PARAMETER_DRAWS)
     banks = list(
         averaging.for_each(program, lambda observed, _: (observed.omega, len(observed.observed)), draws)
     )

@@ -7,6 +7,7 @@ from .gtf import GTF
 from .gtf_tnmf import GTFTNMF
 from .is_nmf import ISNMF
 from .is_tnmf import ISTNMF
+from .local_gaussian import LocalGaussian
 from .local_gtf import LocalGTF
 from .subband_sum import SubbandSum
 
@@ -18,6 +19,7 @@ __all__ = [
     "CirculantSubbandSum",
     "Dictionary",
     "LocalGTF",
+    "LocalGaussian",
     "Model",
     "SubbandSum",
 ]

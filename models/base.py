@@ -1,22 +1,24 @@
 """What the models of the zoo have in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jaxtyping import ArrayLike, Bool, Float
 
 from ..audio import Clip, InputError
-from ..audio.errors import finite_number, whole_number
+from ..audio.errors import finite_number, one_of, whole_number
 from .priors import Range, checked_range
 
 MIN_SAMPLES = 32
 FLOOR_DB = -100.0  # with no noise at all, a pure tone or digital silence has an infinite density
 _PRIOR_RATE = 16000
-_PRIOR_LEVEL_DB = -26.0  # the usual level of speech
+PRIOR_LEVEL_DB = -26.0  # the usual level of speech
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,12 +30,29 @@ class Model(ABC):
     methods: ClassVar[tuple[str, ...]] = ("nuts", "svi", "map")
     """The methods of `fit` that apply; the first is the default."""
 
+    presets: ClassVar[dict[str, dict[str, Any]]] = {}
+    """Named sets of settings, for `preset`."""
+    bulky: ClassVar[tuple[str, ...]] = ()
+    """Sites that grow with the recording, and may be kept as moments and not as draws."""
+
     @abstractmethod
     def __call__(self, clip: Any = None) -> Any:
         """The program."""
 
     def __post_init__(self) -> None:
         self.__dict__.update(self.checked())
+
+    @classmethod
+    def preset(cls, name: str, **settings: Any) -> Self:
+        """The model with a named set of settings, such as "paper", and any others."""
+        if not cls.presets:
+            raise InputError(f"{cls.__name__} has no presets.")
+        one_of("The preset", name, cls.presets)
+        return cls(**cls.presets[name] | settings)
+
+    def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The arguments of `fit`, checked and in the form that the program and saved files take."""
+        return data, inputs
 
     def checked(self) -> dict[str, Any]:
         """Raise an error for a bad setting, and return any that should be stored in a standard form."""
@@ -75,6 +94,9 @@ class MonoModel(Model):
     noise_db: Range = (-60.0, 0.0)
     reference_db: float | None = None
 
+    def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return mono_clip(data, inputs.pop("rate", None)), inputs
+
     def checked(self) -> dict[str, Any]:
         reference = None if self.reference_db is None else finite_number("reference_db", self.reference_db)
         return {"noise_db": checked_range("noise_db", self.noise_db), "reference_db": reference}
@@ -109,9 +131,9 @@ def waveform(clip: Any, rate: int | None, length: int | None, reference_db: floa
     offset: Any
     level_db: Any
     if clip is None:
-        rate = whole_number("rate", _PRIOR_RATE if rate is None else rate)
-        mask = np.ones(whole_number("length", rate if length is None else length), bool)
-        return Waveform(None, mask, rate, 0.0, _PRIOR_LEVEL_DB if reference_db is None else reference_db)
+        rate, length = prior_size(rate, length)
+        mask = np.ones(length, bool)
+        return Waveform(None, mask, rate, 0.0, PRIOR_LEVEL_DB if reference_db is None else reference_db)
     if isinstance(clip, jax.core.Tracer) and rate is not None:
         samples, mask = clip, np.ones(len(clip), bool)
         offset, level_db = jnp.mean(clip), 10 * jnp.log10(jnp.var(clip))
@@ -126,6 +148,19 @@ def waveform(clip: Any, rate: int | None, length: int | None, reference_db: floa
     return Waveform(samples, mask, rate, constant(offset), constant(level_db))
 
 
+def prior_size(rate: int | None, length: int | None) -> tuple[int, int]:
+    """The rate and length of a prior draw: by default a second at 16 kHz."""
+    rate = whole_number("rate", _PRIOR_RATE if rate is None else rate)
+    return rate, whole_number("length", rate if length is None else length)
+
+
+def sample_array(name: str, prior: Any, shape: Sequence[int], dims: Sequence[str]) -> Any:
+    """A site of independent values, with named dimensions."""
+    return numpyro.sample(
+        name, prior.expand(list(shape)).to_event(len(shape)), infer={"event_dims": list(dims)}
+    )
+
+
 def constant(value: Any) -> Float[jax.Array, "*shape"]:
     """A value that depends on the data. Held as an array, it is not baked into the compiled program."""
     if isinstance(value, jax.core.Tracer):
@@ -133,8 +168,8 @@ def constant(value: Any) -> Float[jax.Array, "*shape"]:
     return jnp.asarray(np.asarray(value, float)[None])[0]
 
 
-def mono_clip(data: Any, rate: int | None) -> Clip:
-    """The data as a mono clip that is long enough to fit."""
+def clip_of(data: Any, rate: int | None) -> Clip:
+    """A clip as it is, or an array with its rate."""
     if not isinstance(data, Clip):
         if isinstance(data, str) or hasattr(data, "__fspath__"):
             raise InputError(f"Got the path {data}, not audio. Read it first with audiobayes.audio.load.")
@@ -143,6 +178,12 @@ def mono_clip(data: Any, rate: int | None) -> Clip:
         data = Clip(data, rate)
     elif rate not in (None, data.rate):
         raise InputError(f"rate={rate} contradicts the clip's {data.rate} Hz. Use resample to change it.")
+    return data
+
+
+def mono_clip(data: Any, rate: int | None) -> Clip:
+    """The data as a mono clip that is long enough to fit."""
+    data = clip_of(data, rate)
     if data.channels != 1:
         raise InputError(f"This model takes one channel, not {data.channels}. Use clip.mono().")
     if (count := int(data.mask.sum())) < MIN_SAMPLES:

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Float
 
 from ..audio.errors import finite_number
-from .base import constant
+from .base import constant, sample_array
 from .nmf import NMFModel, Scene
 from .spectrogram import Spectrogram
 
@@ -57,23 +57,24 @@ class ISNMF(NMFModel):
             noise_spectrum: The noise's power, evenly from 0 Hz to half the rate. Its mean is the variance.
         """
         scene = self.scene(clip, noise_sd, noise_spectrum, rate, length)
-        prior = dist.InverseGamma(self.shape, self.scale)
 
         atoms: Any = self.trained_atoms(scene)
         if atoms is None:
             shape = [len(scene.frames.transform.frequencies), self.components]
-            dims = ["frequency", "component"]
-            atoms = numpyro.sample("atoms", prior.expand(shape).to_event(2), infer={"event_dims": dims})
-        shape, dims = [atoms.shape[1], scene.frame_count], ["component", "frame"]
-        activations = numpyro.sample(
-            "activations", prior.expand(shape).to_event(2), infer={"event_dims": dims}
-        )
+            atoms = sample_array("atoms", self.prior, shape, ["frequency", "component"])
+        shape = [atoms.shape[1], scene.frame_count]
+        activations = sample_array("activations", self.prior, shape, ["component", "frame"])
         if scene.noise is None:
             noise = numpyro.sample("noise_variance", dist.InverseGamma(self.shape, self.noise_scale))
         else:
             noise = constant(scene.noise)
 
         self.observe(Spectrogram(atoms @ activations, jnp.reshape(noise, (-1, 1)), scene.frames), scene)
+
+    @property
+    def prior(self) -> dist.InverseGamma:
+        """Of each entry of the atoms and of the activations."""
+        return dist.InverseGamma(self.shape, self.scale)
 
     @property
     def scale(self) -> float:

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from ..audio.errors import finite_number, whole_number
 from . import priors
-from .base import Model, waveform
+from .base import Model, mono_clip, waveform
 from .subband_sum import SubbandSum
 from .survey import WIDE_BANDS, Survey, survey
 
@@ -97,6 +97,9 @@ class LocalGTF(Model):
         return SubbandSum(
             omega, priors.decay(bandwidth_hz, rate), level * variance, noise, amplitude, mask, offset=offset
         )
+
+    def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return mono_clip(data, inputs.pop("rate", None)), inputs
 
     def checked(self) -> dict[str, Any]:
         numbers = {

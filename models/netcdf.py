@@ -29,6 +29,13 @@ def write(path: PathLike, content: str, groups: Mapping[str, xr.Dataset], attrs:
         temporary.write_bytes(data)
 
 
+def write_plain(path: PathLike, dataset: xr.Dataset) -> None:
+    """A result that `xarray.open_dataset` reads as it is."""
+    with whole_file(path) as temporary:
+        stamped = dataset.assign_attrs(audiobayes_version=version("audiobayes"))
+        temporary.write_bytes(stamped.to_netcdf(engine="h5netcdf"))
+
+
 def read(path: PathLike, content: str) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """The groups and the root's attributes, in memory, with the file closed."""
     if not Path(path).is_file():

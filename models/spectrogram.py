@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 from numpyro.distributions import Distribution, constraints
 
 from ..audio import STFT, Clip, stft
@@ -101,10 +101,22 @@ class Spectrogram(Distribution):
         """A waveform with these variances: independent frames, windowed and overlapped."""
         if self.exact is not None:
             return self.exact.sample(key)
-        window, hop, count = self.frames.transform.window, self.frames.transform.hop, self.event_shape[1]
-        white = jnp.fft.rfft(jax.random.normal(key, (count, len(window))))
-        pieces = jnp.fft.irfft(white * jnp.sqrt(self.frames.level * self.mean.T), len(window)) * window
-        places = hop * np.arange(count)[:, None] + np.arange(len(window))
-        kept = slice(len(window) - hop, len(window) - hop + self.frames.transform.length)
-        energy = np.bincount(places.ravel(), np.tile(window**2, count))
-        return jnp.zeros(len(energy)).at[places].add(pieces)[kept] / np.sqrt(energy[kept])
+        transform = self.frames.transform
+        white = jnp.fft.rfft(
+            jax.random.normal(key, (self.event_shape[1], len(transform.window))), norm="ortho"
+        )
+        return synthesise(white.T * jnp.sqrt(self.frames.level * self.mean), transform)
+
+
+def synthesise(
+    values: Complex[Array, "*lead frequency frames"], transform: STFT
+) -> Float[Array, "*lead time"]:
+    """Window and overlap independent frames, keeping their variance."""
+    window, hop, count = transform.window, transform.hop, values.shape[-1]
+    pieces = jnp.fft.irfft(values.mT, len(window), norm="ortho") * window
+    places = hop * np.arange(count)[:, None] + np.arange(len(window))
+    kept = slice(len(window) - hop, len(window) - hop + transform.length)
+    energy = np.bincount(places.ravel(), np.tile(window**2, count))
+    return jnp.zeros((*values.shape[:-2], len(energy))).at[..., places].add(pieces)[..., kept] / np.sqrt(
+        energy[kept]
+    )

@@ -9,17 +9,22 @@ from .gtf import GTF
 from .gtf_tnmf import GTFTNMF
 from .is_nmf import ISNMF
 from .is_tnmf import ISTNMF
+from .local_gaussian import LocalGaussian
 from .local_gtf import LocalGTF
 
-ZOO: dict[str, type[Model]] = {model.name: model for model in (GTF, ISNMF, ISTNMF, GTFTNMF, LocalGTF)}
+ZOO: dict[str, type[Model]] = {
+    model.name: model for model in (GTF, ISNMF, ISTNMF, GTFTNMF, LocalGTF, LocalGaussian)
+}
 
 
 def build(name: str, settings: dict[str, Any]) -> Model:
     """The model of this name with these settings."""
     one_of("The model", name, ZOO)
+    settings = dict(settings)
+    preset = settings.pop("preset", None)
     for setting in settings:
         one_of(f"A setting of {name}", setting, [field.name for field in fields(ZOO[name])])
-    return ZOO[name](**settings)
+    return ZOO[name](**settings) if preset is None else ZOO[name].preset(preset, **settings)
 
 
 def describe(model: Any) -> dict[str, Any] | None:

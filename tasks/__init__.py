@@ -2,6 +2,8 @@
 
 from .denoising import denoise
 from .inpainting import inpaint
+from .separation import Separation, separate
 from .training import train_speech
+from .workers import Workers
 
-__all__ = ["denoise", "inpaint", "train_speech"]
+__all__ = ["Separation", "Workers", "denoise", "inpaint", "separate", "train_speech"]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..audio import Clip, InputError
 from ..inference import Signal
+from ..inference.signal import certain
 from ..models.base import mono_clip
 
 
@@ -26,7 +27,7 @@ def each_channel(clip: Clip, task: Callable[[Clip, int], Signal]) -> Signal:
         channel = mono_clip(replace(clip, samples=samples), None)
         observed = samples[clip.mask]
         signals.append(
-            task(channel, index) if np.ptp(observed) else _certain(np.full(len(clip), observed[0]), clip.rate)
+            task(channel, index) if np.ptp(observed) else certain(np.full(len(clip), observed[0]), clip.rate)
         )
     if clip.channels == 1:
         return signals[0]
@@ -38,7 +39,3 @@ def each_channel(clip: Clip, task: Callable[[Clip, int], Signal]) -> Signal:
     return Signal(
         np.stack([one.mean for one in signals]), np.stack([one.sd for one in signals]), clip.rate, draws
     )
-
-
-def _certain(samples: np.ndarray, rate: int) -> Signal:
-    return Signal(samples, np.zeros_like(samples), rate, lambda count, _: np.tile(samples, (count, 1)))

@@ -85,7 +85,7 @@ def _in_gaps(posterior: Posterior) -> Signal:
             return observed.noise_variance
         return observed.frames.level * observed.noise.mean()
 
-    picked = [(draw,) for draw in averaging.spread(posterior._values, 16)]
+    picked = averaging.spread(posterior._values, 16)
     noise_sd = np.sqrt(np.mean(list(averaging.for_each(posterior._program, noise, picked)), axis=0))
 
     def draws(count: int, seed: int) -> Float[np.ndarray, "count time"]:

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pytest
 from audiobayes.audio import Clip
-from audiobayes.inference import Gibbs, fit, gibbs
+from audiobayes.inference import Gibbs, fit
+from audiobayes.inference import nmf_gibbs as gibbs
 from audiobayes.inference.multiplicative import Factors, Problem
 from audiobayes.models import ISNMF
 from numpyro import handlers

@@ -4,19 +4,18 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from ..audio import Clip
-from ..audio.output import check_output, whole_file
 from ..inference import Posterior, exact, fit
-from ..models import GTF, GTFTNMF, ISNMF, ISTNMF
+from ..models import GTF, GTFTNMF, ISNMF, ISTNMF, Dictionary
 from ..tasks import denoise, inpaint, train_speech
 from . import baselines, claims, metrics, paper_figures, trials
+from .experiments import Findings, Setup
 
 TIME_CONSTANT_S = 0.047
 CONDITIONS = {"denoising": (-5.0, 5.0, 15.0), "inpainting": (0.62, 2.5, 8.0, 19.0)}  # dB of SNR; ms
@@ -24,60 +23,50 @@ _GAPS = 10
 _QUIET_DB = -45.0  # the noise that models of clean speech are allowed, as in training
 
 
-class Reproduction(NamedTuple):
-    results: pd.DataFrame
-    claims: pd.DataFrame
-    files: list[Path]
-
-
-def run(
-    name: str, data: Path | None, folder: Path, quick: bool, seed: int, say: Callable[[str], None]
-) -> Reproduction:
-    """Train on each speaker, restore a damaged sentence of theirs with every method, and write the figures."""
-    names = ("figure_2.png", f"figure_{3 if name == 'denoising' else 4}.png", "scores.csv", "claims.csv")
-    files = [check_output(folder / file) for file in names]
-    speakers = trials.speakers(data)[: 1 if quick else None]
+def run(setup: Setup) -> Findings:
+    """Train on each speaker, and restore a damaged sentence of theirs with every method."""
+    speakers = trials.speakers(setup.data)[: 1 if setup.quick else None]
     metrics.pesq(speakers[0].tests[0], speakers[0].tests[0])  # fails now if the package is missing
-    conditions, rows, snippets = CONDITIONS[name][-2 if quick else 0 :], [], []
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", ".*short of a mode"
-        )  # the paper too stops after a set number of steps
-        for index, speaker in enumerate(speakers):
-            say(f"Training on {speaker.name}")
-            models = _train(speaker.training.samples.tobytes(), 8 if quick else 40, seed)
-            clean = trials.middle(speaker.tests[0], 1.0) if quick else speaker.tests[0]
-            for condition in conditions:
-                say(f"Testing {speaker.name} at {condition:g} {'dB' if name == 'denoising' else 'ms'}")
-                generator = np.random.default_rng([seed, index, conditions.index(condition)])
-                estimates = (_denoised if name == "denoising" else _filled)(
-                    clean, condition, models, generator, seed
-                )
-                where = None if name == "denoising" else ~estimates["input"].mask
-                for method, estimate in estimates.items():
-                    rows.append(
-                        {"speaker": speaker.name, "condition": condition, "method": method}
-                        | _score(clean, estimate, where)
-                    )
-                if index < 3 and condition in conditions[-2:]:
-                    snippets.append(
-                        (f"{speaker.name}, {condition:g} {'dB' if where is None else 'ms'}", clean, estimates)
-                    )
-    scores = pd.DataFrame(rows)
-    verdicts = claims.judge(name, scores)
-    figures = [
-        paper_figures.dictionary(models["GTF-tNMF"].dictionary),
-        paper_figures.results(name, scores, snippets),
-    ]
-    for path, content in zip(files, [*figures, scores.map(_as_text), verdicts], strict=True):
-        with whole_file(path) as temporary:
-            if isinstance(content, pd.DataFrame):
-                content.to_csv(temporary, index=False)
-            else:
-                content.savefig(temporary, format="png", dpi=80)
-    return Reproduction(
-        scores.groupby("method", sort=False)[list(claims.MEASURES)].mean().reset_index(), verdicts, files
+    setup.say(f"Training on and testing {', '.join(speaker.name for speaker in speakers)}")
+    trial = partial(_trial, name=setup.name, quick=setup.quick, seed=setup.seed)
+    rows, snippets, dictionaries = zip(
+        *setup.workers.map(trial, enumerate(speakers), "speakers"), strict=True
     )
+    scores = pd.DataFrame([row for part in rows for row in part])
+    shown = [snippet for part in snippets[:3] for snippet in part]
+    figures = {
+        "figure_2": paper_figures.dictionary(dictionaries[-1]),
+        f"figure_{3 if setup.name == 'denoising' else 4}": paper_figures.results(setup.name, scores, shown),
+    }
+    results = scores.groupby("method", sort=False)[list(claims.MEASURES)].mean().reset_index()
+    return Findings(
+        {"results": results, "claims": claims.judge(setup.name, scores)}, figures, {"scores": scores}
+    )
+
+
+def _trial(
+    item: tuple[int, trials.Speaker], name: str, quick: bool, seed: int
+) -> tuple[list, list, Dictionary]:
+    (index, speaker), conditions, rows, snippets = item, CONDITIONS[name][-2 if quick else 0 :], [], []
+    clean = trials.middle(speaker.tests[0], 1.0) if quick else speaker.tests[0]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*short of a mode")  # the paper too stops after so many steps
+        models = _train(speaker.training.samples.tobytes(), 8 if quick else 40, seed)
+        for place, condition in enumerate(conditions):
+            generator = np.random.default_rng([seed, index, place])
+            estimates = (_denoised if name == "denoising" else _filled)(
+                clean, condition, models, generator, seed
+            )
+            where = None if name == "denoising" else ~estimates["input"].mask
+            labels = {"speaker": speaker.name, "condition": condition}
+            rows += [
+                labels | {"method": method} | _score(clean, one, where) for method, one in estimates.items()
+            ]
+            if condition in conditions[-2:]:
+                snippets.append(
+                    (f"{speaker.name}, {condition:g} {'dB' if where is None else 'ms'}", clean, estimates)
+                )
+    return rows, snippets, models["GTF-tNMF"].dictionary
 
 
 @lru_cache(maxsize=6)  # both experiments use the same models
@@ -157,8 +146,3 @@ def _score(clean: Clip, estimate: Clip, where: np.ndarray | None) -> dict[str, f
         metrics.log_spectrogram_snr(clean, estimate, where),
     )
     return dict(zip(claims.MEASURES, values, strict=True))
-
-
-def _as_text(value: Any) -> Any:
-    """A spreadsheet would run a folder name that looks like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value

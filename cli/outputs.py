@@ -1,0 +1,18 @@
+"""Checking a command's outputs before any slow work."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..audio import InputError
+from ..audio.output import check_output
+
+
+def check(files: Iterable[Path], inputs: Iterable[Path | None], sd: Path | None = None) -> None:
+    files, sources = list(files), [path for path in inputs if path is not None]
+    for path in files:
+        check_output(path, sources)
+    if sd is not None:
+        if check_output(sd, sources).suffix.lower() != ".wav":
+            raise InputError(f"--sd writes float WAV, so {sd} must end in .wav.")
+        if sd.resolve() in [path.resolve() for path in files]:
+            raise InputError(f"The audio and its standard deviation would both be {sd}. Give two names.")

@@ -1,0 +1,99 @@
+"""Geweke's joint-distribution test of a Markov kernel against its NumPyro program."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+
+from ..audio import InputError
+from ..audio.errors import seed_number, whole_number
+from ..inference.kernels import sweeper
+from ..inference.program import Values
+
+Z_LIMIT = 4.0
+Step = Callable[[Values, Values, Array], Values]
+
+
+def joint_test(
+    model: Callable[..., Any],
+    step: Step | None = None,
+    *,
+    observed: str | None = None,
+    replicates: int = 2000,
+    steps: int = 3,
+    seed: int = 0,
+    **inputs: Any,
+) -> pd.DataFrame:
+    """Draw parameters and data from the prior, take kernel steps, and see whether their joint law has moved.
+
+    Args:
+        model: Called as `model(**inputs)`, it must draw its data.
+        step: `step(values, data, key)` returns new values. Both are dicts of sites by name, and it
+            must be a pure JAX function. By default, the model's own Gibbs kernel.
+        observed: The site that holds the data. By default the last that is sampled.
+
+    Returns:
+        A row for each test quantity: the log-likelihood, and each site's level and spread. `z` is its
+        mean change in standard errors, and a right kernel has `passed` (|z| < 4) in every row.
+        `moved` is the share of replicates that changed: a kernel that does nothing also passes.
+
+    >>> from audiobayes.models import ISNMF
+    >>> model = ISNMF(2, shape=4.0, floor_db=20.0, noise_db=(10.0, 20.0))
+    >>> bool(joint_test(model, rate=125, length=32).passed.all())
+    True
+    """
+    replicates, steps = whole_number("replicates", replicates, least=100), whole_number("steps", steps)
+
+    def sites(key: Array, values: Values) -> dict[str, Any]:
+        trace = handlers.trace(handlers.substitute(handlers.seed(model, key), dict(values))).get_trace(
+            **inputs
+        )
+        return {name: site for name, site in trace.items() if site["type"] == "sample"}
+
+    def replicate(key: Array) -> tuple[Values, Values]:
+        prior_key, step_key = jax.random.split(key)
+        drawn = sites(prior_key, {})
+        name = observed or list(drawn)[-1]
+        if name not in drawn or any(site["is_observed"] for site in drawn.values()):
+            raise InputError(
+                f"With these inputs the model must draw {name!r} and observe nothing. Leave the data out."
+            )
+        before = {site: drawn[site]["value"] for site in drawn}
+        data = {name: before.pop(name)}
+        keys = jax.random.split(step_key, steps)
+        after = jax.lax.scan(lambda now, key: ({**now, **kernel(now, data, key)}, None), before, keys)[0]
+        return _quantities(drawn, name), _quantities(sites(prior_key, after | data), name)
+
+    with jax.enable_x64(True):
+        kernel = sweeper(model, **inputs).sweep if step is None else step
+        keys = jax.random.split(jax.random.key(seed_number(seed)), replicates)
+        first, last = jax.device_get(jax.jit(jax.vmap(replicate))(keys))
+    rows = {}
+    for name in first:
+        before, after = (np.reshape(side[name], (replicates, -1)).astype(float) for side in (first, last))
+        # Robust scores, so that heavy tails cannot hide a fault or fake one
+        centre, scale = (
+            np.median(before, axis=0),
+            np.subtract(*np.quantile(before, [0.9, 0.1], axis=0)) / 2 + 1e-12,
+        )
+        scores = np.tanh((np.stack([before, after]) - centre) / scale / 2)
+        for label, values in {"level": scores, "spread": scores**2}.items():
+            change = np.subtract(*values.mean(axis=2)[::-1])
+            z = change.mean() / (change.std() + 1e-300) * np.sqrt(replicates)
+            rows[f"{name}, {label}"] = {"z": z, "moved": np.mean(change != 0), "passed": abs(z) < Z_LIMIT}
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _quantities(sites: dict[str, Any], observed: str) -> Values:
+    found = {"log-likelihood": jnp.sum(sites[observed]["fn"].log_prob(sites[observed]["value"]))}
+    for name, site in sites.items():
+        if name != observed:
+            support = site["fn"].support
+            found[name] = site["value"] if support.is_discrete else biject_to(support).inv(site["value"])
+    return found

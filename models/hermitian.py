@@ -1,0 +1,57 @@
+"""A small Hermitian matrix in every bin, as nested lists of arrays.
+
+Written out entry by entry, the algebra fuses into a few passes over the bins. That is many times
+faster than a library call for each of a hundred thousand 2×2 matrices.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+Vector = list[Any]
+Matrix = list[list[Any]]
+
+
+def build(size: int, entry: Callable[[int, int], Any]) -> Matrix:
+    """From the entries on and above the diagonal."""
+    upper = {(i, k): entry(i, k) for i in range(size) for k in range(i, size)}
+    return [
+        [upper[i, k] if i < k else upper[i, i].real if i == k else upper[k, i].conj() for k in range(size)]
+        for i in range(size)
+    ]
+
+
+def inverse(matrix: Matrix) -> tuple[Matrix, Array]:
+    """The inverse and the log determinant of a positive definite matrix, by the sweep operator."""
+    size, pivots = len(matrix), []
+    for pivot in range(size):
+        pivots.append(matrix[pivot][pivot])
+        matrix = _sweep(matrix, pivot)
+    pairs = [jnp.log(pivots[at] * (pivots[at + 1] if at + 1 < size else 1)) for at in range(0, size, 2)]
+    return build(size, lambda i, k: -matrix[i][k]), sum(pairs[1:], pairs[0])
+
+
+def _sweep(matrix: Matrix, pivot: int) -> Matrix:
+    scale = 1 / matrix[pivot][pivot]
+
+    def entry(i: int, k: int) -> Array:
+        if pivot in (i, k):
+            return -scale if i == k else matrix[i][k] * scale
+        return matrix[i][k] - matrix[i][pivot] * matrix[pivot][k] * scale
+
+    return build(len(matrix), entry)
+
+
+def times(matrix: Matrix, vector: Vector) -> Vector:
+    return [sum(entry * value for entry, value in zip(row, vector, strict=True)) for row in matrix]
+
+
+def trace_product(left: Matrix, right: Matrix) -> Array:
+    """tr(left right), which is real."""
+    return sum(  # type: ignore[return-value]
+        (1 if i == k else 2) * (left[i][k] * right[k][i]).real
+        for i in range(len(left))
+        for k in range(i, len(left))
+    )

@@ -1,0 +1,287 @@
+"""The local Gaussian model of a multichannel mixture: Adiloğlu and Vincent, section 2."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import scipy.fft
+from jaxtyping import Complex, Float
+
+from ..audio import Clip, InputError, stft
+from ..audio.errors import finite_number, one_of, whole_number
+from . import mixing
+from .base import PRIOR_LEVEL_DB, Model, constant, prior_size, sample_array
+from .is_nmf import ISNMF
+from .mixing import Mixing
+from .multichannel import Layout, centred_stft, mixture_clip
+from .source_variances import InverseGammaField, LowRank, VariancePrior
+from .spatial_gaussian import SpatialGaussian
+from .spectrogram import synthesise
+
+VARIANCES = ("hybrid", "neighbours", "nmf", "independent")
+SPATIAL_SCALE = 0.01
+"""Full-rank covariances are complex inverse-Wishart, with this times the identity as their scale."""
+SURVIVING = 0.65
+"""Adding overlapping frames would halve independent errors, and keep all of an error that is itself a
+waveform. This share made 90% intervals cover about 90% on the tuning mixtures."""
+
+
+class Mixture(NamedTuple):
+    """A recording as the program sees it, in units of its own mean power.
+
+    Attributes:
+        coefficients: None for prior draws.
+        mixing: None if it is to be inferred.
+        floor: About the least that a source's variance can be.
+    """
+
+    coefficients: Complex[np.ndarray, "channels frequency frames"] | None
+    mixing: Mixing | None
+    noise: Float[np.ndarray, "frequency 1"]
+    floor: Float[np.ndarray, "frequency 1"]
+    layout: Layout
+
+    @property
+    def size(self) -> tuple[int, int, int]:
+        """Sources, frequencies and frames."""
+        return len(self.layout.gain), *self.layout.transform.values.shape[1:]  # type: ignore[return-value]
+
+
+@dataclass(frozen=True, repr=False)
+class LocalGaussian(Model):
+    """Each source's STFT coefficient is Gaussian with a variance of its own, and the channels mix them.
+
+        x = A s + noise,    s_j ~ CN(0, v_j),    v_j ~ InverseGamma(shape, scale)          (eqs. 1 to 3)
+
+    The mixing A is given by `pan`, or by the program's argument `filters`, or else is inferred.
+
+    Args:
+        sources: How many there are, if neither `pan` nor `filters` tells. Three by default.
+        pan: Each source's angle in degrees. Its gains are (cos, sin): 0 is left and 90 is right.
+        full_rank: Infer a covariance of the channels for each source and frequency, as a real room
+            needs, and not a pan angle. More than two channels always do.
+        variances: What sets the scale. "independent": a constant, as in the paper. "neighbours": patches
+            that cover nearby bins. "hybrid": patches and recurring spectra. "nmf": the variance is
+            exactly of low rank, as in `ISNMF`.
+        shape: Larger holds a variance closer to its scale. 3, or 0.5 for independent bins, where zero
+            or less gives an improper prior.
+        neighbourhood: Bins and frames under a patch.
+        components: Recurring spectra for each source.
+        window_s: Sine windows at half overlap: 64 ms for panning, and 128 ms otherwise.
+        narrowband: Take filters to be products in the STFT, as the paper does, and ignore the error.
+        noise_db: The variance of the sensors' noise, in dB above the mixture's at each frequency.
+        floor_db: The same for the constant in the scale: −30 for independent bins, and otherwise −70.
+        reference_db: A fixed, white level to use in place of the mixture's own spectrum.
+
+    >>> import jax
+    >>> from numpyro.infer import Predictive
+    >>> model = LocalGaussian(pan=(15, 45, 75), variances="independent")
+    >>> Predictive(model, num_samples=1)(jax.random.key(0), length=800)["y"].shape
+    (1, 2, 800)
+    """
+
+    sources: int | None = None
+    _: KW_ONLY
+    pan: tuple[float, ...] | None = None
+    full_rank: bool = False
+    variances: str = "hybrid"
+    shape: float | None = None
+    neighbourhood: tuple[int, int] = (3, 3)
+    components: int = 16
+    window_s: float | None = None
+    narrowband: bool = False
+    noise_db: float = -70.0
+    floor_db: float | None = None
+    reference_db: float | None = None
+
+    name: ClassVar[str] = "local-gaussian"
+    methods: ClassVar[tuple[str, ...]] = ("vb", "em", "gibbs", "nuts", "svi")
+    bulky: ClassVar[tuple[str, ...]] = ("variance", "patches", "atoms", "activations")
+    presets: ClassVar[dict[str, dict[str, Any]]] = {
+        name: {"variances": "independent", "narrowband": True, "floor_db": -120.0} | settings
+        for name, settings in {
+            "paper": {"shape": 0.0, "noise_db": -90.0},
+            "paper-gibbs": {"shape": -0.13, "noise_db": -35.0},
+        }.items()
+    }
+
+    def __call__(
+        self,
+        clip: Any = None,
+        *,
+        filters: Any = None,
+        noise_sd: float | None = None,
+        rate: int | None = None,
+        length: int | None = None,
+    ) -> None:
+        """The program.
+
+        Args:
+            clip: The mixture. With none, the program draws from its prior, and `y` is the sound.
+            filters: `(sources, channels, taps)`, each source's impulse response at the clip's rate.
+            noise_sd: The standard deviation of white noise in every channel, if there is some.
+            rate, length: The size of a prior draw.
+        """
+        mixture = self.mixture(clip, filters=filters, noise_sd=noise_sd, rate=rate, length=length)
+        sources, bins, _ = mixture.size
+        channels = len(mixture.layout.transform.values)
+
+        if mixture.mixing is not None:
+            spatial = mixture.mixing
+        elif self.infers_pan(channels):
+            spatial = mixing.panned(
+                sample_array("pan", dist.Uniform(*mixing.PAN_RANGE), [sources], ["source"]), bins
+            )
+        else:  # Bartlett's construction of a Wishart precision
+            diagonal = sample_array(
+                "spatial_diagonal",
+                dist.Gamma(channels + 1.0 - np.arange(channels), SPATIAL_SCALE),
+                [sources, bins, channels],
+                ["source", "frequency", "channel"],
+            )
+            lower = sample_array(
+                "spatial_lower",
+                dist.Normal(0, (2 * SPATIAL_SCALE) ** -0.5),
+                [sources, bins, channels * (channels - 1) // 2, 2],
+                ["source", "frequency", "pair", "part"],
+            )
+            spatial = mixing.full_rank(mixing.triangle(diagonal, lower))
+
+        variance = self.prior.sample(constant(mixture.floor), mixture.size)
+
+        coefficients = numpyro.sample(
+            "coefficients",
+            SpatialGaussian(variance, spatial, constant(mixture.noise), mixture.layout),
+            obs=mixture.coefficients,
+            infer={"event_dims": ["channel", "frequency", "frame"]},
+        )
+        if clip is None:
+            numpyro.deterministic(
+                "y", mixture.layout.level * synthesise(coefficients, mixture.layout.transform)
+            )
+
+    @property
+    def prior(self) -> VariancePrior:
+        if self.variances == "nmf":
+            return LowRank(ISNMF(self.components, shape=self.shape or 0.5, floor_db=self._floor_db))
+        if self.variances == "independent":
+            return InverseGammaField(0.5 if self.shape is None else self.shape, None, 0)
+        components = self.components if self.variances == "hybrid" else 0
+        return InverseGammaField(self.shape or 3.0, self.neighbourhood, components)
+
+    @property
+    def _floor_db(self) -> float:
+        default = -30.0 if self.variances == "independent" else -70.0
+        return default if self.floor_db is None else self.floor_db
+
+    def infers_pan(self, channels: int) -> bool:
+        """Whether unknown mixing is a pan angle, and not a covariance."""
+        return channels == 2 and not self.full_rank
+
+    def mixture(
+        self,
+        clip: Any = None,
+        *,
+        filters: Any = None,
+        noise_sd: Any = None,
+        rate: Any = None,
+        length: Any = None,
+    ) -> Mixture:
+        """Analyse the program's arguments."""
+        clip = None if clip is None else mixture_clip(clip, rate)
+        if filters is not None:
+            filters = mixing.checked_filters(filters, None if clip is None else clip.channels)
+        channels = clip.channels if clip is not None else 2 if filters is None else filters.shape[1]
+        sources = self._count(filters, channels)
+        rate, length = prior_size(rate, length) if clip is None else (clip.rate, len(clip))
+        seconds = self.window_s or (0.064 if filters is None and self.infers_pan(channels) else 0.128)
+        hop = scipy.fft.next_fast_len(max(2, round(seconds * rate / 2)), real=True)
+        if clip is None:
+            transform = stft(Clip(np.zeros(length), rate), 2 * hop, hop, "sine")
+            transform = replace(transform, values=np.stack([transform.values] * channels))
+        else:
+            transform = centred_stft(clip, 2 * hop, hop, "sine")
+
+        if clip is None or self.reference_db is not None:
+            level_db = PRIOR_LEVEL_DB if self.reference_db is None else self.reference_db
+            power = np.full((hop + 1, 1), 10 ** (level_db / 10))
+        else:
+            power = np.mean(np.abs(transform.values) ** 2, axis=(0, 2))[:, None]
+        level = float(np.sqrt(power.mean()))
+        spectrum = power / level**2 + 1e-9
+        noise = spectrum * 10 ** (self.noise_db / 10)
+        if noise_sd is not None:
+            noise = noise + (finite_number("noise_sd", noise_sd, above=0) / level) ** 2
+
+        known, gain, delay = None, np.ones(sources), np.zeros(sources, int)
+        if filters is not None:
+            gain = 1 / np.linalg.norm(filters, axis=(1, 2))
+            known, delay = mixing.convolved(filters * gain[:, None, None], transform.window, self.narrowband)
+        elif self.pan is not None:
+            known = mixing.panned(constant(self.pan), hop + 1)
+        floor = spectrum * 10 ** (self._floor_db / 10)
+        coefficients = None if clip is None else transform.values / level
+        return Mixture(coefficients, known, noise, floor, Layout(transform, level, gain, delay, SURVIVING))
+
+    def _count(self, filters: np.ndarray | None, channels: int) -> int:
+        if self.pan is not None and channels != 2:
+            raise InputError(
+                f"Pan angles need two channels, not {channels}. Give filters, or infer the mixing."
+            )
+        if (filters is not None) + (self.pan is not None) + self.full_rank > 1:
+            raise InputError("Give pan angles, or filters, or ask for full rank, but only one of the three.")
+        given = self.pan if filters is None else filters
+        if given is not None and self.sources not in (None, len(given)):
+            raise InputError(f"The mixing is of {len(given)} sources, not {self.sources}. Leave sources out.")
+        return (self.sources or 3) if given is None else len(given)
+
+    def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        clip, filters = mixture_clip(data, inputs.pop("rate", None)), inputs.get("filters")
+        if isinstance(filters, list | tuple) and filters and all(isinstance(one, Clip) for one in filters):
+            inputs["filters"] = _stacked(filters, clip)
+        return clip, inputs
+
+    def checked(self) -> dict[str, Any]:
+        one_of("variances", self.variances, VARIANCES)
+        found: dict[str, Any] = {
+            name: finite_number(name, value, above=above)
+            for name, above in {"shape": -1, "window_s": 0, "floor_db": None, "reference_db": None}.items()
+            if (value := getattr(self, name)) is not None
+        }
+        shape = found.get("shape", 1.0)
+        if self.variances in ("hybrid", "neighbours") and not (shape >= 1 and shape.is_integer()):
+            raise InputError(
+                f"With {self.variances} variances, shape must be 1, 2, 3 and so on, not {shape:g}."
+            )
+        if np.shape(self.neighbourhood) != (2,):
+            raise InputError(
+                f"neighbourhood must be (bins, frames), such as (3, 3), not {self.neighbourhood!r}."
+            )
+        if self.variances == "nmf":
+            finite_number("shape", shape, above=0.1)
+        return found | {
+            "sources": None if self.sources is None else whole_number("sources", self.sources),
+            "pan": None if self.pan is None else mixing.checked_pan(self.pan),
+            "neighbourhood": tuple(whole_number("neighbourhood", size) for size in self.neighbourhood),
+            "components": whole_number("components", self.components),
+            "noise_db": finite_number("noise_db", self.noise_db),
+            "full_rank": bool(self.full_rank),
+        }
+
+
+def _stacked(filters: Any, clip: Clip) -> Float[np.ndarray, "sources channels taps"]:
+    for index, one in enumerate(filters, 1):
+        what = f"The filter {one.name or index}"
+        if one.rate != clip.rate:
+            raise InputError(
+                f"{what} has a rate of {one.rate} Hz, and the mixture {clip.rate} Hz. Resample one to match."
+            )
+        if one.channels != clip.channels:
+            raise InputError(
+                f"{what} has {one.channels} channel{'s' * (one.channels > 1)}, and the mixture has "
+                f"{clip.channels}. Give each source's response at every channel."
+            )
+    longest = max(map(len, filters))
+    return np.stack([np.pad(one.samples, ((0, 0), (0, longest - len(one)))) for one in filters])
