@@ -23,7 +23,7 @@ from .spectrogram import synthesise
 VARIANCES = ("hybrid", "neighbours", "nmf", "independent")
 SPATIAL_SCALE = 0.01
 """Full-rank covariances are complex inverse-Wishart, with this times the identity as their scale."""
-SURVIVING = 0.65
+SURVIVING = 0.75
 """Adding overlapping frames would halve independent errors, and keep all of an error that is itself a
 waveform. This share made 90% intervals cover about 90% on the tuning mixtures."""
 

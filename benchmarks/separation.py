@@ -1,0 +1,147 @@
+"""Blind separation beside FastMNMF2 and MNMF, and the kernels' speed beside norbert and NUTS.
+
+python benchmarks/separation.py DATA_DIR [--only blind speed]
+"""
+
+import argparse
+import itertools
+import resource
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from audiobayes.audio import istft, stft
+from audiobayes.evaluation import sdr
+from audiobayes.evaluation.mixtures import Mix, mixtures
+from audiobayes.inference import arviz_versions, fit, local_gaussian
+from audiobayes.inference import local_gaussian_fits as fits
+from audiobayes.models import LocalGaussian
+from audiobayes.tasks import Workers, separate
+
+
+def best_order(mix: Mix, estimates: np.ndarray) -> float:
+    """Mean SDR of the images, under the best matching of estimates to sources."""
+    table = np.array([sdr(mix.images, [one] * 3) for one in estimates])
+    return max(table[order, range(3)].mean() for order in itertools.permutations(range(3)))
+
+
+def blind_trial(mix: Mix) -> dict[str, Any]:
+    import pyroomacoustics
+    from ssspy.bss.mnmf import GaussMNMF
+
+    warnings.simplefilter("ignore")
+    size, panned = (1024, True) if mix.kind == "panned" else (2048, False)
+    transform = stft(mix.clip, size, size // 2, "sine")
+    spectra = transform.values / np.abs(transform.values).std()
+
+    def sounds(images: np.ndarray) -> np.ndarray:
+        return np.array([istft(replace(transform, values=image)).samples for image in images])
+
+    np.random.seed(0)  # noqa: NPY002  (pyroomacoustics draws its start from the global generator)
+    fast = pyroomacoustics.bss.fastmnmf2(spectra.T, n_src=3, n_iter=100, n_components=8, mic_index="all")
+    peer = GaussMNMF(n_basis=8, n_sources=3, record_loss=False, rng=np.random.default_rng(0))
+    channels = [peer(spectra, n_iter=30)]
+    peer.reference_id = 1
+    channels.append(peer.separate(spectra))
+    ours, known = separate(mix.clip, sources=3, full_rank=not panned), separate(mix.clip, **mix.mixing)
+    row = {
+        "known mixing": best_order(mix, np.array([image.mean for image in known.images])),
+        "blind": best_order(mix, np.array([image.mean for image in ours.images])),
+        "FastMNMF2": best_order(mix, sounds(fast.transpose(3, 0, 2, 1))),
+        "ssspy MNMF": best_order(mix, sounds(np.stack(channels, axis=1))),
+    }
+    if panned:
+        error = np.abs(ours.pan - mix.mixing["pan"])
+        row |= {"pan error": error.mean(), "pan coverage": np.mean(error < 1.645 * ours.pan_sd)}
+    return {"mixing": mix.kind, "content": mix.content} | row
+
+
+def blind(folder: Path) -> None:
+    mixes = mixtures(folder, 8, 5.0, 1)
+    table = pd.DataFrame(Workers(2).map(blind_trial, mixes[:12]))
+    print(table.groupby(["mixing", "content"], sort=False).mean().round(2).to_string())
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, float, Any]:
+    """Seconds once compiled, the extra seconds of the first call, and the result."""
+    times = []
+    for _ in range(2):
+        began = time.perf_counter()
+        result = jax.block_until_ready(function())
+        times.append(time.perf_counter() - began)
+    return times[1], times[0] - times[1], result
+
+
+def speed(folder: Path) -> None:
+    import norbert
+
+    warnings.simplefilter("ignore")
+    mix = mixtures(folder, 1, 10.0, 1)[0]
+    for variances in ("independent", "hybrid"):
+        model = LocalGaussian(variances=variances, **mix.mixing)
+        for chains in (1, 2):
+            began = time.perf_counter()
+            fit(model, mix.clip, "gibbs", chains=chains, warmup=0, draws=10)
+            middle = time.perf_counter()
+            fit(model, mix.clip, "gibbs", chains=chains, warmup=0, draws=500 // chains)
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+            print(
+                f"{variances}: 500 sweeps in {chains} chain(s) {time.perf_counter() - middle:.1f} s, "
+                f"peak so far {peak:.0f} MB (first call {middle - began:.1f} s)"
+            )
+    transform = stft(mix.clip, 1024, 512, "sine").values.T
+    guess = np.stack([transform / 3] * 3, axis=-1) * np.random.default_rng(0).uniform(
+        size=(*transform.shape, 3)
+    )
+    peer = timed(lambda: norbert.expectation_maximization(guess, transform, 5))[0] / 5
+    print(f"norbert: {1000 * peer:.0f} ms an EM iteration")
+    for variances, spread in itertools.product(("independent", "hybrid"), (False, True)):
+        model, method = LocalGaussian(variances=variances, **mix.mixing), "vb" if spread else "em"
+        with jax.enable_x64(True):
+            outset = fits._outset(model, model.mixture(mix.clip), {})
+            first = fits._first_state(model, outset, {}, jax.random.key(0), spread)
+
+            def fifty(
+                model: Any = model, spread: bool = spread, outset: Any = outset, state: Any = first
+            ) -> Any:
+                for _ in range(50):
+                    state = local_gaussian.step(model.prior, spread, outset.problem, state)[0]
+                return state
+
+            seconds, compiling, _ = timed(fifty)
+        whole = timed(lambda model=model, method=method: fit(model, mix.clip, method))[0]
+        print(
+            f"{variances}, {method}: 50 iterations {seconds:.2f} s, {50 * peer / seconds:.0f} times norbert's speed; "
+            f"the whole fit {whole:.2f} s (compiling {compiling:.1f} s)"
+        )
+    model, clip = LocalGaussian(variances="independent", **mix.mixing), mix.clip.cut(1, 1.25)
+    for method, draws in (("gibbs", 1000), ("nuts", 200)):
+        seconds, _, posterior = timed(
+            lambda method=method, draws=draws: fit(
+                model, clip, method, chains=2, warmup=150, draws=draws, keep_draws=True
+            )
+        )
+        ess = arviz_versions.mixing(posterior.draws["variance"].reshape(2, draws, -1)[..., ::37])[1]
+        print(
+            f"{method} on 0.25 s: median {np.median(ess) / seconds:.1f} effective draws a second, least {ess.min() / seconds:.2f}"
+        )
+
+
+def main() -> None:
+    parts = {"speed": speed, "blind": blind}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    for name in options.only:
+        parts[name](options.data)
+
+
+if __name__ == "__main__":
+    main()
