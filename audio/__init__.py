@@ -5,6 +5,19 @@ from .clip import Clip, resample
 from .errors import InputError
 from .files import load, save
 from .gaps import read_gaps
+from .sofa import HRTF
 from .spectrum import STFT, istft, stft
 
-__all__ = ["STFT", "Clip", "InputError", "example", "istft", "load", "read_gaps", "resample", "save", "stft"]
+__all__ = [
+    "HRTF",
+    "STFT",
+    "Clip",
+    "InputError",
+    "example",
+    "istft",
+    "load",
+    "read_gaps",
+    "resample",
+    "save",
+    "stft",
+]

@@ -129,7 +129,7 @@ def speed(folder: Path) -> None:
         )
         ess = arviz_versions.mixing(posterior.draws["variance"].reshape(2, draws, -1)[..., ::37])[1]
         print(
-            f"{method} on 0.25 s: median {np.median(ess) / seconds:.1f} effective draws a second, least {ess.min() / seconds:.2f}"
+            f"{method} on 0.25 s: median {np.median(ess) / seconds:.1f} ESS a second, least {ess.min() / seconds:.2f}"
         )
 
 

@@ -105,6 +105,20 @@ def _parser() -> argparse.ArgumentParser:
     mixing.add_argument("--sources", type=int, metavar="N", help="infer the mixing of this many sources")
     separate.add_argument("--full-rank", action="store_true", help="with --sources: a real room, not panning")
 
+    localize = command(
+        "localize", "separating.localize", "find and separate the talkers in a binaural recording"
+    )
+    _add_splitting_options(localize, "binaural", "em (the default), gibbs, svi or nuts")
+    head = localize.add_mutually_exclusive_group()
+    head.add_argument(
+        "--hrtf", type=Path, metavar="FILE.sofa", help="the head's responses (the bundled KEMAR)"
+    )
+    head.add_argument("--params", type=Path, metavar="FILE", help="a saved SpicMap")
+    localize.add_argument("--sources", type=int, metavar="K", help="how many talkers (chosen by comparison)")
+    localize.add_argument(
+        "--silence", type=Path, metavar="FILE", help="a recording of the room's noise alone"
+    )
+
     train = command("train", "restoring.train", "learn parameters for --params from clean recordings")
     train.add_argument("kind", choices=("speech",))
     train.add_argument("files", type=Path, nargs="+", metavar="FILE", help="audio files, or folders of them")
@@ -114,7 +128,9 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument("--steps", type=int, metavar="N", help="rounds of EM (40), or optimiser steps")
 
     reproduce = command("reproduce", "modelling.reproduce", "repeat a paper's experiment, beside its figures")
-    reproduce.add_argument("name", choices=("denoising", "inpainting", "separation"))
+    reproduce.add_argument(
+        "name", choices=("denoising", "inpainting", "separation", "binaural", "deformation", "recognition")
+    )
     reproduce.add_argument(
         "--data",
         type=Path,

@@ -6,11 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from .. import tasks
 from ..audio import Clip, load, save
+from ..evaluation import plot_directions, plot_masks
+from ..evaluation.plots import save_figure
 from ..inference import Signal
-from ..models import netcdf
+from ..models import SpicMap, netcdf
+from ..tasks.localization import MOST_CHOSEN
 from . import outputs, specs
 from .printing import Outcome
 
@@ -62,3 +66,50 @@ def _save_sd(path: Path | None, images: Sequence[Signal]) -> None:
     """The channels of the first source, then those of the second, and so on."""
     if path is not None:
         save(path, Clip(np.concatenate([image.sd for image in images]), images[0].rate))
+
+
+def localize(options: Namespace) -> Outcome:
+    model, method = specs.for_task(options.model, options.method, None)
+    names = [
+        options.output / f"source_{index + 1}.wav" for index in range(min(options.sources or MOST_CHOSEN, 99))
+    ]
+    extras = [options.output / name for name in ("masks.nc", "directions.png")]
+    given = options.hrtf or options.params
+    outputs.check([*names, *extras], [options.input, given, options.silence], options.sd)
+    clip, began = load(options.input), time.perf_counter()
+    found = tasks.localize(
+        clip,
+        options.sources,
+        hrtf=given and SpicMap.load(given),
+        silence=options.silence and load(options.silence),
+        model=model,  # type: ignore[arg-type]
+        method=method,
+        seed=options.seed,
+    )
+    seconds, rows = time.perf_counter() - began, []
+    for index, (name, image) in enumerate(zip(names, found.images, strict=False)):
+        save(name, image.clip)
+        rows.append(
+            {key: getattr(found, key)[index] for key in ("azimuth", "elevation", "probability")}
+            | {"file": name}
+        )
+    netcdf.write_plain(extras[0], found.to_xarray())
+    figure = Figure(figsize=(10, 6), layout="constrained")
+    top, bottom = figure.subplots(2)
+    plot_directions(found, ax=top)
+    plot_masks(found, ax=bottom)
+    save_figure(extras[1], figure)
+    _save_sd(options.sd, found.images)
+    lines = [
+        "{file}  azimuth {azimuth:.1f}, elevation {elevation:.1f}, probability {probability:.2f}".format(
+            **row
+        )
+        for row in rows
+    ]
+    record = {"sources": rows, "files": extras, "sd_file": options.sd, "seconds": seconds}
+    if found.comparison is not None:
+        record["comparison"] = found.comparison.reset_index().to_dict("records")
+        lines.insert(0, found.comparison.to_string(float_format="{:.3f}".format, na_rep="-"))
+    return Outcome(
+        "\n".join([*lines, f"Wrote these, {extras[0]} and {extras[1]} in {seconds:.1f} s"]), record
+    )

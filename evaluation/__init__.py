@@ -8,6 +8,7 @@ from .plots import plot_comparison, plot_dictionary, plot_filter_bank, plot_spec
 from .reporting import report
 from .scores import hide_blocks
 from .separation_metrics import mfcc_error, sdr, sir
+from .source_plots import plot_directions, plot_masks
 
 __all__ = [
     "baselines",
@@ -20,7 +21,9 @@ __all__ = [
     "pesq",
     "plot_comparison",
     "plot_dictionary",
+    "plot_directions",
     "plot_filter_bank",
+    "plot_masks",
     "plot_spectrogram",
     "plot_waveform",
     "report",

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from ..audio import InputError
 from ..audio.output import check_output, whole_file
 from ..tasks import Workers
+from .plots import save_figure
 
 MODULES = {
     "denoising": "reproduce_restoration",
@@ -50,8 +51,7 @@ def run(setup: Setup, folder: Path) -> tuple[dict[str, pd.DataFrame], list[Path]
     files = []
     for name, figure in found.figures.items():
         files.append(folder / f"{name}.png")
-        with whole_file(files[-1]) as temporary:
-            figure.savefig(temporary, format="png", dpi=80)
+        save_figure(files[-1], figure)
     for name, table in (found.details | found.tables).items():
         files.append(folder / f"{name}.csv")
         with whole_file(files[-1]) as temporary:

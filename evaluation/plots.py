@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from ..audio import Clip, InputError, stft
 from ..audio.clip import runs
+from ..audio.output import PathLike, whole_file
 from ..inference import Posterior, Signal, View, averaging
 from ..inference.program import LARGE
 from ..inference.spectral_start import pooled_periodogram
@@ -186,6 +188,11 @@ def axes(ax: Axes | None) -> Axes:
         ax = plt.subplots(figsize=(9, 3), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def save_figure(path: PathLike, figure: Figure) -> None:
+    with whole_file(path) as temporary:
+        figure.savefig(temporary, format="png", dpi=80)
 
 
 def _decibels(power: np.ndarray) -> np.ndarray:

@@ -25,49 +25,48 @@ def sdr(references: Sequence[Any], estimates: Sequence[Any]) -> Float[np.ndarray
     >>> sdr(sources, sources + 0.1 * sources[::-1]).round()
     array([20., 20.])
     """
-    target, _, total = _energies(references, estimates, interference=False)
-    return _ratio(target, total - target, total)
+    return ratios(references, [estimates], interference=False)[0, 0]
 
 
 def sir(references: Sequence[Any], estimates: Sequence[Any]) -> Float[np.ndarray, "sources"]:
     """The signal-to-interference ratio, as `sdr`. NaN where there is no other source."""
-    target, explained, total = _energies(references, estimates, interference=True)
-    return (
-        _ratio(target, explained - target, total)
-        if np.count_nonzero(target) > 1
-        else np.full(len(target), np.nan)
-    )
+    return ratios(references, [estimates])[1, 0]
 
 
-def _energies(
-    references: Sequence[Any], estimates: Sequence[Any], interference: bool
-) -> Float[np.ndarray, "3 sources"]:
-    """Of each estimate: the part that its reference explains, the part that all do, and the whole."""
-    if len(references) != len(estimates):
+def ratios(
+    references: Sequence[Any], methods: Sequence[Sequence[Any]], interference: bool = True
+) -> Float[np.ndarray, "2 methods sources"]:
+    """SDR and SIR for the estimates of several methods, which share the dearest part of the work."""
+    if any(len(estimates) != len(references) for estimates in methods):
         raise InputError(
-            f"There are {len(references)} references and {len(estimates)} estimates. Match them."
+            f"There are {len(references)} references and {len(methods[0])} estimates. Match them."
         )
     pairs = [
-        [np.atleast_2d(part) for part in pair(*items)] for items in zip(references, estimates, strict=True)
+        [np.atleast_2d(part) for part in pair(*items)]
+        for one in methods
+        for items in zip(references, one, strict=True)
     ]
     if len({truth.shape for truth, _ in pairs}) != 1 or pairs[0][0].shape[1] <= _TAPS:
         raise InputError(f"The sources must all have one shape, and more than {_TAPS} samples.")
-    found = np.zeros((3, len(pairs)))
-    for truth, guess in np.array(pairs, float).transpose(2, 1, 0, 3):
+    # Of each estimate: the energy that its reference explains, that all of them do, and the whole
+    target, explained, total = np.zeros((3, len(methods), len(references)))
+    stacked = np.array(pairs, float).reshape(*total.shape, 2, *pairs[0][0].shape)
+    for truth, guesses in zip(
+        stacked[0, :, 0].swapaxes(0, 1), np.moveaxis(stacked[:, :, 1], 2, 0), strict=True
+    ):
         heard = np.flatnonzero(truth.any(axis=1))
         for group in [heard] if interference and len(heard) else heard[:, None]:
-            own, every = square_cosine_metrics(truth[group], guess[group], _TAPS, load_diag=1e-10)
-            found[:, group] += np.sum(guess[group] ** 2, axis=1) * [
-                np.diag(own),
-                np.diag(every),
-                np.ones(len(group)),
-            ]
-    return found
-
-
-def _ratio(wanted: np.ndarray, unwanted: np.ndarray, total: np.ndarray) -> Float[np.ndarray, "sources"]:
+            guess = guesses[:, group]
+            shares = square_cosine_metrics(
+                truth[group], guess.reshape(-1, guess.shape[2]), _TAPS, load_diag=1e-10
+            )
+            own, every = (np.einsum("jmj->mj", one.reshape(len(group), *guess.shape[:2])) for one in shares)
+            for sums, share in ((target, own), (explained, every), (total, 1)):
+                sums[:, group] += share * np.sum(guess**2, axis=2)
+    alone = np.count_nonzero(target, axis=1, keepdims=True) < 2
     with np.errstate(divide="ignore", invalid="ignore"):
-        return 10 * np.log10(wanted / np.maximum(unwanted, 1e-12 * total))
+        unwanted = np.array([total - target, np.where(alone, np.nan, explained - target)])
+        return 10 * np.log10(target / np.maximum(unwanted, 1e-12 * total))
 
 
 def mfcc_error(

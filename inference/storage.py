@@ -11,13 +11,17 @@ import xarray as xr
 
 from ..audio import Clip, InputError
 from ..audio.output import PathLike
-from ..models import Dictionary, netcdf, zoo
+from ..models import Dictionary, SpicMap, netcdf, zoo
 from . import export, signal
 from .convergence import Convergence
 from .posterior import Posterior
 from .program import Values
 
 _DATA = "_data"  # the program's positional argument, among its named inputs
+_PARAMETERS: dict[str, Any] = {
+    "dictionary": Dictionary,
+    "map": SpicMap,
+}  # settings that get a group of their own
 
 
 def save(posterior: Posterior, path: PathLike) -> None:
@@ -32,11 +36,9 @@ def save(posterior: Posterior, path: PathLike) -> None:
     if arrays:
         groups["constant_data"] = xr.Dataset(arrays)
     description = zoo.describe(posterior.model)
-    if (
-        description is not None
-        and (dictionary := description["settings"].pop("dictionary", None)) is not None
-    ):
-        groups["dictionary"] = dictionary._dataset()
+    for name in _PARAMETERS if description is not None else ():
+        if (trained := description["settings"].pop(name, None)) is not None:  # type: ignore[index]
+            groups[name] = trained._dataset()
     attrs = export.attributes(posterior) | {
         "model": json.dumps(description),
         "inputs": json.dumps(literals),
@@ -72,9 +74,9 @@ def _assemble(groups: dict[str, xr.Dataset], attrs: Values, model: Callable[...,
     inputs = json.loads(attrs["inputs"]) | arrays("constant_data")
     description, convergence = json.loads(attrs["model"]), json.loads(attrs["convergence"])
     if model is None and description is not None:
-        trained = (
-            {"dictionary": Dictionary._from_dataset(groups["dictionary"])} if "dictionary" in groups else {}
-        )
+        trained = {
+            name: kind._from_dataset(groups[name]) for name, kind in _PARAMETERS.items() if name in groups
+        }
         model = zoo.build(description["name"], description["settings"] | trained)
     return Posterior(
         model=model,

@@ -34,26 +34,31 @@ class Target:
     centre: Float[np.ndarray, "size"]
     scale: Float[np.ndarray, "size *size"]  # a vector stands for a diagonal matrix
     whitened: bool
+    held: Values  # discrete sites, which gradients cannot move
 
     @staticmethod
     def at(program: Program, start: Start, key: Array) -> "Target":
         """Centre on `start`. Sites that it leaves out begin near their prior medians."""
-        latent = program.names("latent")
+        latent = [name for name in program.names("latent") if not program.sites[name].discrete]
+        for name in program.names("latent"):
+            if name not in latent and name not in start.values:
+                raise InputError(
+                    f"{name!r} is discrete. Sum it out, hold it with init, or pass a kernel that samples it."
+                )
         if not latent:
-            raise InputError("The program has no latent site, so there is nothing to fit.")
-        for name in latent:
-            if program.sites[name].discrete:
-                raise InputError(f"{name!r} is discrete. Sum it out, or pass a kernel that can sample it.")
+            raise InputError("The program has no continuous latent site, so there is nothing to fit.")
+        held = {name: value for name, value in start.values.items() if program.sites[name].discrete}
         free = jax.device_get(compiled(lambda: _unconstrained(program, start.values, key))())
         for name, value in free.items():
             if not np.isfinite(value).all():
                 raise InputError(f"The starting value of {name!r} is outside its prior. Pass a valid init.")
-        complete = set(start.values) == set(latent)
-        shapes = {name: free[name].shape for name in (start.values if complete else latent)}
+        given = [name for name in start.values if name not in held]
+        complete = set(given) == set(latent)
+        shapes = {name: free[name].shape for name in (given if complete else latent)}
         centre = np.concatenate([free[name].ravel() for name in shapes])
         if start.precision is None or not complete:
-            return Target(program, shapes, centre, np.ones(len(centre)), whitened=False)
-        return Target(program, shapes, centre, _inverse_root(start.precision), whitened=True)
+            return Target(program, shapes, centre, np.ones(len(centre)), whitened=False, held=held)
+        return Target(program, shapes, centre, _inverse_root(start.precision), whitened=True, held=held)
 
     @property
     def large(self) -> bool:
@@ -67,6 +72,10 @@ class Target:
     def moved_to(self, position: Float[np.ndarray, "size"]) -> "Target":
         return replace(self, centre=self._flat(position))
 
+    @property
+    def _given(self) -> Any:
+        return handlers.substitute(self.program, data=dict(self.held))
+
     def _flat(self, position: Any) -> Any:
         return self.centre + (self.scale @ position if self.scale.ndim == 2 else self.scale * position)
 
@@ -77,11 +86,11 @@ class Target:
 
     def values(self, position: Float[Array, "size"]) -> Values:
         """The latent sites' values."""
-        return constrain_fn(self.program, (), {}, self._free(position))
+        return constrain_fn(self._given, (), {}, self._free(position)) | dict(self.held)
 
     def energy(self, position: Float[Array, "size"]) -> Float[Array, ""]:
         """Minus the log density of the position, up to a constant."""
-        return potential_energy(self.program, (), {}, self._free(position))
+        return potential_energy(self._given, (), {}, self._free(position))
 
     def log_joint(self, position: Float[Array, "size"]) -> Float[Array, ""]:
         """The program's log density at the position, with no term for the change of variables."""
@@ -103,7 +112,7 @@ def _unconstrained(program: Program, values: Values, key: Array) -> dict[str, Ar
         if site["type"] != "sample" or site["is_observed"]:
             return None
         if site["name"] in values:
-            return constant(values[site["name"]])
+            return values[site["name"]] if site["fn"].support.is_discrete else constant(values[site["name"]])
         median = init_to_median(site)
         return init_to_uniform(site) if median is None else median
 
@@ -111,6 +120,7 @@ def _unconstrained(program: Program, values: Values, key: Array) -> dict[str, Ar
     return {
         name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"])
         for name in program.names("latent")
+        if not program.sites[name].discrete
     }
 
 

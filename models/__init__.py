@@ -1,6 +1,7 @@
 """The zoo: NumPyro programs and the distributions they need."""
 
 from .base import Model
+from .binaural import BinauralMixture
 from .circulant import CirculantSubbandSum
 from .dictionary import Dictionary
 from .gtf import GTF
@@ -9,6 +10,7 @@ from .is_nmf import ISNMF
 from .is_tnmf import ISTNMF
 from .local_gaussian import LocalGaussian
 from .local_gtf import LocalGTF
+from .spic import SpicMap, interaural_cues
 from .subband_sum import SubbandSum
 
 __all__ = [
@@ -16,10 +18,13 @@ __all__ = [
     "GTFTNMF",
     "ISNMF",
     "ISTNMF",
+    "BinauralMixture",
     "CirculantSubbandSum",
     "Dictionary",
     "LocalGTF",
     "LocalGaussian",
     "Model",
+    "SpicMap",
     "SubbandSum",
+    "interaural_cues",
 ]

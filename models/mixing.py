@@ -78,22 +78,31 @@ def convolved(
     energy = np.sum(filters**2, axis=1)
     onset = np.argmax(energy > 0.05 * energy.max(axis=1, keepdims=True), axis=1)
     delay = np.where(onset > size // 16, onset - size // 64, 0)
-    length = size * (1 + 2 * -(-filters.shape[-1] // size))
+    length = padded_length(filters.shape[-1], window)
     padded = np.pad(filters, ((0, 0), (0, 0), (0, length - filters.shape[-1])))
     response = scipy.fft.rfft([np.roll(one, -lag, axis=-1) for one, lag in zip(padded, delay, strict=True)])
     own = np.ones((len(filters), size // 2 + 1))
     if narrowband:
         steering = response[..., :: length // size]
         return Mixing(steering[:, :, None], steering, own), delay  # type: ignore[arg-type]
-    overlap = scipy.fft.irfft(np.abs(scipy.fft.rfft(window, length)) ** 2, length)
-
-    def through_window(spectrum: np.ndarray) -> np.ndarray:
-        return scipy.fft.rfft(scipy.fft.irfft(spectrum, length) * overlap)[..., :: length // size]
-
-    covariance = through_window(response[:, :, None] * response[:, None].conj())
+    covariance = through_window(response[:, :, None] * response[:, None].conj(), window)
     values, vectors = np.linalg.eigh(np.moveaxis(covariance, -1, 1))
     root = np.moveaxis(vectors * np.sqrt(np.maximum(values, 0))[..., None, :], 1, -1)
-    return Mixing(root, through_window(response), own), delay  # type: ignore[arg-type]
+    return Mixing(root, through_window(response, window), own), delay  # type: ignore[arg-type]
+
+
+def padded_length(taps: int, window: Float[np.ndarray, "size"]) -> int:
+    """A multiple of the window's length at which no correlation of filters wraps round into the window's."""
+    return len(window) * (1 + -(-taps // len(window)))
+
+
+def through_window(
+    spectrum: Complex[np.ndarray, "*lead fine"], window: Float[np.ndarray, "size"]
+) -> Complex[np.ndarray, "*lead frequency"]:
+    """A spectrum at `padded_length` as an STFT sees it: each lag counts as far as the window overlaps itself."""
+    length = 2 * (spectrum.shape[-1] - 1)
+    overlap = scipy.fft.irfft(np.abs(scipy.fft.rfft(window, length)) ** 2, length)
+    return scipy.fft.rfft(scipy.fft.irfft(spectrum, length) * overlap)[..., :: length // len(window)]
 
 
 def checked_pan(pan: Any) -> tuple[float, ...]:

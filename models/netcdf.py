@@ -5,6 +5,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
 
@@ -34,6 +35,14 @@ def write_plain(path: PathLike, dataset: xr.Dataset) -> None:
     with whole_file(path) as temporary:
         stamped = dataset.assign_attrs(audiobayes_version=version("audiobayes"))
         temporary.write_bytes(stamped.to_netcdf(engine="h5netcdf"))
+
+
+def is_ours(path: PathLike) -> bool:
+    try:
+        with h5py.File(path, "r") as file:
+            return "audiobayes_version" in file.attrs
+    except OSError:
+        return False
 
 
 def read(path: PathLike, content: str) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:

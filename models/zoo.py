@@ -5,6 +5,7 @@ from typing import Any
 
 from ..audio.errors import one_of
 from .base import Model
+from .binaural import BinauralMixture
 from .gtf import GTF
 from .gtf_tnmf import GTFTNMF
 from .is_nmf import ISNMF
@@ -13,7 +14,7 @@ from .local_gaussian import LocalGaussian
 from .local_gtf import LocalGTF
 
 ZOO: dict[str, type[Model]] = {
-    model.name: model for model in (GTF, ISNMF, ISTNMF, GTFTNMF, LocalGTF, LocalGaussian)
+    model.name: model for model in (GTF, ISNMF, ISTNMF, GTFTNMF, LocalGTF, LocalGaussian, BinauralMixture)
 }
 
 

@@ -2,8 +2,18 @@
 
 from .denoising import denoise
 from .inpainting import inpaint
+from .localization import Localization, localize
 from .separation import Separation, separate
 from .training import train_speech
 from .workers import Workers
 
-__all__ = ["Separation", "Workers", "denoise", "inpaint", "separate", "train_speech"]
+__all__ = [
+    "Localization",
+    "Separation",
+    "Workers",
+    "denoise",
+    "inpaint",
+    "localize",
+    "separate",
+    "train_speech",
+]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..audio import Clip
+from ..audio import STFT, Clip
 from ..inference import Signal, Sources
 from ..inference.progress import bar
 from ..inference.signal import certain
@@ -30,11 +30,6 @@ class Span(NamedTuple):
         weight[: self.rise] = _ramp(self.rise)
         weight[len(weight) - self.fall :] = _ramp(self.fall)[::-1]
         return weight
-
-    def owns(self, times: Float[np.ndarray, "frames"], rate: int) -> np.ndarray:
-        """Which frames, timed from this span's start, are nearer its middle than a neighbour's."""
-        low = self.rise / 2 if self.rise else -np.inf
-        return (low <= times * rate + 0.25) & (times * rate + 0.25 < self.end - self.start - self.fall / 2)
 
 
 def spans(length: int, longest: int, overlap: int, multiple: int = 1) -> list[Span]:
@@ -168,3 +163,26 @@ class SourceStitcher:
 
     def _again(self, index: int, span: Span) -> Signal:
         return self._separated(cut(self._clip, span))[1][index]
+
+
+class Frames:
+    """Values for each STFT frame of a clip, from those of its pieces. Frames of a silent piece are NaN.
+
+    The pieces must start at multiples of the hop.
+    """
+
+    def __init__(self, clip: Clip, transform: STFT) -> None:
+        self._hop, self._size = transform.hop, len(transform.window)
+        self.times = (
+            transform.times[0] + np.arange((len(clip) + self._size - 1) // self._hop) * self._hop / clip.rate
+        )
+
+    def add(self, span: Span, values: np.ndarray) -> None:
+        if not hasattr(self, "values"):
+            self.values = np.full((*values.shape[:-1], len(self.times)), np.nan, values.dtype)
+        skipped = span.start // self._hop
+        first = (span.rise + self._size) // (2 * self._hop) if span.rise else 0
+        count = min(
+            values.shape[-1], len(self.times) - skipped, (span.end - span.start + self._size - 1) // self._hop
+        )
+        self.values[..., skipped + first : skipped + count] = values[..., first:count]

@@ -107,16 +107,19 @@ def separate(
         return infer_sources(fits[0]._program, [one._basis for one in fits])
 
     joined = pieces.SourceStitcher(clip, parts, count, split)
-    cepstra = []
+    features, bands = pieces.Frames(clip, layout.transform), min(40, max(1, hop // 4))
     for span, found in joined.run("separating", progress):
-        own = (
-            mfcc(found, bands=min(40, max(1, hop // 4)), coefficients=min(20, max(1, hop // 4)))
-            if found
-            else None
-        )
-        cepstra.append((span, own))
+        if found is not None:
+            cepstra = mfcc(found, bands=bands, coefficients=min(20, bands))
+            features.add(span, np.stack([cepstra.mean, cepstra.variance]))
     angles = None if model.pan is None else np.array(model.pan)
-    return Separation(joined.images, joined.signals, _joined_cepstra(cepstra, clip.rate, hop), angles, pan_sd)
+    return Separation(
+        joined.images,
+        joined.signals,
+        Cepstra(features.values[0], features.values[1], features.times),
+        angles,
+        pan_sd,
+    )
 
 
 def _configured(model: Any, pan: Any, filters: Any, sources: int | None, full_rank: bool) -> LocalGaussian:
@@ -129,16 +132,3 @@ def _configured(model: Any, pan: Any, filters: Any, sources: int | None, full_ra
             "Say what is known of the mixing: the pan angles, the filters, or the number of sources."
         )
     return model
-
-
-def _joined_cepstra(found: list[tuple[pieces.Span, Cepstra | None]], rate: int, hop: int) -> Cepstra:
-    """Frames at multiples of the hop. Those of a silent piece are NaN."""
-    shape = next(one.mean.shape[:2] for _, one in found if one is not None)
-    times = np.arange(-(-found[-1][0].end // hop)) * hop / rate
-    mean, variance = np.full((2, *shape, len(times)), np.nan)
-    for span, one in found:
-        if one is not None:
-            kept = np.flatnonzero(span.owns(one.times, rate))
-            places = span.start // hop + kept
-            mean[..., places], variance[..., places] = one.mean[..., kept], one.variance[..., kept]
-    return Cepstra(mean, variance, times)

@@ -10,6 +10,10 @@ from audiobayes.inference import fit
 from audiobayes.models import GTF
 from hypothesis import settings
 
+# The tests spend most of their time compiling small problems, so they ask for less polish.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

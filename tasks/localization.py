@@ -1,0 +1,190 @@
+"""Finding and separating talkers in a binaural recording."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Bool, Float
+
+from ..audio import HRTF, Clip, InputError
+from ..audio.errors import one_of, seed_number
+from ..audio.sofa import Directions, angles_between
+from ..inference import Signal, Sources, binaural_fits, fit
+from ..inference.binaural_search import search
+from ..models import BinauralMixture, SpicMap
+from ..models.multichannel import mixture_clip
+from . import pieces
+from .channels import checked_clip
+
+MOST_CHOSEN = 5
+MARGINS = {True: 0.07, False: 0.25}
+"""What one more source must add to a bin's score, with a map that matches and one that does not.
+Any extra source adds a little, by soaking up bins that mix the others."""
+_PIECE_SAMPLES, _OVERLAP_SECONDS, _EXCERPT_SECONDS = 2**18, 0.5, 10.0
+_STRETCH_FRAMES = 8
+_MOST_SOURCES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Localization:
+    """Talkers from left to right. Angles are in degrees, with left and up positive.
+
+    Attributes:
+        azimuth, elevation: Each source's most probable direction, and `probability` its probability.
+        directions: The map's directions, and `probabilities` each source's posterior over them.
+        images: Each source in both ears, and `signals` the mean of its ears.
+        masks: The chance that each bin is each source's, at `frequencies` and `times`.
+        comparison: If the number of sources was inferred, how well each number predicts unseen frames.
+    """
+
+    azimuth: Float[np.ndarray, "sources"]
+    elevation: Float[np.ndarray, "sources"]
+    probability: Float[np.ndarray, "sources"]
+    directions: Directions
+    probabilities: Float[np.ndarray, "sources positions"]
+    images: tuple[Signal, ...]
+    signals: tuple[Signal, ...]
+    masks: Float[np.ndarray, "sources frequency frames"]
+    frequencies: Float[np.ndarray, "frequency"]
+    times: Float[np.ndarray, "frames"]
+    comparison: pd.DataFrame | None
+
+    @property
+    def binary_masks(self) -> Bool[np.ndarray, "sources frequency frames"]:
+        """Each bin given whole to its most probable source."""
+        return self.masks.argmax(axis=0) == np.arange(len(self.masks))[:, None, None]
+
+    def to_xarray(self) -> xr.Dataset:
+        """The masks, and each source's posterior over the map."""
+        variables = {
+            "masks": (("source", "frequency", "time"), self.masks),
+            "probability": (("source", "position"), self.probabilities),
+        }
+        angles = {
+            "azimuth": ("position", self.directions[:, 0]),
+            "elevation": ("position", self.directions[:, 1]),
+        }
+        return xr.Dataset(
+            variables,
+            {"source": np.arange(len(self.masks)) + 1, "frequency": self.frequencies, "time": self.times}
+            | angles,
+        )
+
+    def __repr__(self) -> str:
+        rows = zip(self.azimuth, self.elevation, self.probability, strict=True)
+        return f"Localization({'; '.join('azimuth {:.0f}, elevation {:.0f} ({:.0%})'.format(*row) for row in rows)})"
+
+
+def localize(
+    clip: Clip,
+    sources: int | None = None,
+    *,
+    hrtf: HRTF | SpicMap | None = None,
+    silence: Clip | None = None,
+    model: BinauralMixture | None = None,
+    method: str | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Localization:
+    """Where each talker is, and what each says, from a recording of any length made at two ears.
+
+    Args:
+        sources: How many there are. If neither this nor a `model` says, up to five are tried and compared.
+        hrtf: The head's responses, or a map made from them. By default the bundled KEMAR head.
+        silence: A recording of the room's noise. Without one it is read from the mixture's pauses.
+        method: One of `BinauralMixture`'s. The default is "em".
+
+    >>> from audiobayes.audio import example
+    >>> head, (her, him) = HRTF.kemar(), (example(name).cut(0.5, 2) for name in ("speech", "speech_male"))
+    >>> localize(Clip(head.place(her, 30, 20).samples + head.place(him, -45).samples, 16000), 2)
+    Localization(azimuth 30, elevation 20 (100%); azimuth -45, elevation 0 (100%))
+    """
+    clip, seed = mixture_clip(checked_clip(clip)), seed_number(seed)
+    choose = sources is None and model is None
+    model = _configured(BinauralMixture(1) if model is None else model, sources, hrtf)
+    method = method or "em"
+    one_of(f"The method for {model.name}", method, model.methods)
+    inputs = model.prepared(
+        clip, {} if silence is None else {"silence": checked_clip(silence, "The silence")}
+    )[1]
+
+    sample, comparison = pieces.padded(pieces.excerpt(clip, _EXCERPT_SECONDS)), None
+    if choose:
+        comparison = _compare_counts(model, sample, inputs)
+        model = replace(model, sources=int(comparison.index[comparison.chosen][0]))
+    whole = clip.duration <= _EXCERPT_SECONDS and len(clip) <= _PIECE_SAMPLES
+    posterior = fit(model, sample, method, seed=seed, progress=progress, **inputs)
+    drawn = posterior._values["position"][0].T
+    position = np.array([np.bincount(one).argmax() for one in drawn])
+    found = search(model.scene(posterior._program.arguments[0], **inputs))
+    if not found.matched:
+        warnings.warn(binaural_fits.MISMATCH, stacklevel=2)
+    directions, probabilities = model.spic.directions, found.probabilities(position, seed)
+    # Of directions that sound alike, such as all straight ahead and above, name the nearest to the front.
+    ahead = 1 - 1e-6 * angles_between(directions, np.zeros((1, 2)))[:, 0]
+    best = position if model.likelihood == "paper" else np.argmax(probabilities * ahead, axis=1)
+    order = np.argsort(
+        -np.sin(np.radians(directions[best, 0])) * np.cos(np.radians(directions[best, 1])), kind="stable"
+    )
+
+    # The directions are found once, so that no source can change places between pieces.
+    known, transform = replace(model, directions=directions[position]), posterior._program.layout.transform
+
+    def split(piece: Clip) -> Sources:
+        if whole:
+            return posterior.sources
+        return fit(known, pieces.padded(piece), method, seed=seed, progress=False, **inputs).sources
+
+    overlap = transform.hop * round(min(_OVERLAP_SECONDS * clip.rate, _PIECE_SAMPLES / 4) / transform.hop)
+    parts = pieces.spans(len(clip), _PIECE_SAMPLES, overlap, transform.hop)
+    joined, masks = pieces.SourceStitcher(clip, parts, model.sources, split), pieces.Frames(clip, transform)
+    for span, one in joined.run("separating", progress):
+        if one is not None:
+            size = np.abs(one.coefficients.values)  # the masks add up to one
+            masks.add(span, (size / (size.sum(axis=0) + 1e-300))[order].astype(np.float32))
+    return Localization(
+        *directions[best[order]].T,
+        probabilities[order, best[order]],
+        directions,
+        probabilities[order],
+        tuple(joined.images[at] for at in order),
+        tuple(joined.signals[at] for at in order),
+        masks.values,
+        transform.frequencies,
+        masks.times,
+        comparison,
+    )
+
+
+def _configured(model: Any, sources: int | None, hrtf: Any) -> BinauralMixture:
+    if not isinstance(model, BinauralMixture):
+        raise InputError(f"{model!r} cannot localize. Use BinauralMixture.")
+    changes = {"sources": sources, "map": SpicMap.from_hrtf(hrtf) if isinstance(hrtf, HRTF) else hrtf}
+    model = replace(model, **{name: value for name, value in changes.items() if value is not None})
+    if model.sources > _MOST_SOURCES:
+        raise InputError(f"{model.sources} talkers cannot be told apart. Ask for at most {_MOST_SOURCES}.")
+    return model
+
+
+def _compare_counts(model: BinauralMixture, clip: Clip, inputs: dict[str, Any]) -> pd.DataFrame:
+    """Cross-validate each number of sources on alternate stretches, and take the last that adds enough."""
+    most = min(MOST_CHOSEN, len(model.spic.directions))
+    found = search(replace(model, sources=most).scene(clip, **inputs))
+    stretch = np.unique(found.frames // _STRETCH_FRAMES, return_inverse=True)[1]
+    if stretch.max() < 2:
+        raise InputError("The recording is too short to tell how many sources it has. Give their number.")
+    totals = np.array(
+        [np.bincount(stretch, found.held_out(count, stretch)) for count in range(1, most + 1)]
+    ) / len(stretch)
+    gains = np.diff(totals, axis=0, prepend=np.nan)
+    columns = {
+        "score": totals.sum(axis=1),
+        "gain": gains.sum(axis=1),
+        "gain_se": gains.std(axis=1) * gains.shape[1] ** 0.5,
+    }
+    table = pd.DataFrame(columns, pd.RangeIndex(1, most + 1, name="sources"))
+    enough = ~(table.gain < MARGINS[found.matched]).cummax()
+    return table.assign(chosen=table.index == enough.sum())

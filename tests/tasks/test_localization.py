@@ -1,0 +1,66 @@
+import json
+
+import numpy as np
+import pytest
+from audiobayes.audio import HRTF, Clip, InputError, example, load, resample, save
+from audiobayes.cli import main
+from audiobayes.evaluation import baselines, snr
+from audiobayes.tasks import localization, localize
+
+PLACES = [(50, 20), (-30, -10)]
+IMAGES = np.array(
+    [
+        HRTF.kemar().place(Clip(voice / voice.std(), 16000), *place).samples
+        for voice, place in zip(
+            (example(name).cut(0.5, 2).samples for name in ("speech", "speech_male")), PLACES, strict=True
+        )
+    ]
+)
+MIX = Clip(0.05 * (IMAGES.sum(axis=0) + np.random.default_rng(0).normal(0, 0.02, IMAGES.shape[1:])), 16000)
+
+
+def test_the_command_counts_locates_and_separates_at_another_rate(tmp_path, capsys):
+    save(tmp_path / "mix.wav", resample(MIX, 44100))
+    assert main(["localize", str(tmp_path / "mix.wav"), "-o", str(tmp_path), "--json"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert [(row["azimuth"], row["elevation"]) for row in record["sources"]] == PLACES
+    assert [row["sources"] for row in record["comparison"] if row["chosen"]] == [2]
+    for row, image, duet in zip(
+        record["sources"],
+        0.05 * IMAGES,
+        (max(snr(0.05 * one, part) for part in baselines.duet(MIX, 2)) for one in IMAGES),
+        strict=True,
+    ):
+        assert row["probability"] > 0.9
+        assert snr(image, load(row["file"], rate=16000)) > max(8, duet)
+
+
+def test_pieces_match_the_whole(monkeypatch):
+    whole = localize(MIX, 2)
+    monkeypatch.setattr(localization, "_PIECE_SAMPLES", 26000)
+    longer = localize(Clip(np.tile(MIX.samples, 2), 16000), 2)
+    assert np.isfinite(longer.masks).all()
+    np.testing.assert_array_equal(longer.binary_masks.sum(axis=0), 1)
+    for image, one, other in zip(0.05 * IMAGES, whole.images, longer.images, strict=True):
+        assert snr(np.tile(image, 2), other) > snr(image, one) - 1
+
+
+def test_directions_that_sound_alike_share_the_probability():
+    ahead = HRTF.kemar().place(example("speech").cut(0.5, 2), 0, 30)
+    found = localize(ahead, 1)
+    assert (found.azimuth[0], found.elevation[0]) == (0, 0)
+    assert found.probability[0] < 0.1
+    assert found.probabilities[0, np.isin(abs(found.directions[:, 0]), (0, 180))].sum() > 0.99
+
+
+@pytest.mark.parametrize(
+    ("clip", "cause"),
+    [
+        (MIX.mono(), "is mono"),
+        (Clip(np.tile(MIX.samples, (2, 1)), 16000), "4 channels"),
+        (Clip(MIX.samples * [[1], [0]], 16000), "both ears"),
+    ],
+)
+def test_bad_input_names_its_cause(clip, cause):
+    with pytest.raises(InputError, match=cause):
+        localize(clip, 2)
