@@ -119,6 +119,29 @@ def _parser() -> argparse.ArgumentParser:
         "--silence", type=Path, metavar="FILE", help="a recording of the room's noise alone"
     )
 
+    decompose = command(
+        "decompose", "separating.decompose", "track harmonics and formants, fill holes, select a voice"
+    )
+    add, point = (
+        decompose.add_argument,
+        {"type": float, "nargs": 2, "action": "append", "metavar": ("SECONDS", "HZ")},
+    )
+    add("input", type=Path, metavar="IN", help="an audio file; its channels are averaged")
+    add("-o", "--output", type=Path, required=True, metavar="DIR", help="for layers.nc and layers.png")
+    add("--select", help="a bin of the voice to write as chosen.wav; may be repeated", **point)  # type: ignore[arg-type]
+    add("--exclude", help="a bin of another voice; may be repeated", **point)  # type: ignore[arg-type]
+    add(
+        "--missing",
+        type=float,
+        nargs=4,
+        action="append",
+        metavar=("START", "END", "LOW", "HIGH"),
+        help="a hole to fill",
+    )
+    add("--gaps", type=Path, metavar="FILE", help=_GAPS)
+    add("--model", help=f"{_SPEC} (deformation:layers=2,initial_states=4)")
+    add("--method", help="bp")
+
     train = command("train", "restoring.train", "learn parameters for --params from clean recordings")
     train.add_argument("kind", choices=("speech",))
     train.add_argument("files", type=Path, nargs="+", metavar="FILE", help="audio files, or folders of them")

@@ -9,14 +9,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import tasks
-from ..audio import Clip, load, save
+from ..audio import Clip, load, read_gaps, save
 from ..evaluation import plot_directions, plot_masks
+from ..evaluation.layer_plots import overview
 from ..evaluation.plots import save_figure
 from ..inference import Signal
 from ..models import SpicMap, netcdf
 from ..tasks.localization import MOST_CHOSEN
 from . import outputs, specs
 from .printing import Outcome
+
+_LAYERS = "deformation:layers=2,initial_states=4"
 
 
 def separate(options: Namespace) -> Outcome:
@@ -113,3 +116,35 @@ def localize(options: Namespace) -> Outcome:
     return Outcome(
         "\n".join([*lines, f"Wrote these, {extras[0]} and {extras[1]} in {seconds:.1f} s"]), record
     )
+
+
+def decompose(options: Namespace) -> Outcome:
+    model = (
+        None
+        if options.model is None and options.method is None
+        else specs.parse(options.model or _LAYERS, options.method)[0]
+    )
+    files = [
+        options.output / name
+        for name in ("layers.nc", "layers.png", "chosen.wav", "rest.wav")[: 4 if options.select else 2]
+    ]
+    outputs.check(files, [options.input, options.gaps])
+    clip, began = (
+        load(options.input, gaps=read_gaps(options.gaps) if options.gaps else ()),
+        time.perf_counter(),
+    )
+    found = tasks.decompose(clip, options.missing, model=model)  # type: ignore[arg-type]
+    parts = found.select(options.select, options.exclude or ())[:2] if options.select else ()
+    seconds = time.perf_counter() - began
+    netcdf.write_plain(files[0], found.to_xarray())
+    save_figure(files[1], overview(found))
+    for path, part in zip(files[2:], parts, strict=True):
+        save(path, part)
+    record = {
+        "files": files,
+        "sweeps": found.sweeps,
+        "change": found.change,
+        "edges": found.edges,
+        "seconds": seconds,
+    }
+    return Outcome(f"{found!r}\nWrote {', '.join(map(str, files))} in {seconds:.1f} s", record)

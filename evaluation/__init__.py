@@ -3,6 +3,7 @@
 from . import baselines
 from .comparison import compare
 from .joint import joint_test
+from .layer_plots import explore, plot_layer
 from .metrics import coverage, log_spectrogram_snr, pesq, snr, stoi
 from .plots import plot_comparison, plot_dictionary, plot_filter_bank, plot_spectrogram, plot_waveform
 from .reporting import report
@@ -14,6 +15,7 @@ __all__ = [
     "baselines",
     "compare",
     "coverage",
+    "explore",
     "hide_blocks",
     "joint_test",
     "log_spectrogram_snr",
@@ -23,6 +25,7 @@ __all__ = [
     "plot_dictionary",
     "plot_directions",
     "plot_filter_bank",
+    "plot_layer",
     "plot_masks",
     "plot_spectrogram",
     "plot_waveform",

@@ -1,4 +1,4 @@
-"""Classic restoration methods, to measure the models against.
+"""Classic methods, to measure the models against.
 
 The denoisers are told the true standard deviation of white noise. Defaults were tuned for SNR on
 the training speakers by benchmarks/tune_baselines.py.
@@ -18,7 +18,17 @@ from ..audio.autoregression import interpolate
 from ..audio.errors import finite_number, whole_number
 from ..models.multichannel import mixture_clip
 
-__all__ = ["block_thresholding", "duet", "janssen", "log_mmse", "spectral_subtraction", "wiener"]
+__all__ = [
+    "block_thresholding",
+    "duet",
+    "janssen",
+    "liftered",
+    "log_mmse",
+    "spectral_subtraction",
+    "true_envelope",
+    "wiener",
+    "yin",
+]
 
 Ratio = Float[np.ndarray, "frequency frames"]
 """Power over the noise's, or a gain."""
@@ -154,3 +164,40 @@ def duet(clip: Clip, sources: int) -> list[Clip]:
         abs(gain * np.exp(-1j * omega * delay[:, None, None]) * left - right) ** 2 / (1 + gain**2), axis=0
     )
     return [istft(replace(transform, values=transform.values * (owner == index))) for index in range(sources)]
+
+
+def yin(clip: Clip, times: Float[np.ndarray, "frames"]) -> Float[np.ndarray, "frames"]:
+    """De Cheveigné and Kawahara's pitch tracker, from 70 to 500 Hz, in windows of 32 ms. NaN where unvoiced."""
+    size, lags = round(0.032 * clip.rate), np.arange(clip.rate // 70 + 2)
+    padded = np.pad(clip.mono().samples, 2 * size)
+    centres = np.round(times * clip.rate).astype(int) + 2 * size
+    windows = np.lib.stride_tricks.sliding_window_view(padded, size)
+    starts = (centres - (size + lag) // 2 for lag in lags)
+    misfit = np.array(
+        [np.sum((windows[at] - windows[at + lag]) ** 2, axis=1) for lag, at in zip(lags, starts, strict=True)]
+    )
+    relative = misfit * lags[:, None] / (np.cumsum(misfit, axis=0) + 1e-300)
+    dips = (relative[1:-1] < 0.15) & (relative[1:-1] <= relative[2:]) & (lags[1:-1, None] >= clip.rate / 500)
+    lag = 1 + dips.argmax(axis=0)
+    before, at, after = (misfit[lag + step, np.arange(len(times))] for step in (-1, 0, 1))
+    offset = np.clip((before - after) / (2 * (before - 2 * at + after) + 1e-300), -0.5, 0.5)
+    return np.where(dips.any(axis=0) & (at > 0), clip.rate / (lag + offset), np.nan)
+
+
+def liftered(
+    level: Float[np.ndarray, "frequency frames"], order: int
+) -> Float[np.ndarray, "frequency frames"]:
+    """A log spectrogram with only its first `order` cepstral coefficients."""
+    cepstrum = np.fft.irfft(level, axis=0)
+    cepstrum[order + 1 : len(cepstrum) - order] = 0
+    return np.fft.rfft(cepstrum, axis=0).real
+
+
+def true_envelope(
+    level: Float[np.ndarray, "frequency frames"], order: int
+) -> Float[np.ndarray, "frequency frames"]:
+    """Liftering repeated with the valleys filled in, until the curve rests on the peaks."""
+    envelope = level
+    for _ in range(60):
+        envelope = liftered(np.maximum(level, envelope), order)
+    return envelope

@@ -1,5 +1,7 @@
 """Plots in one style, with axes in Hz, seconds and dB. Each draws on `ax` if given, and returns its axes."""
 
+import base64
+import io
 from typing import Any
 
 import numpy as np
@@ -193,6 +195,12 @@ def axes(ax: Axes | None) -> Axes:
 def save_figure(path: PathLike, figure: Figure) -> None:
     with whole_file(path) as temporary:
         figure.savefig(temporary, format="png", dpi=80)
+
+
+def data_url(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=90)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def _decibels(power: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """A self-contained HTML report of one or several fits."""
 
-import base64
-import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -102,7 +100,7 @@ def _comparison(table: pd.DataFrame) -> dict[str, Any]:
     plots.plot_comparison(table, ax=figure.subplots())
     rows = table.astype(object).where(table.notna(), None).reset_index().to_dict("records")
     score = "hidden blocks" if table.attrs.get("score") == "blocks" else "leaving one sample out"
-    return {"score": score, "verdict": verdict(table), "rows": rows, "figure": _embed(figure)}
+    return {"score": score, "verdict": verdict(table), "rows": rows, "figure": plots.data_url(figure)}
 
 
 def _section(name: str, posterior: Posterior, clean: Clip | None) -> dict[str, Any]:
@@ -144,7 +142,7 @@ def _media(
         plots.plot_spectrogram(power, uncertainty=True, ax=axes["spread"]).set_title("Its uncertainty")
         plots.plot_filter_bank(posterior, ax=axes["bank"]).set_title("Filter bank")
     players = {label: Markup(player(sound)) for label, sound in sounds.items()}
-    return {"players": players, "quality": quality, "figure": _embed(figure)}
+    return {"players": players, "quality": quality, "figure": plots.data_url(figure)}
 
 
 def zoom(ax: Axes, clip: Clip, signal: Signal, clean: Clip | None) -> None:
@@ -158,9 +156,3 @@ def zoom(ax: Axes, clip: Clip, signal: Signal, clean: Clip | None) -> None:
     span = (centre / clip.rate - half, centre / clip.rate + half)
     plots.plot_waveform(signal, *span, observed=clip, clean=clean, ax=ax)
     ax.set_title("A gap, filled" if len(gaps) else "The loudest moment")
-
-
-def _embed(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=90)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -24,6 +24,12 @@ def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
         found["moments"] = _dataset(posterior, posterior.moments, ("moment",)).assign_coords(
             moment=["mean", "sd"]
         )
+    if posterior.marginals:
+        tables = {
+            name: ((*posterior._dims[name], f"{name}_value"), one)
+            for name, one in posterior.marginals.items()
+        }
+        found["marginals"] = _with_coords(posterior, tables)
     if posterior.stats:
         stats = {name: (("chain", "draw"), value) for name, value in posterior.stats.items()}
         found["sample_stats"] = _with_coords(posterior, stats)

@@ -188,6 +188,7 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
         _coords=_coordinates(program, values),
         _convergence=checked,
         moments=result.moments,
+        marginals=result.marginals,
         _whole=result.basis,
     )
 

@@ -47,6 +47,7 @@ class Posterior:
         warnings: Reasons not to trust the fit, in plain words.
         moments: The stacked mean and sd of each site too large to keep draws of. `draws` then holds
             a hundred of its elements, under its name with "_subset" added.
+        marginals: From belief propagation, the probabilities of each discrete site's values, on a last axis.
     """
 
     model: Callable[..., Any] | None
@@ -67,6 +68,7 @@ class Posterior:
     _coords: Values = field(default_factory=dict)
     _convergence: Convergence | None = None
     moments: Values = field(default_factory=dict)
+    marginals: Values = field(default_factory=dict)
     _whole: Values | None = None  # see Result.basis
 
     @property

@@ -111,6 +111,8 @@ class Program:
             trace = self.trace(values)
             return {name: trace[name]["value"] for name in self.names("observed")}
 
+        if not self.names("observed"):
+            return {}
         return jax.device_get(compiled(run, values)(values))
 
     def with_deterministic(self, values: Values) -> dict[str, Any]:

@@ -35,3 +35,4 @@ class Result:
     warnings: tuple[str, ...] = ()
     moments: Values = field(default_factory=dict)
     basis: Values | None = None
+    marginals: Values = field(default_factory=dict)

@@ -106,6 +106,7 @@ def _assemble(groups: dict[str, xr.Dataset], attrs: Values, model: Callable[...,
         },
         _convergence=None if convergence is None else Convergence(*convergence),
         moments=arrays("moments"),
+        marginals=arrays("marginals"),
         _whole=arrays("basis") or None,
     )
 

@@ -3,6 +3,7 @@
 from .base import Model
 from .binaural import BinauralMixture
 from .circulant import CirculantSubbandSum
+from .deformation import Deformation
 from .dictionary import Dictionary
 from .gtf import GTF
 from .gtf_tnmf import GTFTNMF
@@ -20,6 +21,7 @@ __all__ = [
     "ISTNMF",
     "BinauralMixture",
     "CirculantSubbandSum",
+    "Deformation",
     "Dictionary",
     "LocalGTF",
     "LocalGaussian",

@@ -6,6 +6,7 @@ from typing import Any
 from ..audio.errors import one_of
 from .base import Model
 from .binaural import BinauralMixture
+from .deformation import Deformation
 from .gtf import GTF
 from .gtf_tnmf import GTFTNMF
 from .is_nmf import ISNMF
@@ -14,7 +15,8 @@ from .local_gaussian import LocalGaussian
 from .local_gtf import LocalGTF
 
 ZOO: dict[str, type[Model]] = {
-    model.name: model for model in (GTF, ISNMF, ISTNMF, GTFTNMF, LocalGTF, LocalGaussian, BinauralMixture)
+    model.name: model
+    for model in (GTF, ISNMF, ISTNMF, GTFTNMF, LocalGTF, LocalGaussian, BinauralMixture, Deformation)
 }
 
 

@@ -60,9 +60,14 @@ def each(clip: Clip, parts: list[Span], label: str, progress: bool | None) -> It
             advance(1)
 
 
+def standard(length: int) -> int:
+    """The next of a few lengths."""
+    return int(np.ceil(2 ** (np.ceil(_SIZES_AN_OCTAVE * np.log2(length) - 1e-9) / _SIZES_AN_OCTAVE)))
+
+
 def padded(clip: Clip) -> Clip:
     """Centred, and followed by silence up to a standard length, so that compiled code can be reused."""
-    length = int(np.ceil(2 ** (np.ceil(_SIZES_AN_OCTAVE * np.log2(len(clip)) - 1e-9) / _SIZES_AN_OCTAVE)))
+    length = standard(len(clip))
     centred = clip.samples - clip.samples.mean(axis=-1, keepdims=True)
     padding = [(0, 0)] * (centred.ndim - 1) + [(0, length - len(clip))]
     return Clip(

@@ -1,0 +1,179 @@
+"""Deformable spectrograms: Reyes-Gomez, Jojic and Ellis."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jaxtyping import Bool, Float
+
+from ..audio import Clip, InputError
+from ..audio.errors import finite_number, whole_number
+from ..audio.mel import cosines
+from .base import Model, mono_clip, sample_array
+from .envelope import through_peaks
+from .field import VARIANCE_RANGE, Field
+from .log_spectrogram import log_spectrogram
+
+FORMANTS = Field(reach=4, fractions=(0.0,), patch=21, stiffness=(0.3, 1.5), weight=0.1)
+FORMANT_SD = 1.5
+"""Of each cosine that the formants may add to the first guess, in dB. The split is not identified without it."""
+TEMPLATE_SD = 100.0
+STAY = 0.9
+_BINS_A_COSINE = 8
+_MOST_BINS = 4_000_000  # two minutes; messages take about 400 bytes a bin
+
+
+class Picture(NamedTuple):
+    """A spectrogram in dB, and for two layers the first guess at its formants."""
+
+    level: Float[np.ndarray, "frequency frames"]
+    observed: Bool[np.ndarray, "frequency frames"]
+    envelope: Float[np.ndarray, "frequency frames"] | None
+
+    @property
+    def cosines(self) -> Float[np.ndarray, "frequency cosines"]:
+        return cosines(-(-len(self.level) // _BINS_A_COSINE), len(self.level)).T
+
+
+@dataclass(frozen=True, repr=False)
+class Deformation(Model):
+    """Each frame of a log spectrogram is its predecessor, shifted a little in each patch.
+
+    The density is a Markov random field with no known normaliser, so there are no prior draws and no `compare`.
+
+    Args:
+        layers: 1, or 2 for harmonics plus formants, each with a field of its own (section 4).
+        initial_states: Learned templates that a frame may match in place of tracking (section 6).
+        reach: The harmonics' largest shift, in bins of 15.6 Hz a frame.
+        fractions: The shifts between whole bins.
+        patch: Bins in a patch.
+        stiffness: How strongly neighbours in time, and in frequency, prefer the same shift.
+        weight: The power of each patch's likelihood, since patches overlap.
+        centred: Ignore a change of level within a patch.
+
+    >>> from audiobayes.audio import example
+    >>> from audiobayes.inference import fit
+    >>> fit(Deformation(), example("speech").cut(0.4, 0.6), "bp").marginals["harmonic_kernel"].shape
+    (513, 12, 17)
+    """
+
+    layers: int = 1
+    _: KW_ONLY
+    initial_states: int = 0
+    reach: int = 4
+    fractions: tuple[float, ...] = (0.0, 0.5)
+    patch: int = 5
+    stiffness: tuple[float, float] = (0.3, 4.0)
+    weight: float = 0.25
+    centred: bool = True
+
+    name: ClassVar[str] = "deformation"
+    methods: ClassVar[tuple[str, ...]] = ("bp",)
+    presets: ClassVar[dict[str, dict[str, Any]]] = {
+        "paper": {"reach": 2, "fractions": (0, 0.25, 0.75), "weight": 1.0, "centred": False}
+    }
+
+    def __call__(self, clip: Any = None) -> None:
+        """The program. `clip` may also be a spectrogram in dB, `(frequency, frames)`, with NaN where it is missing."""
+        picture = self.picture(clip)
+        harmonics: Any = jnp.asarray(picture.level)
+        usable = self.field.usable(picture.observed)
+
+        if picture.envelope is not None:
+            size = (picture.cosines.shape[1], picture.level.shape[1])
+            offsets = sample_array("formant_offsets", dist.Normal(0, FORMANT_SD), size, ["cosine", "frame"])
+            formants = picture.envelope + picture.cosines @ offsets
+            FORMANTS.sample("formant", formants)
+            harmonics = harmonics - formants  # eq. 5, with its noise left in this layer
+
+        if self.initial_states:
+            size, steps = (len(harmonics), self.initial_states), harmonics.shape[1] - 1
+            templates = sample_array(
+                "templates", dist.Normal(0, TEMPLATE_SD), size, ["frequency", "template"]
+            )
+            variance = sample_array(
+                "template_variance", dist.Uniform(*VARIANCE_RANGE), size, ["frequency", "template"]
+            )
+            flat = dist.Categorical(logits=np.zeros(self.initial_states + 1)).mask(False)
+            state = sample_array("state", flat, [steps], ["step"])  # 0 tracks
+            numpyro.factor("transitions", jnp.log(self.transitions)[state[:-1], state[1:]].sum())
+            matching = self.matching(harmonics, usable, templates, variance)
+            numpyro.factor("matching", jnp.where(state > 0, matching[np.arange(steps), state - 1], 0).sum())
+            usable = usable & (state == 0)
+
+        self.field.sample("harmonic", harmonics, usable)
+
+    @property
+    def field(self) -> Field:
+        """Of the harmonics, or of the only layer."""
+        return Field(self.reach, self.fractions, self.patch, self.stiffness, self.weight, self.centred)
+
+    @property
+    def transitions(self) -> Float[np.ndarray, "states states"]:
+        count = self.initial_states + 1
+        return STAY * np.eye(count) + (1 - STAY) / count
+
+    def matching(
+        self,
+        level: Float[Array, "frequency frames"],
+        usable: Bool[Array, "frequency steps"],
+        templates: Float[Array, "frequency templates"],
+        variance: Float[Array, "frequency templates"],
+    ) -> Float[Array, "steps templates"]:
+        """The log-likelihood of each frame's patches if a template, and not the frame before, predicts them."""
+        errors = self.field.patch_errors(level[:, 1:, None] - templates[:, None])
+        return jnp.sum(usable[..., None] * self.field.log_likelihood(errors, variance[:, None]), axis=0)
+
+    def picture(self, data: Any) -> Picture:
+        """Analyse the program's argument."""
+        if isinstance(data, Clip):
+            level, observed, *_ = log_spectrogram(mono_clip(data, None))
+        elif np.ndim(data) == 2 and min(np.shape(data)) > 1 and np.asarray(data).dtype.kind in "fiu":
+            level, observed = np.asarray(data, float), np.isfinite(data)
+        else:
+            raise InputError("This model needs a Clip, or a spectrogram in dB shaped (frequency, frames).")
+        if not observed.any():
+            raise InputError("No bin of the spectrogram was observed. Mark less of it as missing.")
+        if level.size > _MOST_BINS:
+            raise InputError(
+                "The recording is too long to fit as a whole. Use decompose, which works in pieces."
+            )
+        if self.layers == 1:
+            return Picture(np.where(observed, level, 0), observed, None)
+        if not observed.all() or len(level) < 32:
+            raise InputError(
+                "Two layers need 32 frequencies or more, and no missing bin. decompose fills holes first."
+            )
+        return Picture(level, observed, _envelope(level.tobytes(), len(level)))
+
+    def coordinates(self, estimate: dict[str, np.ndarray], clip: Clip) -> dict[str, np.ndarray]:
+        found = log_spectrogram(clip)
+        return {"frequency": found.frequencies, "frame": found.times, "step": found.times[1:]}
+
+    def checked(self) -> dict[str, Any]:
+        if self.layers not in (1, 2):
+            raise InputError(f"layers must be 1 or 2, not {self.layers!r}.")
+        if whole_number("patch", self.patch, least=1 + 2 * bool(self.centred)) % 2 == 0:
+            raise InputError(f"patch must be odd, not {self.patch}.")
+        fractions = tuple(
+            sorted(finite_number("A fraction", one) for one in np.ravel(self.fractions).tolist())
+        )
+        if not fractions or fractions[0] < 0 or fractions[-1] >= 1 or np.shape(self.stiffness) != (2,):
+            raise InputError("fractions must lie from 0 to below 1, and stiffness must be two numbers.")
+        return {
+            "initial_states": whole_number("initial_states", self.initial_states, least=0),
+            "reach": whole_number("reach", self.reach),
+            "fractions": fractions,
+            "weight": finite_number("weight", self.weight, above=0),
+            "stiffness": tuple(finite_number("stiffness", one, above=0) for one in self.stiffness),
+        }
+
+
+@lru_cache(maxsize=1)  # a program runs several times on one spectrogram
+def _envelope(level: bytes, bins: int) -> Float[np.ndarray, "frequency frames"]:
+    return through_peaks(np.frombuffer(level).reshape(bins, -1))
