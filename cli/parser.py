@@ -142,12 +142,33 @@ def _parser() -> argparse.ArgumentParser:
     add("--model", help=f"{_SPEC} (deformation:layers=2,initial_states=4)")
     add("--method", help="bp")
 
+    add = command("recognize", "recognizing.recognize", "name the instruments in a chord").add_argument
+    add("input", type=Path, metavar="IN", help="an audio file that begins with the chord")
+    add("--pitches", nargs="+", metavar="PITCH", help="MIDI numbers, or names such as C4 and Bb3 (estimated)")
+    add("--notes", type=int, metavar="N", help="how many pitches to estimate")
+    add("--params", type=Path, metavar="FILE", help="from `train instruments` (ten of the orchestra)")
+    add("--start", type=float, default=0.0, metavar="SECONDS", help="skip this much")
+    add("--duration", type=float, metavar="SECONDS", help="use only this much")
+    add("--mask", default="posterior", help="which bands to trust: posterior, smoothness or all (posterior)")
+    add("--full-marginalisation", action="store_true", help="drop obscured bands, and do not bound them")
+    add("--no-pitch-prior", action="store_true", help="ignore the instruments' ranges")
+    add("--no-dynamics", action="store_true", help="ignore how notes begin and decay")
+    add("--distinct", action="store_true", help="no instrument plays two notes")
+
     train = command("train", "restoring.train", "learn parameters for --params from clean recordings")
-    train.add_argument("kind", choices=("speech",))
-    train.add_argument("files", type=Path, nargs="+", metavar="FILE", help="audio files, or folders of them")
+    train.add_argument("kind", choices=("speech", "instruments"))
+    train.add_argument(
+        "files",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="speech: files or folders; instruments: folders of <instrument>/<pitch>[_tag].<ext>",
+    )
     train.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.nc")
-    train.add_argument("--model", help=f"{_SPEC} (is-tnmf:components=128)")
-    train.add_argument("--method", help="em for is-tnmf, or mu, map or kalman")
+    train.add_argument("--model", help=f"{_SPEC} (is-tnmf:components=128, or timbre)")
+    train.add_argument(
+        "--method", help="speech: em for is-tnmf, or mu, map or kalman; instruments: exact, svi, nuts or map"
+    )
     train.add_argument("--steps", type=int, metavar="N", help="rounds of EM (40), or optimiser steps")
 
     reproduce = command("reproduce", "modelling.reproduce", "repeat a paper's experiment, beside its figures")

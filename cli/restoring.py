@@ -12,7 +12,7 @@ from ..audio.clip import runs
 from ..audio.files import audio_files, audio_format
 from ..audio.output import check_output
 from ..inference import Signal
-from . import outputs, specs
+from . import outputs, recognizing, specs
 from .printing import Outcome
 
 
@@ -41,6 +41,8 @@ def inpaint(options: Namespace) -> Outcome:
 
 
 def train(options: Namespace) -> Outcome:
+    if options.kind == "instruments":
+        return recognizing.train(options)
     files = [file for path in options.files for file in (audio_files(path) if path.is_dir() else [path])]
     check_output(options.output, files)
     model, method = specs.for_task(options.model, options.method, None)

@@ -5,6 +5,7 @@ from types import ModuleType
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from ..audio import Clip, InputError, resample, stft
 from ..audio.spectrum import frames
@@ -106,3 +107,14 @@ def _extra(name: str) -> ModuleType:
         return importlib.import_module(name)
     except ImportError:
         raise InputError(f"This measure needs the package {name}. Run: pip install pesq pystoi") from None
+
+
+def calibration_error(probability: ArrayLike, right: ArrayLike, bins: int = 10) -> float:
+    """The expected gap between stated probabilities and how often they come true, over bins of equal width.
+
+    >>> round(calibration_error([0.9, 0.9], [True, False]), 3)
+    0.4
+    """
+    stated = np.asarray(probability, float)
+    gaps = np.bincount(np.minimum(stated * bins, bins - 1).astype(int), stated - np.asarray(right))
+    return float(np.abs(gaps).sum() / len(stated))

@@ -167,6 +167,25 @@ def plot_comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def plot_reliability(
+    probability: Any, right: Any, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """How often stated probabilities come true, in ten bins. Honest ones lie on the diagonal."""
+    ax, table = (
+        axes(ax),
+        pd.DataFrame({"stated": np.asarray(probability, float), "right": np.asarray(right, float)}),
+    )
+    groups = table.groupby(np.minimum(table.stated * 10, 9).astype(int))
+    ax.plot([0, 1], [0, 1], color=GREY, lw=0.8)
+    ax.plot(
+        *groups.mean()[groups.size() >= min(10, groups.size().max())].T.to_numpy(), "o-", ms=4, label=label
+    )
+    ax.set(xlabel="Stated probability", ylabel="Share that is right")
+    if label is not None:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
 def has_filter_bank(posterior: Posterior) -> bool:
     known = posterior.model is not None and isinstance(posterior.data, Clip)
     return known and issubclass(posterior._program.family, SubbandSum)

@@ -4,11 +4,12 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from ..audio import InputError
 from ..inference import Sources
-from ..tasks import Localization
-from .plots import GREY, axes
+from ..tasks import Localization, Recognition
+from .plots import BLUE, GREY, axes
 
 
 def plot_masks(found: Localization | Sources, *, ax: Axes | None = None) -> Axes:
@@ -65,3 +66,18 @@ def plot_directions(found: Localization, truth: object = None, *, ax: Axes | Non
 
 def _colour(index: int) -> tuple[float, ...]:
     return colormaps["tab10"](index % 10)
+
+
+def plot_bands(found: Recognition, note: int = 0, *, ax: Axes | None = None) -> Axes:
+    """One note's band levels in a chord. A band that is probably another's is hollow: it is only an upper bound."""
+    ax, hz, levels = axes(ax), found.frequencies[note], found.levels[note]
+    ax.plot(hz, levels, color=GREY, lw=0.8)
+    points = ax.scatter(
+        hz, levels, 50, found.clean[note], cmap="Blues", vmin=0, vmax=1, edgecolors=BLUE, zorder=3
+    )
+    ax.figure.colorbar(points, ax=ax, pad=0.01, label="Chance of being clean")
+    ax.set(xscale="log", xlabel="Frequency (Hz)", ylabel="Level (dB)", title=found.probabilities.index[note])
+    ax.xaxis.set(
+        major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter()
+    )
+    return ax

@@ -1,6 +1,6 @@
 """`fit`, the `Posterior` it returns, and the exact kernels."""
 
-from . import binaural_fits, deformation_fits, local_gaussian_fits, nmf_gibbs, nmf_mode  # noqa: F401  (these register their kernels)
+from . import binaural_fits, deformation_fits, local_gaussian_fits, nmf_gibbs, nmf_mode, timbre_fits  # noqa: F401  (these register their kernels)
 from .cepstra import Cepstra, mfcc
 from .exact import smooth
 from .fitting import fit

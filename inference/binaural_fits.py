@@ -18,7 +18,9 @@ from .result import Options, Result
 from .starts import Start, start
 
 STEPS = 10
-MISMATCH = "The map fits this recording loosely, as one of another head or room would. Directions are rough."
+MISMATCH = (
+    "The map fits this recording loosely, as one of another head or room would. Trust left and right only."
+)
 
 
 def climb(scene: Scene, init: Values, steps: int = STEPS) -> tuple[Values, list[float]]:

@@ -30,7 +30,9 @@ def through_peaks(level: Plane) -> Plane:
     for _ in range(_ROUNDS):
         poles = _all_pole(envelope)
         envelope = poles + joined(level - poles)
-    return poles + gaussian_filter1d(envelope - poles, 2, axis=0)
+    envelope = poles + gaussian_filter1d(envelope - poles, 2, axis=0)
+    # Nothing holds a pole down beyond the outermost peaks.
+    return np.where(below == above, np.minimum(envelope, np.take_along_axis(envelope, below, 0)), envelope)
 
 
 def _peaks(level: Plane) -> Bool[np.ndarray, "frequency frames"]:

@@ -13,10 +13,11 @@ from .is_nmf import ISNMF
 from .is_tnmf import ISTNMF
 from .local_gaussian import LocalGaussian
 from .local_gtf import LocalGTF
+from .timbre import Timbre
 
 ZOO: dict[str, type[Model]] = {
     model.name: model
-    for model in (GTF, ISNMF, ISTNMF, GTFTNMF, LocalGTF, LocalGaussian, BinauralMixture, Deformation)
+    for model in (GTF, ISNMF, ISTNMF, GTFTNMF, LocalGTF, LocalGaussian, BinauralMixture, Deformation, Timbre)
 }
 
 

@@ -3,7 +3,9 @@
 from .decomposition import Decomposition, decompose
 from .denoising import denoise
 from .inpainting import inpaint
+from .instrument_training import train_instruments
 from .localization import Localization, localize
+from .recognition import Recognition, recognize
 from .separation import Separation, separate
 from .training import train_speech
 from .workers import Workers
@@ -11,12 +13,15 @@ from .workers import Workers
 __all__ = [
     "Decomposition",
     "Localization",
+    "Recognition",
     "Separation",
     "Workers",
     "decompose",
     "denoise",
     "inpaint",
     "localize",
+    "recognize",
     "separate",
+    "train_instruments",
     "train_speech",
 ]

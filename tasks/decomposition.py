@@ -95,12 +95,18 @@ class Decomposition:
                 hz = np.interp(path[at], self.frequencies, moves)
                 hz = hz if way < 0 else np.interp(path[at] + hz, self.frequencies, moves)
                 hz, at = path[at] + way * hz, at + way
-                path[at] = self._on_ridge(hz, at) if layer == "harmonics" else float(np.clip(hz, 0, self.frequencies[-1]))
+                path[at] = (
+                    self._on_ridge(hz, at)
+                    if layer == "harmonics"
+                    else float(np.clip(hz, 0, self.frequencies[-1]))
+                )
         return np.array([(self.times[at], path[at]) for at in sorted(path)])
 
     def _on_ridge(self, hz: float, frame: int) -> float:
         """Drawn to the peaks close by, or the small errors of many shifts would add up."""
-        weights = np.exp(self.harmonics[:, frame] / 4.0 - ((self.frequencies - hz) / (1.5 * self.frequencies[1])) ** 2)
+        weights = np.exp(
+            self.harmonics[:, frame] / 4.0 - ((self.frequencies - hz) / (1.5 * self.frequencies[1])) ** 2
+        )
         return float(weights @ self.frequencies / weights.sum())
 
     def select(self, points: Points, others: Points = ()) -> Selection:
