@@ -1,4 +1,4 @@
-"""The commands demo, compare, fit and reproduce."""
+"""The commands demo, models, compare, fit and reproduce."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -13,7 +13,7 @@ from ..audio.output import check_output
 from ..evaluation import demo as demonstration
 from ..evaluation import experiments
 from ..evaluation.reporting import QUALITY, verdict
-from ..models import GTF, Model
+from ..models import GTF, BinauralMixture, LocalGaussian, Model, zoo
 from ..tasks import Workers
 from . import specs
 from .printing import Outcome, say
@@ -66,7 +66,9 @@ def fit(options: Namespace) -> Outcome:
     check_output(options.output, filter(None, [options.input, options.gaps, options.params]))
     if options.report and options.report.resolve() == options.output.resolve():
         raise InputError(f"The posterior and the report would both be {options.output}. Give two names.")
-    posterior = _fit(model, method, _recording(options), options)
+    posterior = _fit(
+        model, method, _recording(options, not isinstance(model, LocalGaussian | BinauralMixture)), options
+    )
     posterior.save(options.output)
     if options.report:
         evaluation.report(posterior, options.report, title=f"A model of {options.input.name}")
@@ -83,6 +85,21 @@ def fit(options: Namespace) -> Outcome:
     return Outcome(f"{posterior._headline()}\n{table}\nWrote {options.output}", record)
 
 
+def models(options: Namespace) -> Outcome:
+    rows = [
+        {
+            "name": name,
+            "class": kind.__name__,
+            "methods": kind.methods,
+            "presets": list(kind.presets),
+            "summary": str(kind.__doc__).splitlines()[0],
+        }
+        for name, kind in zoo.ZOO.items()
+    ]
+    lines = [f"{row['name']:<16}{', '.join(row['methods'])}\n{'':<16}{row['summary']}" for row in rows]
+    return Outcome("\n".join([*lines, "", "The first method is the default of `fit`."]), {"models": rows})
+
+
 def reproduce(options: Namespace) -> Outcome:
     folder = options.output or Path(f"reproduce-{options.name}")
     workers = Workers(options.jobs, options.scheduler)
@@ -96,8 +113,8 @@ def reproduce(options: Namespace) -> Outcome:
     return Outcome("\n\n".join([*text, f"Wrote {', '.join(map(str, files))}"]), record | {"files": files})
 
 
-def _recording(options: Namespace) -> Clip:
-    """The part of the input that the options choose, in mono."""
+def _recording(options: Namespace, mono: bool = True) -> Clip:
+    """The part of the input that the options choose."""
     if options.report:
         check_output(options.report, filter(None, [options.input, options.gaps, options.params]))
     clip = load(options.input, gaps=read_gaps(options.gaps) if options.gaps else ())
@@ -110,11 +127,11 @@ def _recording(options: Namespace) -> Clip:
             f"{options.input} lasts {clip.duration:.0f} s, and {options.command} takes up to "
             f"{most / rate:.0f} s. Choose a part with --start and --duration."
         )
-    if clip.channels > 1:
+    if mono and clip.channels > 1:
         say(f"Averaging {clip.channels} channels")
     if rate != clip.rate:
         say(f"Resampling from {clip.rate} Hz to {rate} Hz; --rate {clip.rate} would keep the whole band")
-    return resample(clip.mono(), rate)
+    return resample(clip.mono() if mono else clip, rate)
 
 
 def _fit(model: Model, method: str, clip: Clip, options: Namespace) -> inference.Posterior:

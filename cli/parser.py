@@ -67,6 +67,8 @@ def _parser() -> argparse.ArgumentParser:
     demo = command("demo", "modelling.demo", "fit and compare models on bundled speech, and write a report")
     demo.add_argument("-o", "--output", type=Path, default=Path("demo"), metavar="DIR", help="(demo)")
 
+    command("models", "modelling.models", "list the zoo, and the methods that each model takes")
+
     compare = command("compare", "modelling.compare", "fit several models to a recording and rank them")
     compare.add_argument(
         "--models", "--model", nargs="+", action="extend", metavar="MODEL", help=f"each {_SPEC}"
@@ -220,7 +222,7 @@ def _add_restoration_options(parser: argparse.ArgumentParser, default: str) -> N
 def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", type=Path, metavar="IN", help="an audio file; its channels are averaged")
-    add("--method", help="nuts, svi, map, kalman, gibbs or mu, for models that name none")
+    add("--method", help="for models that name none; `audiobayes models` lists them")
     add("--params", type=Path, metavar="FILE", help="a dictionary from `train`, for the models")
     add("--report", type=Path, metavar="FILE", help="also write an HTML report")
     add("--start", type=float, default=0.0, metavar="SECONDS", help="skip this much")

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..audio import InputError
 from ..audio.errors import one_of
-from ..models import Dictionary, Model, zoo
+from ..models import Dictionary, Model, SpicMap, zoo
 
 
 def parse(spec: str, method: str | None = None, params: Path | None = None) -> tuple[Model, str]:
@@ -43,6 +43,8 @@ def _read(spec: str, dictionary: Dictionary | None) -> tuple[Model, str]:
         settings[key.strip().replace("-", "_")] = _value(value.strip())
     if isinstance(path := settings.get("dictionary"), str):
         settings["dictionary"] = Dictionary.speech() if path == "speech" else Dictionary.load(path)
+    if isinstance(path := settings.get("map"), str):
+        settings["map"] = SpicMap.load(path)
     return zoo.build(name.strip().lower(), settings), named
 
 

@@ -4,20 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpyro import handlers
-from numpyro.distributions.transforms import biject_to
 
-from ..audio import InputError
 from ..audio.errors import seed_number, whole_number
 from ..inference.kernels import sweeper
 from ..inference.program import Values
+from .simulation import Simulator, Step
 
 Z_LIMIT = 4.0
-Step = Callable[[Values, Values, Array], Values]
 
 
 def joint_test(
@@ -50,25 +46,14 @@ def joint_test(
     """
     replicates, steps = whole_number("replicates", replicates, least=100), whole_number("steps", steps)
 
-    def sites(key: Array, values: Values) -> dict[str, Any]:
-        trace = handlers.trace(handlers.substitute(handlers.seed(model, key), dict(values))).get_trace(
-            **inputs
-        )
-        return {name: site for name, site in trace.items() if site["type"] == "sample"}
+    simulator = Simulator(model, observed, inputs)
 
     def replicate(key: Array) -> tuple[Values, Values]:
         prior_key, step_key = jax.random.split(key)
-        drawn = sites(prior_key, {})
-        name = observed or list(drawn)[-1]
-        if name not in drawn or any(site["is_observed"] for site in drawn.values()):
-            raise InputError(
-                f"With these inputs the model must draw {name!r} and observe nothing. Leave the data out."
-            )
-        before = {site: drawn[site]["value"] for site in drawn}
-        data = {name: before.pop(name)}
+        before, data = simulator.draw(prior_key)
         keys = jax.random.split(step_key, steps)
         after = jax.lax.scan(lambda now, key: ({**now, **kernel(now, data, key)}, None), before, keys)[0]
-        return _quantities(drawn, name), _quantities(sites(prior_key, after | data), name)
+        return simulator.quantities(key, before, data), simulator.quantities(key, after, data)
 
     with jax.enable_x64(True):
         kernel = sweeper(model, **inputs).sweep if step is None else step
@@ -88,12 +73,3 @@ def joint_test(
             z = change.mean() / (change.std() + 1e-300) * np.sqrt(replicates)
             rows[f"{name}, {label}"] = {"z": z, "moved": np.mean(change != 0), "passed": abs(z) < Z_LIMIT}
     return pd.DataFrame.from_dict(rows, orient="index")
-
-
-def _quantities(sites: dict[str, Any], observed: str) -> Values:
-    found = {"log-likelihood": jnp.sum(sites[observed]["fn"].log_prob(sites[observed]["value"]))}
-    for name, site in sites.items():
-        if name != observed:
-            support = site["fn"].support
-            found[name] = site["value"] if support.is_discrete else biject_to(support).inv(site["value"])
-    return found

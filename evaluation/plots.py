@@ -132,10 +132,8 @@ def plot_filter_bank(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
         "xlim": (max(hz[0], min(40, hz[-1] / 10)), hz[-1]),
         "ylim": (total.min() - 15, total.max() + 10),
     }
-    ax.set(xscale="log", xlabel="Frequency (Hz)", ylabel="Power (dB)", **limits)
-    ax.xaxis.set(
-        major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter()
-    )
+    ax.set(xlabel="Frequency (Hz)", ylabel="Power (dB)", **limits)
+    hertz_axis(ax)
     ax.legend(loc="upper right", frameon=False, fontsize="small")
     return ax
 
@@ -209,6 +207,13 @@ def axes(ax: Axes | None) -> Axes:
         ax = plt.subplots(figsize=(9, 3), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def hertz_axis(ax: Axes) -> None:
+    ax.set_xscale("log")
+    ax.xaxis.set(
+        major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter()
+    )
 
 
 def save_figure(path: PathLike, figure: Figure) -> None:

@@ -11,14 +11,18 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..audio import Clip
+from ..audio import Clip, InputError
 from ..audio.clip import runs
 from ..audio.files import player
 from ..audio.output import PathLike, check_output, whole_file
 from ..inference import Posterior, Signal
-from ..inference.convergence import R_HAT_LIMIT
+from ..models.multichannel import Separable
 from . import metrics, plots
 from .comparison import TIED, compare
+from .diagnostic_plots import plot_check, plot_trace
+from .diagnostics import diagnose
+from .predictive import makes_sound, predictive_check
+from .source_plots import plot_masks
 
 QUALITY = (
     "SNR goes from {input_snr_db:.1f} dB to {output_snr_db:.1f} dB, "
@@ -26,6 +30,7 @@ QUALITY = (
 )
 _ZOOM_SECONDS = 0.03
 _SPECTROGRAM_FRAMES = 800
+_CHECKED_SECONDS = 30.0
 
 
 def report(
@@ -41,13 +46,17 @@ def report(
 
     Args:
         fits: A posterior, or several by name.
-        table: The result of `compare`, or several. With several fits and none, they are compared here.
+        table: The result of `compare`, or several. With several fits and none, they are compared here if they can be.
         restorations: By name, the input and the result of `denoise` or `inpaint`.
         clean: The true signal, if known, to measure each restoration against.
     """
     check_output(path)
     named = {fits.label: fits} if isinstance(fits, Posterior) else fits
-    table = compare(named) if table is None and len(named) > 1 else table
+    comparable = not any(
+        one.marginals or one.model is None or issubclass(one._program.family, Separable)
+        for one in named.values()
+    )
+    table = compare(named) if table is None and len(named) > 1 and comparable else table
     tables = [] if table is None else [table] if isinstance(table, pd.DataFrame) else table
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(Path(__file__).with_name("report.html").read_text(encoding="utf-8"))
@@ -74,27 +83,6 @@ def verdict(table: pd.DataFrame) -> str:
     return f"{table.index[0]} is best at predicting {what}, by {lead}. {doubt}"
 
 
-def _diagnosis(posterior: Posterior) -> str:
-    if (checked := posterior._convergence) is not None:
-        chains, draws = next(iter(posterior.draws.values())).shape[:2]
-        agreement = "agree" if checked.r_hat_max <= R_HAT_LIMIT else "do not agree"
-        return (
-            f"{chains} chains of {draws} draws {agreement}: the worst R-hat is {checked.r_hat_max:.3f}, where 1 is "
-            f"perfect and above {R_HAT_LIMIT} is a failure. Each parameter has at least {checked.ess_min:.0f} "
-            f"effectively independent draws, and {checked.divergences} trajectories diverged. Chains that "
-            "agree have explored one mode of the posterior; there may be others."
-        )
-    if posterior.kind == "variational":
-        return (
-            f"An approximate posterior, fitted in {len(posterior.objective)} steps. It has no R-hat, and its "
-            "intervals for the parameters may be too narrow."
-        )
-    return (
-        f"A point estimate, found in {len(posterior.objective) - 1} steps. Error bars are exact for these "
-        "parameters, and leave out the uncertainty of the parameters themselves."
-    )
-
-
 def _comparison(table: pd.DataFrame) -> dict[str, Any]:
     figure = Figure(figsize=(9, 1 + 0.35 * len(table)), layout="constrained")
     plots.plot_comparison(table, ax=figure.subplots())
@@ -107,14 +95,77 @@ def _section(name: str, posterior: Posterior, clean: Clip | None) -> dict[str, A
     section = {
         "name": name,
         "posterior": posterior,
-        "diagnosis": _diagnosis(posterior),
+        "diagnosis": Markup(diagnose(posterior, loo=False)._repr_html_()),
+        "checks": _checks(posterior),
         "parameters": Markup(
             posterior.summary().to_html(max_rows=130, float_format="{:.5g}".format, border=0)
         ),
     }
+    if (
+        isinstance(posterior.data, Clip)
+        and posterior.model is not None
+        and issubclass(posterior._program.family, Separable)
+    ):
+        return section | _sources(posterior)
     if not isinstance(posterior.data, Clip) or posterior.signal is None:
-        return section | {"players": {}, "quality": None, "figure": None}
+        players = {"Input": Markup(player(posterior.data))} if isinstance(posterior.data, Clip) else {}
+        return section | {"players": players, "quality": None, "figure": _marginals(posterior)}
     return section | _media(posterior.data, posterior.signal, clean, posterior)
+
+
+def _checks(posterior: Posterior) -> str | None:
+    """How the method ran, and whether replicas resemble the recording."""
+    sounding = posterior.model is not None and makes_sound(posterior._program)
+    check = (
+        predictive_check(posterior, replicas=20)
+        if sounding and posterior.data.duration <= _CHECKED_SECONDS
+        else None
+    )
+    names = [] if check is None else list(check.curves)
+    figure = Figure(figsize=(12, 2.6 * (1 + bool(names))), layout="constrained")
+    panels = figure.subplot_mosaic([["trace"] * len(names), names] if names else [["trace"]])  # type: ignore[arg-type]
+    try:
+        plot_trace(posterior, ax=panels["trace"]).set_title(
+            "The worst-mixing element" if posterior.kind == "mcmc" else "Progress"
+        )
+    except InputError:  # draws that never move, which the diagnosis reports
+        return None
+    for name in names:
+        plot_check(check, name, ax=panels[name]).set_title(name.capitalize())  # type: ignore[arg-type]
+    return plots.data_url(figure)
+
+
+def _sources(posterior: Posterior) -> dict[str, Any]:
+    images = posterior.sources.images
+    sounds = {"Input": posterior.data} | {
+        f"Source {index}": image.clip for index, image in enumerate(images, 1)
+    }
+    figure = Figure(figsize=(12, 3.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    plots.plot_spectrogram(posterior.data, ax=left).set_title("Input")
+    plot_masks(posterior.sources, ax=right).set_title("Whose each bin is")
+    players = {
+        label: Markup(player(sound if sound.channels == 2 else sound.mono()))
+        for label, sound in sounds.items()
+    }
+    return {"players": players, "quality": None, "figure": plots.data_url(figure)}
+
+
+def _marginals(posterior: Posterior) -> str | None:
+    """The most probable value of each discrete site on a grid."""
+    grids = {name: one.argmax(axis=2) for name, one in posterior.marginals.items() if one.ndim == 3}
+    if not grids:
+        return None
+    figure = Figure(figsize=(12, 3.2), layout="constrained")
+    for ax, (name, grid) in zip(figure.subplots(1, len(grids), squeeze=False)[0], grids.items(), strict=True):
+        rows, columns = (
+            posterior._coords.get(dim, np.arange(size))
+            for dim, size in zip(posterior._dims[name], grid.shape, strict=True)
+        )
+        ax.pcolormesh(columns, rows, grid, cmap="RdBu_r", vmin=0, vmax=posterior.marginals[name].shape[2] - 1)
+        labels = ("Time (s)", "Frequency (Hz)") if posterior._coords else ("Frame", "Bin")
+        ax.set(title=f"{name}: blue is down, red is up", xlabel=labels[0], ylabel=labels[1])
+    return plots.data_url(figure)
 
 
 def _media(

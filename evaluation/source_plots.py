@@ -4,12 +4,11 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
-from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from ..audio import InputError
 from ..inference import Sources
 from ..tasks import Localization, Recognition
-from .plots import BLUE, GREY, axes
+from .plots import BLUE, GREY, axes, hertz_axis
 
 
 def plot_masks(found: Localization | Sources, *, ax: Axes | None = None) -> Axes:
@@ -76,8 +75,6 @@ def plot_bands(found: Recognition, note: int = 0, *, ax: Axes | None = None) -> 
         hz, levels, 50, found.clean[note], cmap="Blues", vmin=0, vmax=1, edgecolors=BLUE, zorder=3
     )
     ax.figure.colorbar(points, ax=ax, pad=0.01, label="Chance of being clean")
-    ax.set(xscale="log", xlabel="Frequency (Hz)", ylabel="Level (dB)", title=found.probabilities.index[note])
-    ax.xaxis.set(
-        major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter()
-    )
+    ax.set(xlabel="Frequency (Hz)", ylabel="Level (dB)", title=found.probabilities.index[note])
+    hertz_axis(ax)
     return ax

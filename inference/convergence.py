@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from . import arviz_versions
 from .program import Values
@@ -35,17 +36,27 @@ class Convergence(NamedTuple):
         return tuple(found)
 
 
+def mixing_of(
+    value: Float[np.ndarray, "chain draw *shape"],
+) -> tuple[Float[np.ndarray, "some"], Float[np.ndarray, "some"]]:
+    """R-hat and effective sample size of a site's elements. A chain that never moved has an infinite R-hat."""
+    flat = np.asarray(value, float).reshape(*value.shape[:2], -1)
+    if np.issubdtype(value.dtype, np.integer):  # a discrete site may rightly be certain
+        flat = flat[..., np.ptp(flat, axis=(0, 1)) > 0]
+    if not flat.size:
+        return np.empty(0), np.empty(0)
+    r_hat, ess = arviz_versions.mixing(flat[..., :: -(-flat.shape[2] // _MOST_CHECKED)])
+    return np.where(np.isnan(r_hat), np.inf, r_hat), np.nan_to_num(ess)
+
+
 def check(draws: Values, stats: Values) -> Convergence:
-    """Over all latent sites. A chain that never moved counts as an infinite R-hat."""
+    """Over all latent sites."""
     r_hats, sizes = {}, []
     for name, value in draws.items():
-        flat = np.asarray(value, float).reshape(*value.shape[:2], -1)
-        if np.issubdtype(value.dtype, np.integer):  # a discrete site may rightly be certain
-            flat = flat[..., np.ptp(flat, axis=(0, 1)) > 0]
-        if flat.size:
-            r_hat, ess = arviz_versions.mixing(flat[..., :: -(-flat.shape[2] // _MOST_CHECKED)])
-            r_hats[name] = float(np.where(np.isnan(r_hat), np.inf, r_hat).max())
-            sizes.append(float(np.nan_to_num(ess).min()))
+        r_hat, ess = mixing_of(value)
+        if r_hat.size:
+            r_hats[name] = float(r_hat.max())
+            sizes.append(float(ess.min()))
     worst = max(r_hats, key=r_hats.__getitem__, default="")
     divergences = int(np.sum(stats.get("diverging", 0)))
     return Convergence(r_hats.get(worst, 1.0), min(sizes, default=np.inf), divergences, worst)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from scipy.special import gammaln
 
 from ..audio import InputError
 from ..models import LocalGaussian
@@ -105,6 +106,7 @@ def _(
         retention.bulky(program, count, options),
     )
     values, moments = _spatial_draws(model, outset, final, count, generator), {}
+    log_guide = np.zeros((1, count))
     for name, belief in jax.device_get(final.beliefs).items():
         inverse = variance_steps.is_reciprocal(model.prior, name)
         shape, rate = np.broadcast_arrays(belief.shape, belief.rate)
@@ -112,9 +114,18 @@ def _(
             moments[name] = _moments(shape, rate, inverse)
             name, shape, rate = name + retention.SUBSET, retention.subset(shape), retention.subset(rate)
         draws = generator.standard_gamma(shape, (1, count, *shape.shape)) / rate
+        draws = np.maximum(draws, 1e-300)
         values[name] = 1 / draws if inverse else draws
+        density = (
+            shape * np.log(rate)
+            - gammaln(shape)
+            + (shape + (1 if inverse else -1)) * np.log(draws)
+            - rate * draws
+        )
+        log_guide += density.reshape(1, count, -1).sum(axis=2)
+    stats = {} if bulky or outset.problem.mixing is None else {"log_guide": log_guide}
     return Result(
-        "variational", values, objective=np.array(trace), warnings=notes, moments=moments, basis=point
+        "variational", values, stats, objective=np.array(trace), warnings=notes, moments=moments, basis=point
     )
 
 

@@ -14,6 +14,7 @@ from ..audio import InputError
 from ..audio.errors import whole_number
 from ..audio.output import PathLike
 from ..models import Model
+from ..models.multichannel import Separable
 from . import averaging, exact, views
 from .convergence import Convergence
 from .program import Program, Values
@@ -155,17 +156,22 @@ class Posterior:
             raise InputError(f"This needs the program {self.label}. Use Posterior.load(path, model=...).")
         return Program(self.model, self.data, self.inputs)
 
-    def _pointwise(self, count: int) -> Float[np.ndarray, "draws *points"]:
-        """log p(point | all others) under at most `count` draws."""
+    def _why_no_pointwise(self) -> str | None:
         if len(self.observed) != 1 or self._program.names("factor"):
-            raise InputError(
-                f"{self.label} has no pointwise likelihood: it must observe one site, and use no factor."
-            )
+            return f"{self.label} has no pointwise likelihood: it must observe one site, and use no factor."
+        if issubclass(self._program.family, Separable):
+            return f"{self.label} has no bin that can be left out. Judge it by its sources, or by predictive_check."
         if any("frame" in self._dims[name] for name in self.observed) and isinstance(self.model, Model):
-            raise InputError(
+            return (
                 f"{self.label} observes overlapping frames, so no bin can be left out. "
                 "Fit to hide_blocks(clip), then compare."
             )
+        return None
+
+    def _pointwise(self, count: int) -> Float[np.ndarray, "draws *points"]:
+        """log p(point | all others) under at most `count` draws."""
+        if reason := self._why_no_pointwise():
+            raise InputError(reason)
         draws = averaging.spread(self._values, count)
         each = 8 * next(iter(self.observed.values())).size
         if len(draws) * each > MOST_POINTWISE_BYTES:

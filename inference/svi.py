@@ -56,12 +56,18 @@ def svi(target: Target, key: Array, options: Options) -> Result:
             advance(_CHUNK)
 
     family = handlers.substitute(_family, data=engine.get_params(state))(target)
-    draws = target.describe(
-        np.asarray(family.sample(draw_key, (options.draws or (100 if target.large else 1000),)))
-    )
+    positions = np.asarray(family.sample(draw_key, (options.draws or (100 if target.large else 1000),)))
+    draws, log_stretch = target.describe(positions), jax.vmap(target.log_jacobian)
+    log_guide = np.asarray(family.log_prob(positions) - compiled(log_stretch, positions)(positions))
     bound = -np.concatenate(losses)
     values = {name: value[None] for name, value in draws.items()}
-    return Result("variational", values, objective=bound, warnings=_warnings(bound, target.size))
+    return Result(
+        "variational",
+        values,
+        {"log_guide": log_guide[None]},
+        objective=bound,
+        warnings=_warnings(bound, target.size),
+    )
 
 
 def _family(target: Target) -> Any:

@@ -101,6 +101,15 @@ class Target:
         """log |det scale|: what whitening takes from an entropy."""
         return jnp.log(jnp.diag(self.scale) if self.scale.ndim == 2 else self.scale).sum()
 
+    def log_jacobian(self, position: Float[Array, "size"]) -> Float[Array, ""]:
+        """Of the map from a position to the sites' values."""
+        values = self.values(position)
+        trace, free = self.program.trace(values), self._free(position)
+        links = {name: biject_to(trace[name]["fn"].support) for name in free}
+        return self.log_volume + sum(
+            links[name].log_abs_det_jacobian(free[name], values[name]).sum() for name in free
+        )
+
     def describe(self, positions: Float[np.ndarray, "count size"]) -> dict[str, np.ndarray]:
         """From positions to latent and deterministic sites."""
         each = jax.vmap(lambda position: self.program.with_deterministic(self.values(position)))

@@ -54,6 +54,14 @@ class Model(ABC):
         """The arguments of `fit`, checked and in the form that the program and saved files take."""
         return data, inputs
 
+    def drawn(self, value: np.ndarray, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The arguments under which the program observes a value that it drew with these `inputs`."""
+        if value.ndim != 1:
+            raise InputError(
+                f"{self!r} cannot be fitted to its own draws. Calibrate it by nuts, svi, gibbs or a step."
+            )
+        return Clip(value, prior_size(inputs.pop("rate", None), inputs.pop("length", None))[0]), inputs
+
     def checked(self) -> dict[str, Any]:
         """Raise an error for a bad setting, and return any that should be stored in a standard form."""
         return {}

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Complex, Float
 from numpyro.distributions import constraints
 
 from .multichannel import Layout, Separable, Split
+from .spectrogram import synthesise
 from .spic import wrap
 
 SHARPNESS, SHARES = np.array([1.0, 1 / 12]), np.array([0.5, 0.5])
@@ -86,10 +87,6 @@ class CueMixture(Separable):
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, ""]:
         return jnp.sum(self.significant * assign(self.talkers, value)[1])
 
-    def pointwise(self, value: Any) -> Float[Array, "points"]:
-        """The log density of each significant bin."""
-        return assign(self.talkers, value)[1][np.nonzero(self.significant)]
-
     def sample(
         self, key: Array | None, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "*batch 2 frequency frames"]:
@@ -104,6 +101,20 @@ class CueMixture(Separable):
         level = jnp.where(outlier, 0, level) + sd * jax.random.normal(keys[2], shape)
         phase = dist.VonMises(phase, jnp.where(outlier, 1e-6, precision * sharpness)).sample(keys[3])
         return jnp.stack([level, phase], axis=-3)
+
+    def sound(self, key: Array) -> Float[Array, "2 time"]:
+        """The recording's left ear, and a right ear that differs from it by drawn cues in the significant bins."""
+        (level, phase), (left, right), bins = self.sample(key), self._mixture, len(self.significant)
+        drawn = jnp.where(
+            self.significant, left[:bins] * 10 ** (level / 20) * jnp.exp(1j * phase), right[:bins]
+        )
+        transform = self.layout.transform
+        overlap = len(transform.window) / transform.hop  # these frames agree with each other, and so add up
+        return (
+            self.layout.level
+            * synthesise(jnp.stack([left, right.at[:bins].set(drawn)]), transform)
+            / overlap**0.5
+        )
 
     def masks(self, value: Any) -> Float[Array, "sources frequency frames"]:
         """The chance that each bin of the whole STFT is each source's.

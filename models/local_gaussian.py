@@ -115,6 +115,7 @@ class LocalGaussian(Model):
         noise_sd: float | None = None,
         rate: int | None = None,
         length: int | None = None,
+        drawn: Any = None,
     ) -> None:
         """The program.
 
@@ -123,8 +124,11 @@ class LocalGaussian(Model):
             filters: `(sources, channels, taps)`, each source's impulse response at the clip's rate.
             noise_sd: The standard deviation of white noise in every channel, if there is some.
             rate, length: The size of a prior draw.
+            drawn: With no clip, coefficients that the program drew, to observe.
         """
-        mixture = self.mixture(clip, filters=filters, noise_sd=noise_sd, rate=rate, length=length)
+        mixture = self.mixture(
+            clip, filters=filters, noise_sd=noise_sd, rate=rate, length=length, drawn=drawn
+        )
         sources, bins, _ = mixture.size
         channels = len(mixture.layout.transform.values)
 
@@ -157,7 +161,7 @@ class LocalGaussian(Model):
             obs=mixture.coefficients,
             infer={"event_dims": ["channel", "frequency", "frame"]},
         )
-        if clip is None:
+        if mixture.coefficients is None:
             numpyro.deterministic(
                 "y", mixture.layout.level * synthesise(coefficients, mixture.layout.transform)
             )
@@ -188,6 +192,7 @@ class LocalGaussian(Model):
         noise_sd: Any = None,
         rate: Any = None,
         length: Any = None,
+        drawn: Any = None,
     ) -> Mixture:
         """Analyse the program's arguments."""
         clip = None if clip is None else mixture_clip(clip, rate)
@@ -222,7 +227,7 @@ class LocalGaussian(Model):
         elif self.pan is not None:
             known = mixing.panned(constant(self.pan), hop + 1)
         floor = spectrum * 10 ** (self._floor_db / 10)
-        coefficients = None if clip is None else transform.values / level
+        coefficients = drawn if clip is None else transform.values / level
         return Mixture(coefficients, known, noise, floor, Layout(transform, level, gain, delay, SURVIVING))
 
     def _count(self, filters: np.ndarray | None, channels: int) -> int:
@@ -238,10 +243,15 @@ class LocalGaussian(Model):
         return (self.sources or 3) if given is None else len(given)
 
     def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        if "drawn" in inputs:
+            return data, inputs
         clip, filters = mixture_clip(data, inputs.pop("rate", None)), inputs.get("filters")
         if isinstance(filters, list | tuple) and filters and all(isinstance(one, Clip) for one in filters):
             inputs["filters"] = _stacked(filters, clip)
         return clip, inputs
+
+    def drawn(self, value: np.ndarray, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return None, inputs | {"drawn": value}
 
     def checked(self) -> dict[str, Any]:
         one_of("variances", self.variances, VARIANCES)

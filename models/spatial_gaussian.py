@@ -13,6 +13,7 @@ from . import hermitian
 from .hermitian import Matrix, Vector
 from .mixing import Mixing
 from .multichannel import Layout, Separable, Split
+from .spectrogram import synthesise
 
 
 class Solved(NamedTuple):
@@ -107,6 +108,9 @@ class SpatialGaussian(Separable):
         parts = parts * jnp.sqrt(self.source_variance)[:, None]
         hiss = jnp.sqrt(self.noise) * circular(keys[1], sample_shape + self.event_shape)
         return jnp.einsum("jikf,...jkft->...ift", self.mixing.root, parts) + hiss
+
+    def sound(self, key: Array) -> Float[Array, "channels time"]:
+        return self.layout.level * synthesise(self.sample(key), self.layout.transform)
 
     def split(self, value: Any) -> Split:
         """The multichannel Wiener filter (eqs. 4, 5 and 7)."""

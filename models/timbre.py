@@ -116,6 +116,11 @@ class Timbre(Model):
             raise InputError(f"Classes must be numbered from 0 to {self.classes - 1}.")
         return table, inputs
 
+    def drawn(self, value: np.ndarray, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        table = np.array(inputs["clip"], float)
+        table[:, 3:] += table[:, 2:3] + np.cumsum(value, axis=1) - table[:, 3:]  # NaN stays NaN
+        return table, {}
+
     def checked(self) -> dict[str, Any]:
         scales = {
             name: finite_number(name, getattr(self, name), above=0) for name in ("class_sd", "detail_sd")
