@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -23,7 +24,9 @@ _ENCODINGS = {
     ".ogg": ("OGG", "VORBIS"),
     ".opus": ("OGG", "OPUS"),
     ".mp3": ("MP3", "MPEG_LAYER_III"),
+    ".m4a": ("ipod", "aac"),
 }
+WRITABLE = tuple(_ENCODINGS)
 # Only self-contained containers: a playlist would make FFmpeg open other files or addresses.
 _CONTAINERS = "mov,mp4,m4a,aac,matroska,webm,ogg,mp3,wav,w64,aiff,caf,flac,asf,amr,wv"
 _UNKNOWN_SIZE = 0x7FFF0000  # programs that write to a pipe put at least this in the header
@@ -62,6 +65,15 @@ def load(
     return clip if rate is None else resample(clip, rate)
 
 
+def header(path: PathLike) -> tuple[float, int]:
+    """The seconds and the rate that a file states, without decoding it. Zeros if it does not tell."""
+    try:
+        stated = soundfile.info(path)
+    except (soundfile.LibsndfileError, TypeError, UnicodeError):
+        return 0.0, 0
+    return stated.duration if stated.frames < 2**40 else 0.0, stated.samplerate
+
+
 def save(path: PathLike, clip: Clip) -> None:
     """Write a clip, whole or not at all, in the format that the extension names.
 
@@ -73,7 +85,9 @@ def save(path: PathLike, clip: Clip) -> None:
         warnings.warn(f"{path}: a peak of {peak:.2f} was limited to ±1. WAV would keep it.", stacklevel=2)
         samples = np.clip(samples, -1.0, 1.0)
     try:
-        content = _encode(samples, clip.rate, container, encoding)
+        content = (_encode_with_ffmpeg if encoding == "aac" else _encode)(
+            samples, clip.rate, container, encoding
+        )
     except soundfile.LibsndfileError as error:
         raise InputError(f"{path} cannot hold {clip!r}: {error.error_string} Save it as WAV.") from error
     with whole_file(path) as temporary:
@@ -90,7 +104,7 @@ def audio_format(path: PathLike) -> tuple[str, str]:
 
 def audio_files(folder: Path) -> list[Path]:
     """The files in and below a folder that are named like audio, in order."""
-    suffixes = {*_ENCODINGS, ".m4a", ".sph", ".au"}
+    suffixes = {*_ENCODINGS, ".sph", ".au", ".aifc", ".w64", ".rf64", ".caf", ".aac", ".oga", ".wave"}
     found = sorted(
         path for path in folder.rglob("[!.]*") if path.suffix.lower() in suffixes and path.is_file()
     )
@@ -112,6 +126,30 @@ def _encode(samples: Float[np.ndarray, "*channels time"], rate: int, container: 
         # libsndfile's Vorbis encoder puts a whole write on the stack, so long ones crash it.
         for start in range(0, len(frames), 2**15):
             sound.write(frames[start : start + 2**15])
+    return buffer.getvalue()
+
+
+def _encode_with_ffmpeg(
+    samples: Float[np.ndarray, "*channels time"], rate: int, container: str, encoding: str
+) -> bytes:
+    import av  # slow to import
+
+    buffer, planes = io.BytesIO(), np.atleast_2d(samples).astype(np.float32)
+    layout = {1: "mono", 2: "stereo"}.get(len(planes), f"{len(planes)}c")
+    try:
+        # By default the length is kept only to the millisecond.
+        with av.open(buffer, "w", format=container, options={"movie_timescale": str(rate)}) as output:
+            stream: Any = output.add_stream(encoding, rate=rate, layout=layout)
+            stream.bit_rate = len(planes) * min(128_000, 4 * rate)
+            for start in range(0, planes.shape[1], 2**15):
+                frame = av.AudioFrame.from_ndarray(
+                    np.ascontiguousarray(planes[:, start : start + 2**15]), "fltp", layout
+                )
+                frame.rate, frame.pts = rate, start
+                output.mux(stream.encode(frame))
+            output.mux(stream.encode())
+    except (av.FFmpegError, ValueError) as error:
+        raise InputError(f"M4A cannot hold {len(planes)} channel(s) at {rate} Hz. Save it as WAV.") from error
     return buffer.getvalue()
 
 
@@ -142,10 +180,10 @@ def _header_promises_more(sound: soundfile.SoundFile, content: bytes) -> bool:
     log = sound.extra_info
     if sound.format == "OGG":
         last_page = content.rfind(b"OggS\0")
-        header = content[last_page : last_page + 27]
-        if len(header) < 27:
+        page = content[last_page : last_page + 27]
+        if len(page) < 27:
             return True
-        body = last_page + 27 + header[26]
+        body = last_page + 27 + page[26]
         return body + sum(content[last_page + 27 : body]) > len(content)
     if sound.format == "NIST":
         count = re.search(rb"sample_count -i (\d+)", content[:1024])

@@ -3,12 +3,14 @@
 import os
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from .errors import InputError
 
 PathLike = str | os.PathLike[str]
+_staged: ContextVar[dict[Path, Path] | None] = ContextVar("staged", default=None)
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
@@ -35,8 +37,27 @@ def whole_file(path: PathLike) -> Iterator[Path]:
         yield temporary
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())
-        temporary.replace(target)
+        if (staged := _staged.get()) is None:
+            temporary.replace(target)
+        else:
+            staged[target], temporary = temporary, staged.get(target, temporary.with_suffix(".none"))
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
+
+
+@contextmanager
+def all_or_none() -> Iterator[Iterable[Path]]:
+    """Hold back every `whole_file` within until the block succeeds. Yields their paths so far."""
+    staged: dict[Path, Path] = {}
+    token = _staged.set(staged)
+    try:
+        yield staged.keys()
+        for target, temporary in staged.items():
+            temporary.replace(target)
+    finally:
+        _staged.reset(token)
+        for temporary in staged.values():
+            temporary.unlink(missing_ok=True)

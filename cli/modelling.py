@@ -9,6 +9,7 @@ import pandas as pd
 from .. import evaluation, inference
 from ..audio import Clip, InputError, load, read_gaps, resample
 from ..audio.errors import finite_number
+from ..audio.files import header
 from ..audio.output import check_output
 from ..evaluation import demo as demonstration
 from ..evaluation import experiments
@@ -86,7 +87,7 @@ def fit(options: Namespace) -> Outcome:
 
 
 def models(options: Namespace) -> Outcome:
-    rows = [
+    rows: list[dict[str, Any]] = [
         {
             "name": name,
             "class": kind.__name__,
@@ -117,16 +118,21 @@ def _recording(options: Namespace, mono: bool = True) -> Clip:
     """The part of the input that the options choose."""
     if options.report:
         check_output(options.report, filter(None, [options.input, options.gaps, options.params]))
-    clip = load(options.input, gaps=read_gaps(options.gaps) if options.gaps else ())
-    start = finite_number("--start", options.start)
+    start, most = finite_number("--start", options.start), _MOST_SAMPLES[options.command]
     end = None if options.duration is None else start + finite_number("--duration", options.duration, above=0)
-    clip = clip.cut(start, end)
+
+    def check(seconds: float, rate: int) -> None:
+        if seconds * rate > most:
+            raise InputError(
+                f"{options.input} lasts {seconds:.0f} s, and {options.command} takes up to "
+                f"{most / rate:.0f} s. Choose a part with --start and --duration."
+            )
+
+    seconds, rate = header(options.input)
+    check(min(seconds, end or seconds) - start, options.rate or min(rate, _RATE))
+    clip = load(options.input, gaps=read_gaps(options.gaps) if options.gaps else ()).cut(start, end)
     rate = min(clip.rate, _RATE) if options.rate is None else options.rate
-    if clip.duration * rate > (most := _MOST_SAMPLES[options.command]):
-        raise InputError(
-            f"{options.input} lasts {clip.duration:.0f} s, and {options.command} takes up to "
-            f"{most / rate:.0f} s. Choose a part with --start and --duration."
-        )
+    check(clip.duration, rate)
     if mono and clip.channels > 1:
         say(f"Averaging {clip.channels} channels")
     if rate != clip.rate:

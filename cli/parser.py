@@ -6,9 +6,12 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
+
+from . import startup
 
 _GAPS = "missing stretches: Audacity labels, or CSV with start,end in seconds"
 _SPEC = "NAME[:SETTING=VALUE,...][@METHOD], such as gtf:bands=16@svi"
@@ -26,6 +29,8 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status: 0, or 2 for bad input."""
     options = _parser().parse_args(arguments)
+    startup.keep_compiled_code()
+    startup.unwind_when_terminated()
     from ..audio import InputError
     from . import printing
 
@@ -33,10 +38,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: printing.say(f"Warning: {message}")
-            outcome = getattr(importlib.import_module(f".{module}", __package__), function)(options)
+            warnings.filterwarnings(
+                "ignore", ".*persistent compilation cache"
+            )  # a lost entry costs only time
+            command = getattr(importlib.import_module(f".{module}", __package__), function)
+            if hasattr(options, "inputs"):
+                command = partial(importlib.import_module(".batches", __package__).run, command)
+            outcome = command(options)
         printing.show(outcome, options.json)
+        return outcome.status
     except InputError as error:
         printing.say("audiobayes: error: " + " ".join(str(error).splitlines()))
+        return 2
+    except MemoryError:
+        printing.say("audiobayes: error: There is not enough memory. Use a shorter recording, or fewer jobs.")
         return 2
     except KeyboardInterrupt:
         printing.say("audiobayes: interrupted")
@@ -128,7 +143,7 @@ def _parser() -> argparse.ArgumentParser:
         decompose.add_argument,
         {"type": float, "nargs": 2, "action": "append", "metavar": ("SECONDS", "HZ")},
     )
-    add("input", type=Path, metavar="IN", help="an audio file; its channels are averaged")
+    _add_inputs(decompose, "folder")
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="for layers.nc and layers.png")
     add("--select", help="a bin of the voice to write as chosen.wav; may be repeated", **point)  # type: ignore[arg-type]
     add("--exclude", help="a bin of another voice; may be repeated", **point)  # type: ignore[arg-type]
@@ -144,8 +159,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--model", help=f"{_SPEC} (deformation:layers=2,initial_states=4)")
     add("--method", help="bp")
 
-    add = command("recognize", "recognizing.recognize", "name the instruments in a chord").add_argument
-    add("input", type=Path, metavar="IN", help="an audio file that begins with the chord")
+    recognize = command("recognize", "recognizing.recognize", "name the instruments in a chord")
+    _add_inputs(recognize, "nothing")
+    add = recognize.add_argument
     add("--pitches", nargs="+", metavar="PITCH", help="MIDI numbers, or names such as C4 and Bb3 (estimated)")
     add("--notes", type=int, metavar="N", help="how many pitches to estimate")
     add("--params", type=Path, metavar="FILE", help="from `train instruments` (ten of the orchestra)")
@@ -189,6 +205,15 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_inputs(parser: argparse.ArgumentParser, writes: str) -> None:
+    """`writes` is what -o names for one input. For several, every output names a folder."""
+    parser.add_argument(
+        "inputs", type=Path, nargs="+", metavar="IN", help="an audio file; or several, or folders"
+    )
+    parser.set_defaults(writes=writes)
+    _add_worker_options(parser)
+
+
 def _add_worker_options(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--jobs", type=int, default=1, metavar="N", help="local processes (1)")
@@ -197,7 +222,7 @@ def _add_worker_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_splitting_options(parser: argparse.ArgumentParser, default: str, methods: str) -> None:
     add = parser.add_argument
-    add("input", type=Path, metavar="MIX", help="an audio file")
+    _add_inputs(parser, "folder")
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="for source_1.wav and so on")
     add(
         "--sd",
@@ -211,7 +236,7 @@ def _add_splitting_options(parser: argparse.ArgumentParser, default: str, method
 
 def _add_restoration_options(parser: argparse.ArgumentParser, default: str) -> None:
     add = parser.add_argument
-    add("input", type=Path, metavar="IN", help="an audio file")
+    _add_inputs(parser, "audio")
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="the posterior mean")
     add("--sd", type=Path, metavar="FILE", help="also write each sample's standard deviation, as float WAV")
     add("--model", help=f"{_SPEC} ({default})")
@@ -221,7 +246,7 @@ def _add_restoration_options(parser: argparse.ArgumentParser, default: str) -> N
 
 def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", type=Path, metavar="IN", help="an audio file; its channels are averaged")
+    _add_inputs(parser, "netcdf")
     add("--method", help="for models that name none; `audiobayes models` lists them")
     add("--params", type=Path, metavar="FILE", help="a dictionary from `train`, for the models")
     add("--report", type=Path, metavar="FILE", help="also write an HTML report")

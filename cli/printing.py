@@ -12,6 +12,7 @@ class Outcome(NamedTuple):
 
     text: str
     record: dict[str, Any]
+    status: int = 0
 
 
 def say(text: str) -> None:
@@ -19,19 +20,19 @@ def say(text: str) -> None:
 
 
 def show(outcome: Outcome, as_json: bool) -> None:
-    text = json.dumps(_plain(outcome.record), allow_nan=False) if as_json else outcome.text
+    text = json.dumps(plain(outcome.record), allow_nan=False) if as_json else outcome.text
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Strict JSON has no NaN or infinity, so they become null."""
     if hasattr(value, "tolist"):
-        return _plain(value.tolist())
+        return plain(value.tolist())
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return str(value) if isinstance(value, Path) else value

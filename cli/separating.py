@@ -10,11 +10,13 @@ from matplotlib.figure import Figure
 
 from .. import tasks
 from ..audio import Clip, load, read_gaps, save
+from ..audio.files import header
 from ..evaluation import plot_directions, plot_masks
 from ..evaluation.layer_plots import overview
 from ..evaluation.plots import save_figure
 from ..inference import Signal
 from ..models import SpicMap, netcdf
+from ..tasks.decomposition import check_duration
 from ..tasks.localization import MOST_CHOSEN
 from . import outputs, specs
 from .printing import Outcome
@@ -129,6 +131,7 @@ def decompose(options: Namespace) -> Outcome:
         for name in ("layers.nc", "layers.png", "chosen.wav", "rest.wav")[: 4 if options.select else 2]
     ]
     outputs.check(files, [options.input, options.gaps])
+    check_duration(header(options.input)[0])
     clip, began = (
         load(options.input, gaps=read_gaps(options.gaps) if options.gaps else ()),
         time.perf_counter(),

@@ -149,7 +149,11 @@ def duet(clip: Clip, sources: int) -> list[Clip]:
     ratio, low = right / left, (transform.frequencies > 60) & (transform.frequencies < 1000)
     points = [(abs(ratio) - 1 / abs(ratio))[low].ravel(), (-np.angle(ratio[low]) / omega[low]).ravel()]
     counts, *edges = np.histogram2d(
-        *points, (35, 50), [(-3, 3), (-1e-3, 1e-3)], weights=np.sqrt(abs(left * right))[low].ravel()
+        points[0],
+        points[1],
+        (35, 50),
+        [(-3, 3), (-1e-3, 1e-3)],
+        weights=np.sqrt(abs(left * right))[low].ravel(),
     )
     counts = gaussian_filter(counts, 0.8)
     peaks = np.argsort(counts * (counts == maximum_filter(counts, 3)), axis=None)[

@@ -135,7 +135,8 @@ def _ranks(
     with jax.enable_x64(True):
         keys = [jax.random.fold_in(jax.random.key(seed), index) for index in indices]
         if isinstance(method, MCMCKernel) or method in ("vb", "exact"):
-            draw, found = compiled(simulator.draw, keys[0]), []
+            draw = compiled(simulator.draw, keys[0])
+            found: list[Values] = []
             for index, key in zip(indices, keys, strict=True):
                 truth, data = jax.device_get(draw(key))
                 arguments = (key, truth, data, _by_fit(simulator, method, data, warmup, thinning, int(index)))
@@ -165,7 +166,7 @@ def _ranks(
 
 def _summaries(quantities: Values) -> Values:
     """Single numbers that do not depend on how exchangeable components are labelled."""
-    found = {}
+    found: dict[str, Array] = {}
     for name, value in quantities.items():
         flat = jnp.ravel(value).astype(float)
         found |= (

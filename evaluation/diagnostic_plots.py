@@ -34,7 +34,7 @@ def plot_ranks(calibration: Calibration, quantity: str | None = None, *, ax: Axe
         lw=0,
         label="99% range if right",
     )
-    ax.hist(ranks, np.arange(0, RANKS + 1, 2) - 0.5, color=BLUE, rwidth=0.9)
+    ax.hist(ranks, [edge - 0.5 for edge in range(0, RANKS + 1, 2)], color=BLUE, rwidth=0.9)
     ax.set(xlabel=f"Rank of the true {quantity}", ylabel="Simulations", xticks=[0, RANKS // 2, RANKS - 1])
     ax.margins(y=0.15)
     ax.legend(frameon=False, fontsize="small", loc="upper center")

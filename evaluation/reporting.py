@@ -123,7 +123,8 @@ def _checks(posterior: Posterior) -> str | None:
     )
     names = [] if check is None else list(check.curves)
     figure = Figure(figsize=(12, 2.6 * (1 + bool(names))), layout="constrained")
-    panels = figure.subplot_mosaic([["trace"] * len(names), names] if names else [["trace"]])  # type: ignore[arg-type]
+    layout: Any = [["trace"] * len(names), names] if names else [["trace"]]
+    panels = figure.subplot_mosaic(layout)
     try:
         plot_trace(posterior, ax=panels["trace"]).set_title(
             "The worst-mixing element" if posterior.kind == "mcmc" else "Progress"

@@ -51,9 +51,11 @@ def run(setup: Setup) -> Findings:
         return path if setup.data is not None and path.is_file() else None
 
     office, anechoic, other = map(file, (_OFFICE, _ANECHOIC, _OTHER))
-    kinds = {"KEMAR": (None, None)} | ({"office": (office, office)} if office else {})
+    kinds: dict[str, tuple[Path | None, Path | None]] = {"KEMAR": (None, None)} | (
+        {"office": (office, office)} if office else {}
+    )
     kinds |= {"office, anechoic map": (office, anechoic)} if office and anechoic else {}
-    cases = [Case(name, *files, count) for name, files in kinds.items() for count in (2, 3)]
+    cases = [Case(name, head, map_, count) for name, (head, map_) in kinds.items() for count in (2, 3)]
     cases += [Case("another head", other, None, 2)] if other else []
     repeats, steps = (2, 2) if setup.quick else (100, 6)
     items = [(case, index) for case in cases for index in range(repeats)]

@@ -101,7 +101,7 @@ def run(setup: Setup) -> Findings:
 def _trial(mix: Mix, seed: int, quick: bool) -> Trial:
     settings, inputs = ({}, mix.mixing) if "filters" in mix.mixing else (mix.mixing, {})
     sweeps = 20 if quick else 100 * (1 + KINDS.index(mix.kind))
-    run = partial(fit, data=mix.clip, seed=seed, progress=False, **inputs)
+    run: Any = partial(fit, data=mix.clip, seed=seed, progress=False, **inputs)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* by gibbs: ")  # the paper's one short chain does not mix
         gibbs = run(

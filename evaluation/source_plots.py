@@ -46,7 +46,13 @@ def plot_directions(found: Localization, truth: object = None, *, ax: Axes | Non
     for index, chances in enumerate(found.probabilities):
         shown = chances > 0.002
         ax.scatter(
-            *found.directions[shown].T, 400 * chances[shown], color=_colour(index), alpha=0.7, lw=0, zorder=3
+            found.directions[shown, 0],
+            found.directions[shown, 1],
+            400 * chances[shown],
+            color=_colour(index),
+            alpha=0.7,
+            lw=0,
+            zorder=3,
         )
         ax.plot([], [], "o", color=_colour(index), label=f"source {index + 1}")
     if truth is not None:
@@ -63,7 +69,7 @@ def plot_directions(found: Localization, truth: object = None, *, ax: Axes | Non
     return ax
 
 
-def _colour(index: int) -> tuple[float, ...]:
+def _colour(index: int) -> tuple[float, float, float, float]:
     return colormaps["tab10"](index % 10)
 
 

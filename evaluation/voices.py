@@ -19,7 +19,7 @@ def envelope_db(vowel: str, hz: Float[np.ndarray, "*shape"]) -> Float[np.ndarray
     """Two-pole resonances, on a source that falls by 6 dB an octave."""
     delay = np.exp(-2j * np.pi * hz / RATE)
     poles = [np.exp((2j * centre - width) * np.pi / RATE) for centre, width in VOWELS[vowel]]
-    return -20 * sum(np.log10(abs(1 - pole * delay)) for pole in [0.9, *poles, *np.conj(poles)])
+    return -20 * np.sum([np.log10(abs(1 - pole * delay)) for pole in [0.9, *poles, *np.conj(poles)]], axis=0)
 
 
 def voice(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import i0e, i1e
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from ..models.binaural import PRIOR_SHAPE, WEIGHT_PRIOR, Scene
 from ..models.cue_mixture import SHARPNESS, Talkers, assign
@@ -47,9 +47,9 @@ class Problem(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Over each source's bins. All but `count` weigh a bin by its sharpness."""
+    """Over each source's bins. All but `bins` weigh a bin by its sharpness."""
 
-    count: Float[Array, "sources kinds frequency"]
+    bins: Float[Array, "sources kinds frequency"]
     one: Float[Array, "sources frequency"]
     level: Float[Array, "sources frequency"]
     square: Float[Array, "sources frequency"]
@@ -88,7 +88,7 @@ class Sums(NamedTuple):
 
     def parts(self, problem: Problem) -> Float[Array, "frequency parts"]:
         """The Dirichlet posterior of the weights."""
-        own = self.count.sum(axis=1)
+        own = self.bins.sum(axis=1)
         return WEIGHT_PRIOR + jnp.vstack([own, problem.significant.sum(axis=1) - own.sum(axis=0)]).T
 
 
@@ -103,11 +103,11 @@ def sweep(problem: Problem, values: Values, key: Array) -> Values:
     flat = shares.reshape(-1, *shares.shape[2:])
     mark = jax.random.uniform(keys[0], flat.shape[1:], jnp.float32)
     pick = sum((reached <= mark).astype(jnp.int8) for reached in accumulate(flat))
-    chosen = pick == np.arange(len(flat), dtype=np.int8)[:, None, None]
+    chosen = jnp.equal(pick, np.arange(len(flat), dtype=np.int8)[:, None, None])
     sums = Sums.of(problem, chosen.reshape(shares.shape).astype(shares.dtype))
 
     position = jax.random.categorical(keys[1], position_scores(problem, sums, values))
-    shape, (level_rate, phase_rate) = PRIOR_SHAPE + sums.count.sum(axis=1) / 2, sums.rates(problem, position)
+    shape, (level_rate, phase_rate) = PRIOR_SHAPE + sums.bins.sum(axis=1) / 2, sums.rates(problem, position)
     tight = gamma.redraw(keys[2], shape, level_rate, 1 / values["level_variance"])
     # The gamma would be exact for normal errors. A Metropolis step corrects it to von Mises.
     old = values["phase_precision"]
@@ -128,7 +128,7 @@ def sweep(problem: Problem, values: Values, key: Array) -> Values:
 
 def _excess(sums: Sums, precision: Float[Array, "sources frequency"]) -> Float[Array, "sources frequency"]:
     concentration = precision[:, None] * SHARPNESS[:, None]
-    return -jnp.sum(sums.count * jnp.log(i0e(concentration) * jnp.sqrt(concentration)), axis=1)
+    return -jnp.sum(sums.bins * jnp.log(i0e(concentration) * jnp.sqrt(concentration)), axis=1)
 
 
 @jax.jit
@@ -143,16 +143,16 @@ def em_step(problem: Problem, values: Values) -> tuple[Values, Float[Array, ""]]
         middle = jnp.sqrt(bounds[0] * bounds[1])
         concentration = middle[:, None] * SHARPNESS[:, None]
         slope = jnp.sum(
-            sums.count * SHARPNESS[:, None] * (1 - i1e(concentration) / i0e(concentration)), axis=1
+            sums.bins * SHARPNESS[:, None] * (1 - i1e(concentration) / i0e(concentration)), axis=1
         )
         rising = PRIOR_SHAPE / middle + slope > phase_rate
         return jnp.where(rising, middle, bounds[0]), jnp.where(rising, bounds[1], middle)
 
-    bounds = (PRIOR_SHAPE / phase_rate, (PRIOR_SHAPE + sums.count.sum(axis=1)) / phase_rate)
+    bounds = (PRIOR_SHAPE / phase_rate, (PRIOR_SHAPE + sums.bins.sum(axis=1)) / phase_rate)
     found = {
         "position": position,
         "weight": parts / parts.sum(axis=1, keepdims=True),
-        "level_variance": level_rate / (PRIOR_SHAPE + sums.count.sum(axis=1) / 2),
+        "level_variance": level_rate / (PRIOR_SHAPE + sums.bins.sum(axis=1) / 2),
         "phase_precision": lax.fori_loop(0, 20, halve, bounds)[0],
     }
     return found, jnp.sum(problem.significant * density) + _log_prior(problem, values)
@@ -168,11 +168,11 @@ def _log_prior(problem: Problem, values: Values) -> Float[Array, ""]:
     return problem.log_prior[np.arange(parts - 1), values["position"]].sum() + spreads + weights
 
 
-def first_values(problem: Problem, position: Array) -> Values:
+def first_values(problem: Problem, position: ArrayLike) -> Values:
     level, phase = jnp.broadcast_to(
-        problem.scale[:, None] / PRIOR_SHAPE, (2, len(position), problem.scale.shape[1])
+        problem.scale[:, None] / PRIOR_SHAPE, (2, len(problem.log_prior), problem.scale.shape[1])
     )
-    weight = jnp.full((level.shape[1], len(position) + 1), 1 / (len(position) + 1), level.dtype)
+    weight = jnp.full((level.shape[1], len(level) + 1), 1 / (len(level) + 1), level.dtype)
     return {
         "position": jnp.asarray(position),
         "weight": weight,

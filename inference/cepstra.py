@@ -80,7 +80,7 @@ def mfcc(
         if method == "sampling":
             for _ in range(each):
                 noise = generator.standard_normal((*mean.shape, 2), np.float32).view(np.complex64)[..., 0]
-                total.add(dct @ _level(filters @ abs(mean + np.sqrt(variance / 2) * noise)), np.zeros(()))
+                total.add(dct @ _level(filters @ np.abs(mean + np.sqrt(variance / 2) * noise)), np.zeros(()))
         else:
             total.add(*_matched(*rice_moments(mean, variance), filters, dct))
     return Cepstra(total.mean, total.variance, transform.times)

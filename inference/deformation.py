@@ -66,7 +66,7 @@ def _sweep(
     excess = (errors - errors.min(axis=2, keepdims=True)) * (usable / layer.variance[:, None])[..., None]
     evidence = jnp.exp(-field.weight * excess / 2)
     messages = belief_propagation.sweep(
-        evidence, field.potentials.astype(errors.dtype), layer.messages, damping
+        evidence, jnp.asarray(field.potentials, errors.dtype), layer.messages, damping
     )
     beliefs, ones = belief_propagation.beliefs(evidence, messages), jnp.ones(errors.shape[2], errors.dtype)
     expected = (beliefs * errors) @ ones

@@ -29,7 +29,8 @@ def _(
 ) -> Result:
     picture, sweeps = model.picture(*program.arguments), options.steps or deformation.SWEEPS
     kind = np.float32 if picture.level.size > _SINGLE_FROM else np.float64
-    observed, values, layers = picture.observed, {}, {}
+    observed, values = picture.observed, {}
+    layers: dict[str, Layer] = {}
 
     def propagate(name: str, level: Any, sweeps: int) -> None:
         field, held = FORMANTS if name == "formant" else model.field, init.get(f"{name}_variance")

@@ -75,7 +75,7 @@ def _first_state(
     values |= {name: init[name] for name in values if name in init}
     wishart = outset.spatial
     if wishart is not None:
-        wishart = wishart._replace(scatter=wishart.count * jnp.moveaxis(mixing.covariance, -1, 1))
+        wishart = wishart._replace(scatter=wishart.freedom * jnp.moveaxis(mixing.covariance, -1, 1))
     return State(
         variance_steps.believe(model.prior, values, mixing.root.shape[2], spread), spatial.get("pan"), wishart
     )
@@ -210,14 +210,14 @@ def _(model: LocalGaussian, data: Any, inputs: Values, init: Values) -> Start:
     state = _settled(model, outset, init, jax.random.key(0))
     values = jax.device_get(state.effective(model.prior, True))
     # VB is too sure, and its precision is cut to suit.
-    precision = {name: np.sqrt(belief.shape) for name, belief in state.beliefs.items()}
+    precision: dict[str, Any] = {name: np.sqrt(belief.shape) for name, belief in state.beliefs.items()}
     if state.pan is not None:
         slope = (state.pan - PAN_RANGE[0]) * (PAN_RANGE[1] - state.pan) / 180
         precision["pan"] = _pan_precision(model, outset.problem, state) * slope**2
     if state.spatial is not None:
-        precision["spatial_diagonal"] = state.spatial.count / 4
+        precision["spatial_diagonal"] = state.spatial.freedom / 4
         precision["spatial_lower"] = (
-            state.spatial.count / 4 / values["spatial_diagonal"].max(axis=2)[..., None, None]
+            state.spatial.freedom / 4 / values["spatial_diagonal"].max(axis=2)[..., None, None]
         )
     flat = [np.broadcast_to(precision[name], value.shape).ravel() for name, value in values.items()]
     return Start(values, np.concatenate(flat))

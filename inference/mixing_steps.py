@@ -65,19 +65,19 @@ def _log_likelihood(pan: Array, variance: Field, noise: Any, mixture: Any) -> Fl
 
 
 class Wishart(NamedTuple):
-    """A belief about each precision Λ, with density ∝ |Λ|^(count − channels) exp(−tr(scatter Λ))."""
+    """A belief about each precision Λ, with density ∝ |Λ|^(freedom − channels) exp(−tr(scatter Λ))."""
 
-    count: Float[Array, ""]
+    freedom: Float[Array, ""]
     scatter: Matrices
 
     @staticmethod
     def given(observations: int, scatter: Matrices) -> "Wishart":
         size = scatter.shape[-1]
-        return Wishart(jnp.asarray(size + 1.0 + observations), SPATIAL_SCALE * np.eye(size) + scatter)
+        return Wishart(jnp.asarray(size + 1.0 + observations), scatter + SPATIAL_SCALE * np.eye(size))
 
     @property
     def _shapes(self) -> Float[Array, "channels"]:
-        return self.count - np.arange(self.scatter.shape[-1])
+        return self.freedom - np.arange(self.scatter.shape[-1])
 
     @property
     def _root(self) -> Matrices:
@@ -85,7 +85,7 @@ class Wishart(NamedTuple):
 
     def effective(self, spread: bool) -> dict[str, Array]:
         """The sites at the mean precision, or for a point at their mode."""
-        return _sites(self._root * jnp.sqrt(self.count if spread else self._shapes))
+        return _sites(self._root * jnp.sqrt(self.freedom if spread else self._shapes))
 
     def draw(self, key: Array) -> dict[str, Array]:
         (*batch, size, _), keys = self.scatter.shape, jax.random.split(key)
@@ -103,10 +103,10 @@ class Wishart(NamedTuple):
             total += jnp.sum(prior * jnp.log(SPATIAL_SCALE * diagonal) - log_gamma(prior))
             return total + lower.size / 2 * np.log(SPATIAL_SCALE / np.pi)
         return total + jnp.sum(
-            (size + 1) * jnp.log(SPATIAL_SCALE * diagonal / self.count)
-            + (size + 1 - self.count + observations) * digamma(shapes)
-            + self.count
-            - observations * jnp.log(self.count)
+            (size + 1) * jnp.log(SPATIAL_SCALE * diagonal / self.freedom)
+            + (size + 1 - self.freedom + observations) * digamma(shapes)
+            + self.freedom
+            - observations * jnp.log(self.freedom)
             + log_gamma(shapes)
             - log_gamma(prior)
         )

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from threading import Lock
 
 from tqdm import tqdm
@@ -10,8 +11,23 @@ from tqdm import tqdm
 Advance = Callable[[int], None]
 
 
+_hidden = ContextVar("hidden", default=False)
+
+
+@contextmanager
+def hidden() -> Iterator[None]:
+    """No bars within, as when an outer bar counts files."""
+    token = _hidden.set(True)
+    try:
+        yield
+    finally:
+        _hidden.reset(token)
+
+
 def wanted(progress: bool | None) -> bool:
     """None means: in a terminal or a notebook, but not in a log."""
+    if _hidden.get():
+        return False
     return (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
 
 

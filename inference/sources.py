@@ -106,7 +106,7 @@ def _aligned(layout: Layout, mean: np.ndarray, variance: np.ndarray) -> Gaussian
     """`_placed` for coefficients."""
     transform, scale = layout.transform, layout.level * layout.gain[:, None, None]
     placed, variance = scale * mean, scale**2 * variance
-    for index in np.flatnonzero(layout.delay):
+    for index in np.flatnonzero(layout.delay).tolist():
         sound = Clip(_waveform(layout, index, False, mean[index]), transform.rate)
         placed[index] = stft(sound, len(transform.window), transform.hop, "sine").values
         later = np.arange(mean.shape[-1]) + round(layout.delay[index] / transform.hop)

@@ -168,7 +168,7 @@ def _counts(prior: InverseGammaField, values: Values, scale: Plane, key: Array) 
     def picks(before: Array, after: Array) -> Array:
         return sum(((before <= mark) & (mark < after)).astype(jnp.float32) for mark in marks)  # type: ignore[return-value]
 
-    def patch(carry: tuple[Array, Array], term: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+    def patch(carry: tuple[Array, Array], term: Any) -> tuple[tuple[Array, Array], None]:
         (before, counts), corner = carry, term[1:]
         after = before + term[0] * lax.dynamic_slice(single["patches"], corner, scale.shape)
         more = lax.dynamic_slice(counts, corner, scale.shape) + picks(before, after)

@@ -86,7 +86,7 @@ class Model(ABC):
         arguments = [
             f"{field.name}={getattr(self, field.name)!r}"
             for field in sorted(fields(self), key=lambda field: field.kw_only is True)
-            if not field.kw_only or getattr(self, field.name) != field.default
+            if (not field.kw_only and field.default is not None) or getattr(self, field.name) != field.default
         ]
         return f"{type(self).__name__}({', '.join(arguments)})"
 

@@ -49,7 +49,7 @@ def full_rank(factor: Complex[Array, "sources frequency channels channels"]) -> 
 
 def lower_inverse(factor: Complex[Array, "*batch size size"]) -> Complex[Array, "*batch size size"]:
     """By forward substitution."""
-    rows: list[Array] = []
+    rows: list[Any] = []
     for index, unit in enumerate(np.eye(factor.shape[-1])):
         known = sum(factor[..., index, at, None] * row for at, row in enumerate(rows))
         rows.append((unit - known) / factor[..., index, index, None])

@@ -177,10 +177,7 @@ def decompose(
     clip, model = checked_clip(clip), Deformation(2, initial_states=4) if model is None else model
     if not isinstance(model, Deformation):
         raise InputError(f"{model!r} cannot decompose. Use Deformation.")
-    if clip.duration > LONGEST_SECONDS:
-        raise InputError(
-            f"The recording lasts {clip.duration:.0f} s, and decompose takes up to {LONGEST_SECONDS:.0f} s. Cut it."
-        )
+    check_duration(clip.duration)
     picture = log_spectrogram(mono_clip(clip.mono(), None))
     level = np.where(
         picture.observed & ~_marked(missing, picture.frequencies, picture.times), picture.level, np.nan
@@ -208,6 +205,13 @@ def decompose(
         change=float(change),
         _clip=clip,
     )
+
+
+def check_duration(seconds: float) -> None:
+    if seconds > LONGEST_SECONDS:
+        raise InputError(
+            f"The recording lasts {seconds:.0f} s, and decompose takes up to {LONGEST_SECONDS:.0f} s. Cut it."
+        )
 
 
 def _marked(missing: Any, hz: np.ndarray, times: np.ndarray) -> Bool[np.ndarray, "frequency frames"]:

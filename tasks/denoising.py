@@ -1,6 +1,7 @@
 """Removing noise."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..inference import Signal, fit, piecewise
 from ..models import GTF, ISTNMF, Dictionary, Model
 from ..models.nmf import NMFModel, TemporalModel
 from ..models.noise import quiet_spectrum
+from . import pieces
 from .channels import checked_clip, each_channel
 
 _SHORTEST_NOISE_SECONDS = 0.1
@@ -30,7 +32,8 @@ def denoise(
 ) -> Signal:
     """The posterior of a recording without its noise, at the recording's own rate. Channels are treated apart.
 
-    With neither `noise_sd` nor `noise`, the noise's spectrum is inferred from the recording.
+    With neither `noise_sd` nor `noise`, the noise's spectrum is inferred from the recording, afresh
+    for each half minute of a long one.
 
     Args:
         noise_sd: The standard deviation of white noise, if known.
@@ -60,7 +63,7 @@ def denoise(
         noise_sd = finite_number("noise_sd", noise_sd, above=0)
     spectra = None if noise is None else _noise_spectra(checked_clip(noise, "The noise sample"), clip)
 
-    def one(channel: Clip, index: int) -> Signal:
+    def one(channel: Clip, index: int, progress: bool | None) -> Signal:
         chosen, inputs = _tell_noise(
             model, method, channel, noise_sd, None if spectra is None else spectra[index]
         )
@@ -70,7 +73,10 @@ def denoise(
         assert signal is not None
         return signal
 
-    return each_channel(clip, one)
+    def whole(piece: Clip, progress: bool | None) -> Signal:
+        return each_channel(piece, partial(one, progress=progress))
+
+    return pieces.in_pieces(clip, whole, "denoising", progress)
 
 
 def _tell_noise(

@@ -1,6 +1,7 @@
 """Filling gaps."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +14,13 @@ from ..audio.clip import runs
 from ..audio.errors import seed_number
 from ..inference import Posterior, Signal, averaging, fit, local
 from ..inference.progress import bar
+from ..inference.signal import certain
 from ..inference.threads import thread_map
 from ..models import GTF, LocalGTF, Model, SubbandSum
 from ..models.base import MIN_SAMPLES
 from ..models.nmf import NMFModel
 from ..models.survey import survey
+from . import pieces
 from .channels import checked_clip, each_channel
 
 CONTEXT_SECONDS = 0.032
@@ -53,7 +56,7 @@ def inpaint(
         gaps: (start, end) in seconds, besides any gaps that the clip already has.
         model: The default, `LocalGTF`, is fitted to 32 ms on each side of each gap, and averages over
             its parameters, and then with an autoregressive fill.
-            `GTF`, `ISNMF`, `ISTNMF` and `GTFTNMF` are fitted to the whole clip.
+            `GTF`, `ISNMF`, `ISTNMF` and `GTFTNMF` are fitted to the whole clip, or to each half minute with a gap.
         method: For a whole-clip model. `GTF` takes "kalman" by default.
 
     >>> from audiobayes.audio import example
@@ -70,9 +73,16 @@ def inpaint(
     if not isinstance(chosen, GTF | NMFModel):
         raise InputError(f"{chosen!r} cannot inpaint. Use LocalGTF, GTF, ISNMF, ISTNMF or GTFTNMF.")
     method = method or ("kalman" if isinstance(chosen, GTF) else None)
-    return each_channel(
-        clip, lambda channel, _: _in_gaps(fit(chosen, channel, method, seed=seed, progress=progress))
-    )
+
+    def whole(piece: Clip, progress: bool | None) -> Signal:
+        if piece.mask.all() and len(piece) < len(clip):
+            return certain(piece.samples, piece.rate)
+        return each_channel(
+            piece, lambda channel, _: _in_gaps(fit(chosen, channel, method, seed=seed, progress=progress))
+        )
+
+    signal = pieces.in_pieces(clip, whole, "inpainting", progress)
+    return replace(signal, mean=np.where(clip.mask, clip.samples, signal.mean))
 
 
 def _in_gaps(posterior: Posterior) -> Signal:

@@ -146,7 +146,8 @@ def localize(
             size = np.abs(one.coefficients.values)  # the masks add up to one
             masks.add(span, (size / (size.sum(axis=0) + 1e-300))[order].astype(np.float32))
     return Localization(
-        *directions[best[order]].T,
+        directions[best[order], 0],
+        directions[best[order], 1],
         probabilities[order, best[order]],
         directions,
         probabilities[order],
@@ -162,7 +163,10 @@ def localize(
 def _configured(model: Any, sources: int | None, hrtf: Any) -> BinauralMixture:
     if not isinstance(model, BinauralMixture):
         raise InputError(f"{model!r} cannot localize. Use BinauralMixture.")
-    changes = {"sources": sources, "map": SpicMap.from_hrtf(hrtf) if isinstance(hrtf, HRTF) else hrtf}
+    changes: dict[str, Any] = {
+        "sources": sources,
+        "map": SpicMap.from_hrtf(hrtf) if isinstance(hrtf, HRTF) else hrtf,
+    }
     model = replace(model, **{name: value for name, value in changes.items() if value is not None})
     if model.sources > _MOST_SOURCES:
         raise InputError(f"{model.sources} talkers cannot be told apart. Ask for at most {_MOST_SOURCES}.")

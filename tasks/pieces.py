@@ -12,6 +12,7 @@ from ..inference import Signal, Sources
 from ..inference.progress import bar
 from ..inference.signal import certain
 
+PIECE_SECONDS, _OVERLAP_SECONDS = 33.0, 0.5
 _SIZES_AN_OCTAVE = 3
 
 
@@ -191,3 +192,16 @@ class Frames:
             values.shape[-1], len(self.times) - skipped, (span.end - span.start + self._size - 1) // self._hop
         )
         self.values[..., skipped + first : skipped + count] = values[..., first:count]
+
+
+def in_pieces(
+    clip: Clip, task: Callable[[Clip, bool | None], Signal], label: str, progress: bool | None
+) -> Signal:
+    """`task(piece, progress)` on the whole clip if it is short, and else on pieces that are cross-faded."""
+    parts = spans(len(clip), round(PIECE_SECONDS * clip.rate), round(_OVERLAP_SECONDS * clip.rate))
+    if len(parts) == 1:
+        return task(clip, progress)
+    joined = Stitcher(parts, lambda span: task(cut(clip, span), False))
+    for span, piece in each(clip, parts, label, progress):
+        joined.add(span, task(piece, False))
+    return joined.signal

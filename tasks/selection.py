@@ -22,7 +22,8 @@ def grow(
 
     Steps in time follow the shift, which is in bins. Bins nearer to `others` are left out.
     """
-    index, (bins, frames) = np.arange(level.size).reshape(level.shape), np.indices(level.shape)
+    index: np.ndarray = np.arange(level.size).reshape(level.shape)
+    bins, frames = np.indices(level.shape)
     before = np.clip(np.round(bins - shift).astype(int), 0, len(level) - 1)[:, 1:], frames[:, :-1]
     depth = _A_VALLEY_DB * np.maximum(-harmonics, 0)
     upward = _A_BIN + _A_SHIFT * abs(np.diff(shift, axis=0)) + depth[1:]
@@ -38,7 +39,7 @@ def grow(
     )
 
     def distance(points: Int[np.ndarray, "2 points"]) -> Plane:
-        found = dijkstra(graph, False, index[tuple(points)], limit=20, min_only=True)
+        found = dijkstra(graph, False, index[points[0], points[1]], limit=20, min_only=True)
         return np.minimum(found, 20).reshape(level.shape)
 
     own, rival = distance(chosen), np.minimum(distance(others), 3) if others.size else 1.0

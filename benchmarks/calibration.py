@@ -1,0 +1,108 @@
+"""Simulation-based calibration of every model and method, and whether `compare` finds the true model.
+
+python benchmarks/calibration.py [--only table recovery] [--models NAME...]
+"""
+
+import argparse
+import time
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from audiobayes.audio import Clip
+from audiobayes.evaluation import calibrate, compare, hide_blocks
+from audiobayes.inference import fit
+from audiobayes.inference.kernels import sweeper
+from audiobayes.models import (
+    GTF,
+    GTFTNMF,
+    ISNMF,
+    ISTNMF,
+    BinauralMixture,
+    LocalGaussian,
+    LocalGTF,
+    SpicMap,
+    Timbre,
+)
+from numpyro.infer import Predictive
+
+FRAMES = {"rate": 125, "length": 16}  # nine frames of three bins
+CUES = np.random.default_rng(0).normal(size=(2, 3, 3)) * [[[1.0]], [[0.3]]]
+MAP = SpicMap(np.array([[0.0, 0], [90, 0], [170, 0]]), *CUES, *np.zeros((2, 3, 3)), 32.0)
+NOTES = np.column_stack([np.arange(6) % 2, 50 + 4 * np.arange(6), np.zeros((6, 3))])
+MILD = {"atom_db": (-6.0, 6.0), "activation_db": (-10.0, 10.0), "noise_db": (-15.0, 0.0)}
+CASES: dict[str, tuple[Any, dict[str, Any]]] = {
+    "gtf": (
+        GTF(1, bandwidth_hz=(40, 200), level_db=(-10, 5), noise_db=(-10, 0)),
+        {"rate": 1000, "length": 32},
+    ),
+    "is-nmf": (ISNMF(2, shape=4.0, floor_db=20.0, noise_db=(10.0, 20.0)), FRAMES),
+    "is-tnmf": (ISTNMF(1, **MILD), FRAMES),
+    "gtf-tnmf": (GTFTNMF(1, 1, frequency_hz=(10, 50), **MILD), FRAMES),
+    "local-gtf": (LocalGTF(1), {"rate": 8000, "length": 32}),
+    "local-gaussian": (
+        LocalGaussian(
+            pan=(10, 50, 80), variances="independent", shape=1.0, window_s=0.125, noise_db=-15.0, floor_db=0.0
+        ),
+        {"rate": 32, "length": 6},
+    ),
+    "binaural": (BinauralMixture(2, map=MAP, level_sd_db=3.0, phase_sd=0.7), {"rate": 64, "length": 32}),
+    "timbre": (Timbre(2), {"clip": NOTES, "draw": True}),
+}
+FAULTS = {"is-nmf": {"shape": 5.0}, "local-gaussian": {"shape": 1.5}, "binaural": {"phase_sd": 0.5}}
+
+
+def table(names: list[str]) -> None:
+    for name in names:
+        model, inputs = CASES[name]
+        methods = {
+            method: method for method in model.methods if method in ("exact", "gibbs", "nuts", "svi", "vb")
+        }
+        if name in FAULTS:
+            with jax.enable_x64(True):
+                methods["gibbs with a wrong prior"] = sweeper(replace(model, **FAULTS[name]), **inputs).sweep
+        for label, method in methods.items():
+            began = time.perf_counter()
+            found = calibrate(model, method, warmup=200, thinning=5 if method == "nuts" else 20, **inputs)
+            coverage, least = found.table.coverage_90, found.table.p_value.min() * len(found.table)
+            print(
+                f"{name}, {label}: {'passes' if found.passed else 'fails'}, p {min(1, least):.2g}, "
+                f"coverage {coverage.min():.2f} to {coverage.max():.2f}, {time.perf_counter() - began:.0f} s",
+                flush=True,
+            )
+
+
+def recovery(_: list[str]) -> None:
+    """One second from each model's prior, scored on hidden blocks."""
+    warnings.simplefilter("ignore")
+    models = {"GTF": GTF(4, noise_db=(-30, -15)), "GTF-tNMF": GTFTNMF(4, 2, noise_db=(-45, -30))}
+    for truth, model in models.items():
+        draw, leads = jax.jit(partial(Predictive(model, num_samples=1), rate=8000, length=8000)), []
+        for seed in range(10):
+            with jax.enable_x64(True):
+                clip = hide_blocks(
+                    Clip(np.asarray(draw(jax.random.key(seed))["y"][0]), 8000), fraction=0.15, seed=seed
+                )
+            fits = {"GTF": fit(GTF(4), clip, "kalman"), "GTF-tNMF": fit(GTFTNMF(4, 2), clip, "map")}
+            elpd = compare(fits).elpd
+            leads.append(round(2 * elpd[truth] - elpd.sum()))
+        print(
+            f"From {truth}: chosen {sum(lead > 0 for lead in leads)} times in 10, by {leads} nats", flush=True
+        )
+
+
+def main() -> None:
+    parts = {"table": table, "recovery": recovery}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--models", nargs="+", choices=CASES, default=list(CASES))
+    options = parser.parse_args()
+    for name in options.only:
+        parts[name](options.models)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,170 @@
+"""Running a command on one recording or on many, with outputs that appear together or not at all."""
+
+import hashlib
+import json
+import warnings
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ..audio import InputError
+from ..audio.files import WRITABLE, audio_files
+from ..audio.output import all_or_none, check_output, whole_file
+from ..inference.progress import hidden
+from ..tasks import Workers
+from .printing import Outcome, plain, say
+
+Command = Callable[[Namespace], Outcome]
+_LEDGER = ".audiobayes"
+_NOT_SETTINGS = {"inputs", "jobs", "scheduler", "json"}
+_GAP_SUFFIXES = (".txt", ".csv", ".tsv")
+
+
+def run(command: Command, options: Namespace) -> Outcome:
+    workers = Workers(options.jobs, options.scheduler)
+    if len(options.inputs) == 1 and not options.inputs[0].is_dir():
+        with all_or_none():
+            return command(Namespace(**vars(options), input=options.inputs[0]))
+    jobs = _jobs(options)
+    rows = {index: row for index, job in enumerate(jobs) if (row := _done(job)) is not None}
+    waiting = [index for index in range(len(jobs)) if index not in rows]
+    results = workers.map(partial(_one, command), [jobs[index] for index in waiting], "files")
+    for index, row in zip(waiting, results, strict=True):
+        rows[index] = row
+        for text in row["warnings"]:
+            say(f"Warning: {row['input']}: {text}")
+        if row["status"] == "failed":
+            say(f"audiobayes: error: {row['error']}")
+    ordered, counts = (
+        [rows[index] for index in range(len(jobs))],
+        Counter(row["status"] for row in rows.values()),
+    )
+    lines = [
+        f"{row['input']}: {row['status']}" + "".join(f"\n  {line}" for line in row.pop("text").splitlines())
+        for row in ordered
+    ]
+    totals = {status: counts[status] for status in ("done", "skipped", "failed")}
+    summary = ", ".join(f"{count} {status}" for status, count in totals.items())
+    return Outcome(
+        "\n".join([*lines, summary]), {"results": ordered} | totals, status=2 * bool(counts["failed"])
+    )
+
+
+def _jobs(options: Namespace) -> list[Namespace]:
+    """The options for each file. Outputs become folders, in which each input keeps its place and name."""
+    folders = {
+        key: path.resolve() for key in ("output", "sd", "report") if (path := getattr(options, key, None))
+    }
+    for folder in folders.values():
+        check_output(folder / _LEDGER / "any")
+    files: dict[Path, Path] = {}
+    for given in options.inputs:
+        inner = [
+            folder
+            for folder in folders.values()
+            if folder != given.resolve() and folder.is_relative_to(given.resolve())
+        ]
+        found = audio_files(given) if given.is_dir() else [given]
+        earlier = [file for file in found if any(file.resolve().is_relative_to(folder) for folder in inner)]
+        files |= {
+            file.absolute(): file.relative_to(given) if given.is_dir() else Path(file.name)
+            for file in found
+            if file not in earlier
+        }
+    stems = Counter(name.with_suffix("") for name in files.values())
+    inputs, jobs = {file.resolve() for file in files}, []
+    taken: dict[Path, Path] = {}
+    for file, name in files.items():
+        stem = name if stems[name.with_suffix("")] > 1 else name.with_suffix("")
+        audio = name if name.suffix.lower() in WRITABLE else f"{stem}.wav"
+        names = {
+            "output": {"audio": audio, "netcdf": f"{stem}.nc"}.get(options.writes, stem),
+            "sd": f"{stem}.wav",
+            "report": f"{stem}.html",
+        }
+        own = {key: folder / names[key] for key, folder in folders.items()}
+        for path in own.values():
+            if path in inputs or path in taken:
+                what = "is an input" if path in inputs else f"is also written for {taken[path]}"
+                raise InputError(
+                    f"{path}, an output for {file}, {what}. Choose other folders, or rename a file."
+                )
+            taken[path] = file
+        settings = {key: _absolute(value) for key, value in vars(options).items() if key not in _NOT_SETTINGS}
+        if (gaps := settings.get("gaps")) is not None and gaps.is_dir():
+            lists = [gaps / name.with_suffix(suffix) for suffix in _GAP_SUFFIXES]
+            own["gaps"] = next((path for path in lists if path.is_file()), lists[0])
+        ledger = (
+            next(iter(folders.values())) / _LEDGER / f"{hashlib.sha256(bytes(name)).hexdigest()[:24]}.json"
+            if folders
+            else None
+        )
+        jobs.append(Namespace(**settings | own, input=file, ledger=ledger))
+    return jobs
+
+
+def _absolute(value: Any) -> Any:
+    """A worker may run in another folder."""
+    return (
+        [_absolute(one) for one in value]
+        if isinstance(value, list)
+        else value.absolute()
+        if isinstance(value, Path)
+        else value
+    )
+
+
+def _stamp(path: Path) -> list[Any]:
+    return [str(path), *((path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else ())]
+
+
+def _signature(job: Namespace) -> str:
+    """Changes with the library, any setting, or any file that is read."""
+    settings = {
+        key: str(value) if key in ("output", "sd", "report", "ledger") else value
+        for key, value in vars(job).items()
+    }
+    return hashlib.sha256(
+        json.dumps([version("audiobayes"), settings], sort_keys=True, default=_stamp).encode()
+    ).hexdigest()
+
+
+def _done(job: Namespace) -> dict[str, Any] | None:
+    try:
+        entry = json.loads(job.ledger.read_text(encoding="utf-8")) if job.ledger else {}
+        whole = entry["signature"] == _signature(job) and all(Path(file).is_file() for file in entry["files"])
+        return entry["row"] | {"status": "skipped", "text": ""} if whole else None
+    except (OSError, ValueError, KeyError):
+        return None
+
+
+def _one(command: Command, job: Namespace) -> dict[str, Any]:
+    row: dict[str, Any] = {"input": str(job.input), "status": "done", "text": ""}
+    with warnings.catch_warnings(record=True) as caught, hidden():
+        try:
+            with all_or_none() as written:
+                outcome = command(job)
+                row |= {
+                    "text": outcome.text,
+                    "result": plain(outcome.record),
+                    "warnings": [str(one.message) for one in caught],
+                }
+                if job.ledger is not None:
+                    entry = {"signature": _signature(job), "files": list(map(str, written)), "row": row}
+                    with whole_file(job.ledger) as temporary:
+                        temporary.write_text(json.dumps(entry), encoding="utf-8")
+        except Exception as error:  # whatever is wrong with one file, the rest go on
+            cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            named = cause if job.input.name in cause else f"{job.input}: {cause}"
+            row = {
+                "input": row["input"],
+                "status": "failed",
+                "text": "",
+                "error": " ".join(named.split()),
+                "warnings": [],
+            }
+    return row

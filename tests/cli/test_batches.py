@@ -1,0 +1,163 @@
+import errno
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from audiobayes.audio import Clip, example, load, resample, save
+from audiobayes.cli import main
+from audiobayes.evaluation import snr
+from audiobayes.tasks import Workers, denoise, pieces
+
+SPEECH = example("speech").cut(0.2, 1.1)
+NOISY = Clip(SPEECH.samples + np.random.default_rng(0).normal(0, 0.03, len(SPEECH)), 16000)
+
+
+def run(capsys, *arguments):
+    status, printed = main([*map(str, arguments), "--json"]), capsys.readouterr()
+    return status, json.loads(printed.out) if printed.out else printed.err
+
+
+@pytest.fixture
+def takes(tmp_path):
+    for name in ("a.wav", "a.flac", "more/é b.WAV"):
+        save(tmp_path / "in" / name, NOISY)
+    (tmp_path / "in" / "broken.wav").write_text("not audio")
+    return tmp_path / "in"
+
+
+def test_a_bad_file_stops_nothing_and_a_rerun_does_only_what_changed(takes, capsys):
+    command, out = ("denoise", takes, "-o", takes / "clean", "--noise-sd", 0.03), takes / "clean"
+    status, record = run(capsys, *command)
+    assert (status, record["done"], record["failed"]) == (2, 3, 1)
+    assert "broken.wav" in record["results"][2]["error"]
+    assert snr(SPEECH, load(out / "more" / "é b.WAV")) > snr(SPEECH, NOISY) + 3
+    (takes / "broken.wav").unlink()
+    (out / "a.flac").unlink()
+    status, record = run(capsys, *command)
+    assert (status, [row["status"] for row in record["results"]]) == (0, ["done", "skipped", "skipped"])
+    assert run(capsys, *command[:-1], 0.02)[1]["done"] == 3
+    assert "is an input" in run(capsys, "denoise", takes / "more", "-o", takes / "more")[1]
+
+
+def test_results_do_not_depend_on_the_workers(takes, tmp_path, capsys):
+    for jobs in (1, 2):
+        assert (
+            run(
+                capsys,
+                "denoise",
+                takes / "a.wav",
+                takes / "a.flac",
+                "-o",
+                tmp_path / str(jobs),
+                "--noise-sd",
+                0.03,
+                "--jobs",
+                jobs,
+            )[0]
+            == 0
+        )
+    np.testing.assert_array_equal(*(load(tmp_path / jobs / "a.wav").samples for jobs in "12"))
+
+
+def test_a_killed_dask_worker_loses_no_item(tmp_path):
+    from distributed import LocalCluster
+
+    def fragile(item):
+        if item == 2 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return item**2
+
+    with LocalCluster(
+        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None, silence_logs=50
+    ) as cluster:
+        assert list(Workers(scheduler=cluster.scheduler_address).map(fragile, range(5))) == [0, 1, 4, 9, 16]
+    assert (tmp_path / "died").exists()
+
+
+def test_a_full_disk_keeps_the_earlier_result_whole(takes, tmp_path, capsys, monkeypatch):
+    out, write = tmp_path / "out", Path.write_bytes
+    command = ("denoise", takes / "a.wav", "-o", out / "clean.wav", "--sd", out / "sd.wav", "--noise-sd")
+    run(capsys, *command, 0.03)
+    before, calls = {path: path.read_bytes() for path in out.iterdir()}, []
+
+    def second_fails(path, content):
+        calls.append(write(path, content[: 100 if calls else None]))
+        if len(calls) > 1:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", second_fails)
+    status, message = run(capsys, *command, 0.01)
+    assert (status, "No space" in message) == (2, True)
+    assert {path: path.read_bytes() for path in out.iterdir()} == before
+
+
+def test_a_killed_run_leaves_nothing_and_keeps_its_compiled_code(takes, tmp_path):
+    save(tmp_path / "long.wav", Clip(np.tile(NOISY.samples, 200), 16000))
+    command = [
+        sys.executable,
+        "-m",
+        "audiobayes.cli",
+        "denoise",
+        tmp_path / "long.wav",
+        "-o",
+        tmp_path / "out" / "clean.wav",
+    ]
+    with subprocess.Popen(command, env=os.environ | {"AUDIOBAYES_CACHE": str(tmp_path / "cache")}) as process:
+        while process.poll() is None and not list((tmp_path / "cache").glob("*")):
+            time.sleep(0.1)
+        process.terminate()
+    assert process.returncode == 130
+    assert not (tmp_path / "out").exists()
+
+
+def test_stereo_m4a_comes_back_at_its_rate_and_length(tmp_path, capsys):
+    stereo = resample(Clip([NOISY.samples, -NOISY.samples / 2], 16000), 44100).cut(0, 0.7001)
+    save(tmp_path / "prise n°1 é.M4A", stereo)
+    shutil.copy(tmp_path / "prise n°1 é.M4A", tmp_path / "wrong.wav")
+    assert snr(stereo, load(tmp_path / "wrong.wav")) > 15
+    assert run(capsys, "denoise", tmp_path / "prise n°1 é.M4A", "-o", tmp_path / "out.m4a")[0] == 0
+    assert (load(tmp_path / "out.m4a").rate, load(tmp_path / "out.m4a").samples.shape) == (
+        44100,
+        stereo.samples.shape,
+    )
+
+
+def test_pieces_leave_no_seam(monkeypatch):
+    clean = example("speech").cut(0.2, 2.4)
+    noisy = Clip(clean.samples + np.random.default_rng(0).normal(0, 0.03, len(clean)), 16000)
+    whole = denoise(noisy, noise_sd=0.03)
+    monkeypatch.setattr(pieces, "PIECE_SECONDS", 1.5)
+    joined = denoise(noisy, noise_sd=0.03)
+    seam = abs(clean.times - 1.1) < 0.25
+    assert not np.array_equal(joined.mean, whole.mean)
+    assert snr(clean, joined, seam) > snr(clean, whole, seam) - 0.3
+    assert np.std(joined.draws(1)[0] - joined.mean) == pytest.approx(np.sqrt(np.mean(joined.sd**2)), rel=0.25)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "denoise -o out.wav",
+        "separate -o out --sources 2",
+        "localize -o out",
+        "decompose -o out",
+        "recognize",
+        "fit -o out.nc",
+        "compare",
+    ],
+)
+@pytest.mark.parametrize(("content", "cause"), [(b"", "empty"), (b"words", "not audio"), (None, "truncated")])
+def test_every_command_names_an_unusable_file(command, content, cause, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save("take.wav", NOISY)
+    Path("take.wav").write_bytes(Path("take.wav").read_bytes()[:9000] if content is None else content)
+    status, message = run(capsys, *command.split(), "take.wav")
+    assert (status, message.count("\n"), "take.wav" in message, cause in message) == (2, 1, True, True)
+    assert os.listdir() == ["take.wav"]
