@@ -3,13 +3,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := audio models inference tasks evaluation cli
 
-.PHONY: demo test lint notebooks refresh-notebooks bench
+.PHONY: demo test browser docs lint notebooks refresh-notebooks bench
 
 demo: $(VENV)/.base
 	$(BIN)/audiobayes demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+browser: $(VENV)/.browser
+	$(BIN)/pytest tests/test_browser.py
+
+docs: $(VENV)/.dev
+	$(BIN)/python docs/make_api.py
 
 # mypy must see the checkout under its import name.
 lint: $(VENV)/.dev
@@ -35,6 +41,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.bench $(VENV)/.browser: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@ $(VENV)/.base

@@ -58,7 +58,8 @@ def joint_test(
     with jax.enable_x64(True):
         kernel = sweeper(model, **inputs).sweep if step is None else step
         keys = jax.random.split(jax.random.key(seed_number(seed)), replicates)
-        first, last = jax.device_get(jax.jit(jax.vmap(replicate))(keys))
+        # One at a time: batched linear algebra can deadlock JAX's thread pool on a machine with few cores.
+        first, last = jax.device_get(jax.lax.map(replicate, keys))
     rows = {}
     for name in first:
         before, after = (np.reshape(side[name], (replicates, -1)).astype(float) for side in (first, last))

@@ -81,7 +81,8 @@ class Wishart(NamedTuple):
 
     @property
     def _root(self) -> Matrices:
-        return jnp.linalg.cholesky(jnp.linalg.inv(self.scatter))
+        entries = hermitian.build(self.scatter.shape[-1], lambda i, k: self.scatter[..., i, k])
+        return jnp.moveaxis(jnp.array(hermitian.cholesky(hermitian.inverse(entries)[0])), (0, 1), (2, 3))
 
     def effective(self, spread: bool) -> dict[str, Array]:
         """The sites at the mean precision, or for a point at their mode."""

@@ -21,11 +21,11 @@ from .program import Values
 
 
 @sweeper.register
-def _(model: ISNMF, *arguments: Any, **inputs: Any) -> Sweeper:
+def _(model: ISNMF, clip: Any = None, **inputs: Any) -> Sweeper:
     if model.dictionary is not None and model.dictionary.overlap != 2:
         raise InputError("Gibbs sampling is exact only at half overlap. Use a dictionary trained for is-nmf.")
-    problem, factors = nmf_factors(model, model.scene(*arguments, **inputs), {})
-    fixed = multiplicative.iterate(problem, factors, 100)
+    problem, factors = nmf_factors(model, model.scene(clip, **inputs), {})
+    fixed = multiplicative.iterate(problem, factors, 0 if clip is None else 100)
 
     def step(values: Values, observed: Values, key: Array) -> Values:
         return nmf_values(

@@ -1,7 +1,8 @@
 """A small Hermitian matrix in every bin, as nested lists of arrays.
 
 Written out entry by entry, the algebra fuses into a few passes over the bins. That is many times
-faster than a library call for each of a hundred thousand 2×2 matrices.
+faster than a library call for each of a hundred thousand 2×2 matrices, and such
+batched calls can deadlock JAX's thread pool when several chains make them at once.
 """
 
 from collections.abc import Callable
@@ -42,6 +43,16 @@ def _sweep(matrix: Matrix, pivot: int) -> Matrix:
         return matrix[i][k] - matrix[i][pivot] * matrix[pivot][k] * scale
 
     return build(len(matrix), entry)
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """The lower factor."""
+    lower = [[0 * entry for entry in row] for row in matrix]
+    for i, row in enumerate(matrix):
+        for k in range(i + 1):
+            rest = row[k] - sum(lower[i][at] * lower[k][at].conj() for at in range(k))
+            lower[i][k] = jnp.sqrt(rest.real) if i == k else rest / lower[k][k]
+    return lower
 
 
 def times(matrix: Matrix, vector: Vector) -> Vector:

@@ -130,7 +130,15 @@ class SpatialGaussian(Separable):
         root, steering, own = self.mixing
         parts = draw_parts(self.source_variance, self.mixing, self.noise, jnp.asarray(value), part_key)
         # The source is a weighted sum of its parts, plus whatever of it never reaches the channels.
-        weights = jnp.einsum("jfki,jif->jkf", jnp.linalg.pinv(jnp.moveaxis(root, -1, 1), 1e-6), steering)
+        gram, along = (
+            jnp.einsum("jikf,jilf->kljf", root.conj(), root),
+            jnp.einsum("jikf,jif->kjf", root.conj(), steering),
+        )
+        ridge = 1e-12 * jnp.trace(gram).real + 1e-30
+        inverse = hermitian.inverse(
+            hermitian.build(len(gram), lambda k, at: gram[k, at] + ridge * (k == at))
+        )[0]
+        weights = jnp.stack(hermitian.times(inverse, list(along)), axis=1)
         unheard = jnp.maximum(own - (abs(weights) ** 2).sum(axis=1), 0)[..., None] * self.source_variance
         source = jnp.einsum("jkf,jkft->jft", weights.conj(), parts)
         source += jnp.sqrt(unheard) * circular(rest_key, source.shape)

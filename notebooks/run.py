@@ -10,10 +10,13 @@ import re
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError
 
 MOST_BYTES = 2_000_000
 
@@ -26,7 +29,9 @@ def digest(notebook: nbformat.NotebookNode) -> str:
 def execute(notebook: nbformat.NotebookNode) -> list[str]:
     """Run it in an empty folder, drop the progress bars, and return what else went to standard error."""
     with tempfile.TemporaryDirectory() as folder:
-        NotebookClient(notebook, timeout=600, record_timing=False).execute(cwd=folder)
+        NotebookClient(notebook, timeout=600, record_timing=False, store_widget_state=False).execute(
+            cwd=folder
+        )
     stray = []
     for cell in notebook.cells:
         if cell.cell_type == "code":
@@ -40,26 +45,41 @@ def execute(notebook: nbformat.NotebookNode) -> list[str]:
     return stray
 
 
+def check(path: Path, save: bool, forced: bool) -> str | None:
+    """What is wrong with the notebook, if anything."""
+    notebook, began = nbformat.read(path, 4), time.perf_counter()
+    changed = notebook.metadata.get("source_digest") != digest(notebook)
+    if save and not (changed or forced):
+        return None
+    if changed and not save:
+        return f"{path.name}: its outputs are older than its code. Run `make refresh-notebooks`."
+    try:
+        stray = execute(notebook)
+    except CellExecutionError as error:
+        return f"{path.name} failed:\n{error}"
+    if stray:
+        return f"{path.name} printed warnings:\n" + "\n".join(stray)
+    notebook.metadata["source_digest"] = digest(notebook)
+    if (size := len(nbformat.writes(notebook).encode())) > MOST_BYTES:
+        return f"{path.name} takes {size} bytes, more than {MOST_BYTES}. Use shorter sounds."
+    if save:
+        nbformat.write(notebook, path)
+    print(f"{path.name}: ran in {time.perf_counter() - began:.0f} s, {size / 1e6:.1f} MB", flush=True)
+    return None
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paths", type=Path, nargs="*")
     parser.add_argument("--save", action="store_true")
+    parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
-    for path in options.paths or sorted(Path(__file__).parent.glob("*.ipynb")):
-        notebook, began = nbformat.read(path, 4), time.perf_counter()
-        changed = notebook.metadata.get("source_digest") != digest(notebook)
-        if options.save and not (changed or options.paths):
-            continue
-        if changed and not options.save:
-            sys.exit(f"{path.name}: its outputs are older than its code. Run `make refresh-notebooks`.")
-        if stray := execute(notebook):
-            sys.exit(f"{path.name} printed warnings:\n" + "\n".join(stray))
-        notebook.metadata["source_digest"] = digest(notebook)
-        if (size := len(nbformat.writes(notebook).encode())) > MOST_BYTES:
-            sys.exit(f"{path.name} takes {size} bytes, more than {MOST_BYTES}. Use shorter sounds.")
-        if options.save:
-            nbformat.write(notebook, path)
-        print(f"{path.name}: ran in {time.perf_counter() - began:.0f} s, {size / 1e6:.1f} MB", flush=True)
+    paths = options.paths or sorted(Path(__file__).parent.glob("*.ipynb"))
+    with ProcessPoolExecutor(options.jobs) as pool:
+        faults = list(
+            filter(None, pool.map(partial(check, save=options.save, forced=bool(options.paths)), paths))
+        )
+    sys.exit("\n".join(faults) or None)
 
 
 if __name__ == "__main__":
