@@ -60,7 +60,8 @@ def plot_trace(posterior: Posterior, site: str | None = None, *, ax: Axes | None
     ax = axes(ax)
     if posterior.kind != "mcmc":
         ax.plot(posterior.objective, color=BLUE)
-        ax.set(xlabel="Step", ylabel="Bound" if posterior.kind == "variational" else "Log density")
+        label = "Bound" if posterior.kind == "variational" else "Log density"
+        ax.set(xlabel="Step", ylabel="Change of the beliefs" if posterior.marginals else label)
         return ax
     draws = latent_draws(posterior) if site is None else posterior.draws
     if site is not None:

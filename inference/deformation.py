@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ..models.field import VARIANCE_RANGE, Field
@@ -19,13 +19,12 @@ TOLERANCE = 5e-3
 
 
 class Layer(NamedTuple):
-    """`changes` holds how far the beliefs moved in each sweep, and `fits` their mean log-likelihood."""
+    """`changes` holds how far the beliefs moved in each sweep."""
 
     beliefs: Grid
     variance: Float[Array, "frequency"]
     messages: Messages
     changes: tuple[float, ...] = ()
-    fits: tuple[float, ...] = ()
 
 
 def propagate(
@@ -41,15 +40,14 @@ def propagate(
     layer = first if start is None else Layer(*start[:3])
     if variance is not None:
         layer = layer._replace(variance=jnp.asarray(variance, errors.dtype))
-    changes, fits = [], []
+    changes = []
     for index in range(sweeps):
         learning = variance is None and index < LEARNING_SWEEPS
-        layer, change, fit = _sweep(field, errors, usable, layer, learning, DAMPING * (index > 0))
+        layer, change = _sweep(field, errors, usable, layer, learning, DAMPING * (index > 0))
         changes.append(float(change))
-        fits.append(float(fit))
         if changes[-1] < TOLERANCE and not learning:
             break
-    return layer._replace(changes=tuple(changes), fits=tuple(fits))
+    return layer._replace(changes=tuple(changes))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -62,17 +60,17 @@ def _begin(field: Field, level: Array, observed: Array) -> tuple[Grid, Array, La
 @partial(jax.jit, static_argnums=0)
 def _sweep(
     field: Field, errors: Grid, usable: Array, layer: Layer, learning: bool, damping: float
-) -> tuple[Layer, Array, Array]:
+) -> tuple[Layer, Array]:
     excess = (errors - errors.min(axis=2, keepdims=True)) * (usable / layer.variance[:, None])[..., None]
     evidence = jnp.exp(-field.weight * excess / 2)
     messages = belief_propagation.sweep(
         evidence, jnp.asarray(field.potentials, errors.dtype), layer.messages, damping
     )
     beliefs, ones = belief_propagation.beliefs(evidence, messages), jnp.ones(errors.shape[2], errors.dtype)
-    expected = (beliefs * errors) @ ones
-    variance = jnp.where(learning, _variance(field, expected, usable), layer.variance)
-    fit = jnp.sum(usable * field.log_likelihood(expected, variance[:, None])) / jnp.maximum(usable.sum(), 1)
-    return Layer(beliefs, variance, messages), jnp.mean(abs(beliefs - layer.beliefs) @ ones) / 2, fit
+    variance = lax.cond(
+        learning, lambda: _variance(field, (beliefs * errors) @ ones, usable), lambda: layer.variance
+    )
+    return Layer(beliefs, variance, messages), jnp.mean(abs(beliefs - layer.beliefs) @ ones) / 2
 
 
 def _variance(

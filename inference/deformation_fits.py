@@ -67,7 +67,7 @@ def _(
         "point",
         {name: value[None, None] for name, value in values.items()},
         {name: np.full((1, 1), value) for name, value in stats.items()},
-        np.array(layers["harmonic"].fits),
+        np.array(layers["harmonic"].changes),
         (unsettled,) if change > 4 * deformation.TOLERANCE else (),
         marginals=marginals,
     )

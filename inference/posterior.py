@@ -43,7 +43,7 @@ class Posterior:
         observed: The value of each observed site.
         signal: The clean signal's posterior, or None if the model has no signal.
         seconds: The wall time of the fit, compilation included.
-        objective: At each step, the log density (`map`, `kalman`) or the bound (`svi`).
+        objective: At each step: the log density, the bound (`svi`, `vb`), or how far beliefs moved (`bp`).
         stats: The sampler's record of each draw, under ArviZ's names.
         warnings: Reasons not to trust the fit, in plain words.
         moments: The stacked mean and sd of each site too large to keep draws of. `draws` then holds

@@ -1,6 +1,8 @@
 import ast
 import doctest
 import importlib
+import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -24,3 +26,20 @@ def test_a_folder_imports_only_from_those_above_it():
 def test_docstring_examples(path):
     failed, tried = doctest.testmod(importlib.import_module(f"audiobayes.{path.parent.name}.{path.stem}"))
     assert tried > failed == 0
+
+
+def test_the_api_reference_is_current():
+    maker = runpy.run_path(ROOT / "docs" / "make_api.py")
+    assert maker["page"]() == maker["PAGE"].read_text(encoding="utf-8"), "run `make docs`"
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), (page, path)
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+                assert anchor in [
+                    re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings
+                ], (page, anchor)
