@@ -41,6 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.filterwarnings(
                 "ignore", ".*persistent compilation cache"
             )  # a lost entry costs only time
+            warnings.filterwarnings("ignore", "A worker stopped")  # joblib renews workers that have grown
             command = getattr(importlib.import_module(f".{module}", __package__), function)
             if hasattr(options, "inputs"):
                 command = partial(importlib.import_module(".batches", __package__).run, command)

@@ -59,7 +59,9 @@ def entries(name: str, item: Any, depth: int) -> Iterator[str]:
             raw, property | cached_property | staticmethod | classmethod
         ) or inspect.isfunction(raw)
         # Of a model in the zoo, only the settings and the program are public.
-        public = member == "__call__" or not (member[0] == "_" or (issubclass(item, Model) and item is not Model))
+        public = member == "__call__" or not (
+            member[0] == "_" or (issubclass(item, Model) and item is not Model)
+        )
         if described and public and value.__doc__:
             yield from entries(f"{name}.{member}", value, depth + 1)
 

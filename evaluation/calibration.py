@@ -130,7 +130,9 @@ def _ranks(
 ) -> list[dict[str, int]]:
     def measure(key: Array, truth: Values, data: Values, draws: Values) -> Values:
         both = {name: jnp.concatenate([value[None], draws[name]]) for name, value in truth.items()}
-        return jax.vmap(lambda values: _summaries(simulator.quantities(key, values, data)))(both)
+        return lax.map(
+            lambda values: _summaries(simulator.quantities(key, values, data)), both
+        )  # as in joint_test
 
     with jax.enable_x64(True):
         keys = [jax.random.fold_in(jax.random.key(seed), index) for index in indices]
