@@ -1,8 +1,8 @@
 """Filling gaps by autoregressive interpolation (Janssen, Veldhuis and Vries)."""
 
 import numpy as np
+import scipy  # its submodules load on first use, and scipy.signal is slow
 import scipy.linalg
-import scipy.signal
 from jaxtyping import Bool, Float
 
 from .clip import runs

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -113,6 +114,7 @@ def peak_mb() -> float:
 
 def measure(name: str, folder: Path) -> dict[str, Any]:
     """Timed on a second recording, once a first has compiled."""
+    warnings.filterwarnings("ignore", ".* by gibbs")
     first = seconds(case(name, folder, 0)[1])
     duration, ours, peer, theirs = case(name, folder, 1)
     taken = seconds(ours)

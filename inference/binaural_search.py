@@ -1,7 +1,7 @@
 """Placing sources on a map by search, with the assignments summed out and the scatter held fixed."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,9 @@ from ..models.spic import DECIBELS, wrap
 _BINS = 4000
 _OUTLIER = -3.0  # the score of a bin that no source suits
 _MISMATCH = np.array([10.0, 0.15]) ** 2  # another head or room spoils levels far more than phases
-_MATCHED = -1.1  # the least median score of the highest quarter of the bins, if the map is the right one
+# The median score of the highest quarter of the bins: below the first the search is repeated, and below the
+# second the map is taken for the wrong one.
+_TIGHT, _MATCHED = -1.1, -1.5
 _BANDS, _RESAMPLES, _WEIGHT = 12, 200, 0.1
 
 
@@ -63,17 +65,19 @@ def search(scene: Scene) -> Search:
     noise = np.outer([4 * DECIBELS**2, 1], 10 ** (-scene.clearance[frequency, frame] / 10))
     with np.errstate(divide="ignore"):
         log_prior = np.log(scene.position_prior)
-    for matched, spare in ((True, 0.0), (False, _MISMATCH[:, None])):
+
+    def attempt(spare: Any) -> Search:
         parts = (
             scene.table[:2],
             scene.cues[:, frequency, frame],
             scene.typical[:, frequency] + noise + spare,
-        )
+        )  # type: ignore[index]
         table = np.asarray(_scores(*(part.astype(np.float32) for part in parts), frequency))[:, :count]
-        found = Search(table, log_prior, _place(table, log_prior), matched, frame[:count])
-        if np.median(table[found.position].max(axis=0)[-count // 4 :]) > _MATCHED:
-            break
-    return found
+        return Search(table, log_prior, _place(table, log_prior), True, frame[:count])
+
+    found = attempt(0.0)
+    score = np.median(found.table[found.position].max(axis=0)[-count // 4 :])
+    return found if score > _TIGHT else attempt(_MISMATCH[:, None])._replace(matched=bool(score > _MATCHED))
 
 
 def _telling_bins(scene: Scene) -> tuple[Int[np.ndarray, "points"], Int[np.ndarray, "points"], int]:

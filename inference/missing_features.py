@@ -20,7 +20,7 @@ DYNAMIC_WEIGHT = 1.4
 _FREEDOM = 4.0
 _THRESHOLDS = np.array([0.2, 0.4, 0.6, 0.8])
 _OBSCURED = -2.5  # the log density of an obscured band's level, on the scale of `log_likelihood`
-_BATCH = 8
+_BATCH = 4
 
 
 def log_likelihood(

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 from scipy.ndimage import gaussian_filter1d, uniform_filter
-from scipy.signal import find_peaks
 
 from ..audio import InputError
 from ..models import hermitian
@@ -111,7 +111,7 @@ def _cluster(
 
 def _peaks(curve: Float[np.ndarray, "places"], count: int) -> Int[np.ndarray, "count"]:
     """The places of the most prominent peaks, in order. If there are too few, the emptiest places make up."""
-    places, found = find_peaks(np.pad(curve, 1), prominence=0)
+    places, found = scipy.signal.find_peaks(np.pad(curve, 1), prominence=0)
     chosen = list(places[np.argsort(found["prominences"])[-count:]] - 1) or [len(curve) // 2]
     while len(chosen) < count:
         chosen.append(np.abs(np.subtract.outer(np.arange(len(curve)), chosen)).min(axis=1).argmax())

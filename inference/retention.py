@@ -58,5 +58,9 @@ def pooled(keepers: list[Keeper]) -> dict[str, Any]:
     for name in keepers[0].moments:
         mean, variance = mixture((one.moments[name].mean, one.moments[name].variance) for one in keepers)
         moments[name] = np.stack([mean, np.sqrt(variance)])
-    basis = {name: np.stack([one.whole.pop(name) for one in keepers]) for name in list(keepers[0].whole)}
+    basis = {name: _stacked([one.whole.pop(name) for one in keepers]) for name in list(keepers[0].whole)}
     return {"moments": moments, "basis": basis}
+
+
+def _stacked(parts: list[np.ndarray]) -> np.ndarray:
+    return parts[0][None] if len(parts) == 1 else np.stack(parts)  # one chain needs no copy

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # its submodules load on first use, and scipy.signal is slow
 import scipy.fft
-import scipy.signal
 from jaxtyping import Bool, Float
 
 from ..audio.autoregression import quick_fill

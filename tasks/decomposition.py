@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks
 from scipy.special import entr
 
 from ..audio import Clip, InputError
@@ -75,7 +75,7 @@ class Decomposition:
     def edges(self) -> Float[np.ndarray, "edges"]:
         """The times at which the entropy peaks: onsets, splices and changes of voice."""
         curve = gaussian_filter1d(np.nan_to_num(self.frame_entropy[1:]), 0.7)
-        return self.times[1:][find_peaks(curve, prominence=curve.std())[0]]
+        return self.times[1:][scipy.signal.find_peaks(curve, prominence=curve.std())[0]]
 
     def trace(
         self, time: float, frequency: float, layer: str = "harmonics", seconds: float = 0.25
