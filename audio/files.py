@@ -139,8 +139,9 @@ def _encode_with_ffmpeg(
     try:
         # By default the length is kept only to the millisecond.
         with av.open(buffer, "w", format=container, options={"movie_timescale": str(rate)}) as output:
-            stream: Any = output.add_stream(encoding, rate=rate, layout=layout)
-            stream.bit_rate = len(planes) * min(128_000, 4 * rate)
+            stream: Any = output.add_stream(
+                encoding, rate=rate, layout=layout, options={"b": str(len(planes) * min(128_000, 4 * rate))}
+            )
             for start in range(0, planes.shape[1], 2**15):
                 frame = av.AudioFrame.from_ndarray(
                     np.ascontiguousarray(planes[:, start : start + 2**15]), "fltp", layout

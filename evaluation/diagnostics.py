@@ -20,6 +20,7 @@ from .scores import PARETO_K_LIMIT
 
 BFMI_LIMIT = 0.3
 _LOO_DRAWS, _MOST_POINTS, _WEIGHTED_DRAWS = 200, 200_000, 1000
+_FEWEST_DRAWS = 50  # to fit a tail to
 _BY_CHANCE = 0.01  # of many elements, so many may pass a limit with no fault in the chains
 
 
@@ -84,7 +85,8 @@ def diagnose(posterior: Posterior, *, loo: bool = True) -> Diagnosis:
         problems += _mixing_problems(sites)
         chains, draws = next(iter(posterior._values.values())).shape[:2]
         notes.append(
-            f"{chains} chain(s) of {draws} draws. R-hat is 1 when chains agree, and above {R_HAT_LIMIT} is a failure. "
+            f"{chains} chain{'s' * (chains > 1)} of {draws} draws. "
+            f"R-hat is 1 when chains agree, and above {R_HAT_LIMIT} is a failure. "
             "Chains that agree have explored one mode of the posterior; there may be others."
         )
         if "diverging" in posterior.stats and (divergences := int(posterior.stats["diverging"].sum())):
@@ -103,7 +105,7 @@ def diagnose(posterior: Posterior, *, loo: bool = True) -> Diagnosis:
         k_hat = _k_hat(posterior)
         notes.append("An approximate posterior has no R-hat, and its intervals are often too narrow.")
         if k_hat is None:
-            notes.append("k-hat needs the program and whole draws of known density, which this fit lacks.")
+            notes.append("k-hat needs the program and 50 whole draws of known density, which this fit lacks.")
         elif not k_hat <= PARETO_K_LIMIT:
             problems.append(
                 f"k-hat is {k_hat:.2f}, above {PARETO_K_LIMIT}: the approximation misses part of the joint posterior. "
@@ -173,7 +175,7 @@ def _mixing_problems(sites: pd.DataFrame) -> list[str]:
 
 
 def _k_hat(posterior: Posterior) -> float | None:
-    if posterior.model is None or "log_guide" not in posterior.stats:
+    if posterior.model is None or np.size(posterior.stats.get("log_guide", ())) < _FEWEST_DRAWS:
         return None
     program, values = (
         posterior._program,
@@ -189,7 +191,7 @@ def _k_hat(posterior: Posterior) -> float | None:
 
 def _pareto_k(posterior: Posterior) -> Float[np.ndarray, "points"] | None:
     few = sum(value.size for value in posterior.observed.values()) <= _MOST_POINTS
-    enough = np.prod(next(iter(posterior._values.values())).shape[:2]) >= 50
+    enough = np.prod(next(iter(posterior._values.values())).shape[:2]) >= _FEWEST_DRAWS
     if posterior.model is None or not (few and enough) or posterior._why_no_pointwise():
         return None
     return scores.leave_one_out(posterior, _LOO_DRAWS).pareto_k

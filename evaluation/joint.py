@@ -39,9 +39,12 @@ def joint_test(
         mean change in standard errors, and a right kernel has `passed` (|z| < 4) in every row.
         `moved` is the share of replicates that changed: a kernel that does nothing also passes.
 
-    >>> from audiobayes.models import ISNMF
-    >>> model = ISNMF(2, shape=4.0, floor_db=20.0, noise_db=(10.0, 20.0))
-    >>> bool(joint_test(model, rate=125, length=32).passed.all())
+    >>> import numpyro, numpyro.distributions as dist
+    >>> def level(y=None):
+    ...     numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal()), 1.0), obs=y)
+    >>> def step(values, data, key):
+    ...     return {"mean": dist.Normal(data["y"] / 2, 0.5**0.5).sample(key)}
+    >>> bool(joint_test(level, step).passed.all())
     True
     """
     replicates, steps = whole_number("replicates", replicates, least=100), whole_number("steps", steps)

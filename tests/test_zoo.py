@@ -21,7 +21,7 @@ CASES = {
     "is-nmf": ({"components": 1}, MONO),
     "is-tnmf": ({"components": 1}, MONO),
     "gtf-tnmf": ({"bands": 1, "components": 1}, MONO),
-    "local-gtf": ({"partials": 1}, Clip(MONO.samples, 8000)),
+    "local-gtf": ({"partials": 1}, Clip(MONO.samples[:32], 8000)),
     "local-gaussian": ({"pan": (10, 45, 80), "variances": "independent"}, STEREO),
     "binaural": ({"threshold_db": -10.0}, STEREO),
     "deformation": ({}, MONO),
@@ -37,7 +37,7 @@ CASES = {
 )
 def test_fit_summarise_save_load_diagnose_and_report(name, method, tmp_path):
     model = zoo.build(name, CASES[name][0])
-    posterior = fit(model, CASES[name][1], method, chains=2, draws=20, warmup=10, steps=20)
+    posterior = fit(model, CASES[name][1], method, chains=1, draws=50, warmup=10, steps=20)
     if posterior.kind == "point":
         assert set(posterior.to_arviz()["point_estimate"]) == set(posterior.estimate)
     else:

@@ -22,9 +22,20 @@ def run(capsys, *arguments):
 
 
 def test_compare(take, capsys, tmp_path):
-    rows = run(capsys, "compare", take, "--models", "gtf:bands=1@map", "gtf:bands=3", "--report", "r.html")[
-        "models"
-    ]
+    rows = run(
+        capsys,
+        "compare",
+        take,
+        "--models",
+        "gtf:bands=1@map",
+        "gtf:bands=3",
+        "--report",
+        "r.html",
+        "--chains",
+        "2",
+        "--draws",
+        "200",
+    )["models"]
     assert [(row["name"], row["method"]) for row in rows] == [
         ("gtf:bands=3", "nuts"),
         ("gtf:bands=1@map", "map"),

@@ -1,16 +1,15 @@
-from functools import cache, partial
+from dataclasses import replace
 
 import jax
 import numpy as np
 import pytest
+from agreement import disagreement
 from audiobayes.audio import Clip
+from audiobayes.evaluation import joint_test
 from audiobayes.inference import Gibbs, fit
-from audiobayes.inference import nmf_gibbs as gibbs
-from audiobayes.inference.multiplicative import Factors, Problem
+from audiobayes.inference.kernels import sweeper
 from audiobayes.models import ISNMF
-from numpyro import handlers
-from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import log_density
 
 # At this rate a frame has three bins.
@@ -20,61 +19,23 @@ MODEL, SHAPE = (
 )
 
 
-COUNT = 4000
-
-
-@cache
-def prior_draws():
-    return jax.jit(partial(Predictive(MODEL, num_samples=COUNT, parallel=True), **SHAPE))(jax.random.key(0))
-
-
-def joint_z_scores(sweep):
-    """Draw everything from the program, take Gibbs steps, and see how far test quantities have moved."""
-    prior = prior_draws()
-    problem = Problem.of(MODEL, MODEL.scene(None, **SHAPE))
-    before = Factors(prior["atoms"], prior["activations"], prior["noise_variance"])
-
-    def walk(factors, power, key):
-        return jax.lax.scan(
-            lambda now, key: (sweep(problem._replace(power=power), now, key), None),
-            factors,
-            jax.random.split(key, 3),
-        )[0]
-
-    def quantities(factors, power):
-        values = factors._asdict() | {"power": power}
-        site = handlers.trace(handlers.substitute(handlers.seed(MODEL, 0), values)).get_trace(**SHAPE)[
-            "power"
-        ]
-        logs = jax.tree.map(jax.numpy.log, factors)
-        return jax.numpy.array(
-            [
-                site["fn"].log_prob(power),
-                *(part.mean() for part in logs),
-                *((part**2).mean() for part in logs),
-            ]
-        )
-
-    after = jax.jit(jax.vmap(walk))(before, prior["power"], jax.random.split(jax.random.key(1), COUNT))
-    change = np.subtract(*map(jax.jit(jax.vmap(quantities)), (after, before), [prior["power"]] * 2))
-    return np.abs(change.mean(axis=0)) / change.std(axis=0) * np.sqrt(COUNT)
-
-
-def test_the_kernel_leaves_the_programs_joint_distribution_unchanged(x64):
-    assert joint_z_scores(gibbs.sweep).max() < 4
+def test_the_kernel_leaves_the_programs_joint_distribution_unchanged():
+    assert joint_test(MODEL, replicates=4000, **SHAPE).passed.all()
 
 
 @pytest.mark.parametrize("fault", ["shape", "factor of two", "other data"])
 def test_a_planted_fault_is_caught(x64, fault):
-    def faulty(problem, factors, key):
-        changes = {
-            "shape": {"shape": problem.shape + 0.5},
-            "factor of two": {"power": 2 * problem.power},
-            "other data": {"power": problem.power[:, ::-1]},
-        }
-        return gibbs.sweep(problem._replace(**changes[fault]), factors, key)
+    sweep = sweeper(replace(MODEL, shape=4.5) if fault == "shape" else MODEL, **SHAPE).sweep
 
-    assert joint_z_scores(faulty).max() > 6
+    def faulty(values, data, key):
+        power = {
+            "shape": data["power"],
+            "factor of two": 2 * data["power"],
+            "other data": data["power"][:, ::-1],
+        }
+        return sweep(values, {"power": power[fault]}, key)
+
+    assert joint_test(MODEL, faulty, **SHAPE).z.abs().max() > 6
 
 
 def test_gibbs_agrees_with_nuts_under_numpyros_mcmc_with_a_dropped_frame(x64):
@@ -89,9 +50,8 @@ def test_gibbs_agrees_with_nuts_under_numpyros_mcmc_with_a_dropped_frame(x64):
                 [draws["atoms"].sum(axis=2), draws["activations"].sum(axis=1), draws["noise_variance"]]
             )
         )
-        moments = np.column_stack([logs, (logs - logs.mean(axis=0)) ** 2])
-        found.append((moments.mean(axis=0), moments.var(axis=0) / effective_sample_size(moments[None])))
-    assert np.all(np.abs(found[0][0] - found[1][0]) < 4 * np.sqrt(found[0][1] + found[1][1]))
+        found.append(logs[None])
+    assert disagreement(*found) < 4
 
 
 @pytest.mark.parametrize("inputs", [{}, {"noise_sd": 0.15}])

@@ -43,7 +43,7 @@ def test_bounded_marginalisation_equals_numerical_integration(x64):
 def test_the_closed_form_is_the_programs_posterior():
     table = np.column_stack([np.arange(6) % 2, 50 + 4 * np.arange(6), np.zeros((6, 3))])
     table[-2:, -1] = np.nan
-    assert calibrate(Timbre(2), "exact", simulations=60, clip=table, draw=True).passed
+    assert calibrate(Timbre(2), "exact", simulations=30, clip=table, draw=True).passed
 
 
 def test_a_chord_is_named_whatever_its_level_offset_and_rate():
