@@ -118,7 +118,7 @@ def cut_holes(
 
 def envelopes(data: Path | None, generator: np.random.Generator) -> Rows:
     """From 100 Hz to 4 kHz, up to a constant. Each baseline takes the order that suits it best."""
-    vowel = generator.choice(list(voices.VOWELS))
+    vowel = list(voices.VOWELS)[generator.integers(len(voices.VOWELS))]
     for hz in (110, 220):
         found = layers(voices.voice(hz * (1 + 0.01 * np.sin(2 * np.pi * 5 * _TIME)), 60, generator, vowel))
         truth, band = (

@@ -66,12 +66,14 @@ def search(scene: Scene) -> Search:
     with np.errstate(divide="ignore"):
         log_prior = np.log(scene.position_prior)
 
+    cues = scene.cues[:, frequency, frame]
+
     def attempt(spare: Any) -> Search:
         parts = (
             scene.table[:2],
-            scene.cues[:, frequency, frame],
+            cues,
             scene.typical[:, frequency] + noise + spare,
-        )  # type: ignore[index]
+        )
         table = np.asarray(_scores(*(part.astype(np.float32) for part in parts), frequency))[:, :count]
         return Search(table, log_prior, _place(table, log_prior), True, frame[:count])
 

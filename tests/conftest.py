@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,10 +12,12 @@ from audiobayes.models import GTF
 from hypothesis import settings
 
 # The tests spend most of their time compiling small problems, so they ask for less polish.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, of which there is one a core
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 )
 jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and JAX's caches keep them
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
