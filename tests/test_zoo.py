@@ -21,7 +21,7 @@ CASES = {
     "is-nmf": ({"components": 1}, MONO),
     "is-tnmf": ({"components": 1}, MONO),
     "gtf-tnmf": ({"bands": 1, "components": 1}, MONO),
-    "local-gtf": ({"partials": 1}, Clip(MONO.samples[:32], 8000)),
+    "local-gtf": ({"partials": 1}, Clip(MONO.samples[:48], 8000)),
     "local-gaussian": ({"pan": (10, 45, 80), "variances": "independent"}, STEREO),
     "binaural": ({"threshold_db": -10.0}, STEREO),
     "deformation": ({}, MONO),

@@ -16,7 +16,9 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(fitted, clean, tmp
     assert "&lt;b&gt;not" in page
     assert "2 chains of 200 draws" in page
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert [source[:10] for source in sources] == ["data:image"] + (["data:audio"] * 3 + ["data:image"]) * 2
+    assert [source[:10] for source in sources] == ["data:image"] + (
+        ["data:audio"] * 3 + ["data:image"] * 2
+    ) * 2
     (tmp_path / "a.wav").write_bytes(base64.b64decode(sources[2].split(",")[1]))
     assert snr(fitted("nuts").signal, load(tmp_path / "a.wav")) > 60
 
