@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := audio models inference tasks evaluation cli
 
-.PHONY: demo test browser docs lint notebooks refresh-notebooks bench
+.PHONY: demo test tour browser docs lint notebooks refresh-notebooks bench
 
 demo: $(VENV)/.base
 	$(BIN)/audiobayes demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not tour"
+
+tour: $(VENV)/.dev
+	$(BIN)/pytest -n 2 -m tour
 
 browser: $(VENV)/.browser
 	$(BIN)/pytest tests/test_browser.py

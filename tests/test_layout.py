@@ -20,6 +20,7 @@ def test_a_folder_imports_only_from_those_above_it():
                 assert set(names) <= set(FOLDERS[: FOLDERS.index(path.parent.name)]), path
 
 
+@pytest.mark.tour
 @pytest.mark.parametrize(
     "path", [path for path in FILES if ">>>" in path.read_text()], ids=lambda path: path.stem
 )

@@ -32,6 +32,7 @@ CASES = {
 }
 
 
+@pytest.mark.tour
 @pytest.mark.parametrize(
     ("name", "method"), [(name, method) for name, kind in zoo.ZOO.items() for method in kind.methods]
 )
