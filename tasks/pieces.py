@@ -82,7 +82,7 @@ def padded(clip: Clip) -> Clip:
 def excerpt(clip: Clip, seconds: float, count: int = 12) -> Clip:
     """The clip if it is short, or else the loudest stretch from each of `count` parts of it, joined."""
     size = round(seconds * clip.rate / count)
-    if len(clip) <= size * count:
+    if clip.duration <= seconds or len(clip) <= size * count:
         return clip
     blocks = clip.samples[..., : len(clip) // size * size].reshape(clip.channels, -1, size)
     loudness = np.array([blocks[:, at].var(axis=-1).sum() for at in range(blocks.shape[1])])

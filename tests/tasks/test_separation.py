@@ -109,3 +109,8 @@ def test_a_silent_or_single_reference_gives_nan():
     np.testing.assert_allclose(sir(sources, estimates), [20, 20, np.nan], atol=0.5)
     np.testing.assert_allclose(sdr(sources, estimates), [20, 20, np.nan], atol=0.5)
     assert np.isnan(sir(sources[:1], estimates[:1])).all()
+
+
+def test_a_clip_of_exactly_an_excerpts_length_is_its_own_excerpt():
+    clip = Clip(np.random.default_rng(0).normal(size=(2, 160_000)), 16000)
+    assert pieces.excerpt(clip, 10.0) is clip
