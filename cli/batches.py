@@ -69,7 +69,7 @@ def _jobs(options: Namespace) -> list[Namespace]:
             if folder != given.resolve() and folder.is_relative_to(given.resolve())
         ]
         found = audio_files(given) if given.is_dir() else [given]
-        earlier = [file for file in found if any(file.resolve().is_relative_to(folder) for folder in inner)]
+        earlier = {file for file in found if any(file.resolve().is_relative_to(folder) for folder in inner)}
         files |= {
             file.absolute(): file.relative_to(given) if given.is_dir() else Path(file.name)
             for file in found

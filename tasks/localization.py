@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from ..audio import HRTF, Clip, InputError
 from ..audio.errors import one_of, seed_number
-from ..audio.sofa import Directions, angles_between
+from ..audio.sofa import Directions, angles_between, unit_vectors
 from ..inference import Signal, Sources, binaural_fits, fit
 from ..inference.binaural_search import search
 from ..models import BinauralMixture, SpicMap
@@ -126,9 +126,7 @@ def localize(
     # Of directions that sound alike, such as all straight ahead and above, name the nearest to the front.
     ahead = 1 - 1e-6 * angles_between(directions, np.zeros((1, 2)))[:, 0]
     best = position if model.likelihood == "paper" else np.argmax(probabilities * ahead, axis=1)
-    order = np.argsort(
-        -np.sin(np.radians(directions[best, 0])) * np.cos(np.radians(directions[best, 1])), kind="stable"
-    )
+    order = np.argsort(-unit_vectors(directions[best])[:, 1], kind="stable")
 
     # The directions are found once, so that no source can change places between pieces.
     known, transform = replace(model, directions=directions[position]), posterior._program.layout.transform
