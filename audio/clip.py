@@ -1,5 +1,6 @@
 """A recording: its samples, its rate, and which samples were observed."""
 
+import base64
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
@@ -8,6 +9,7 @@ import soxr
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from .encoding import encode
 from .errors import InputError, whole_number
 
 MAX_CHANNELS = 64
@@ -73,8 +75,6 @@ class Clip:
         return f"Clip({self.duration:.3f} s, {self.rate} Hz, {layout}{missing})"
 
     def _repr_html_(self) -> str:
-        from .files import player  # files needs Clip
-
         return f"<div><code>{self!r}</code></div>{player(self)}"
 
     @property
@@ -187,3 +187,10 @@ def _checked_mask(mask: ArrayLike | None, length: int) -> Bool[np.ndarray, "time
             f"not {observed.dtype} shaped {observed.shape}."
         )
     return observed
+
+
+def player(clip: Clip) -> str:
+    """An HTML audio element that holds the clip, turned down if it would clip."""
+    samples = clip.samples * clip.mask
+    content = encode(samples / max(1.0, np.abs(samples).max()), clip.rate, "WAV", "PCM_16")
+    return f'<audio controls src="data:audio/wav;base64,{base64.b64encode(content).decode()}"></audio>'

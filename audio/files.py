@@ -1,18 +1,17 @@
 """Reading and writing audio files."""
 
-import base64
 import io
 import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import soundfile
 from jaxtyping import Float
 
 from .clip import MAX_CHANNELS, Clip, gap_mask, resample
+from .encoding import encode, encode_with_ffmpeg
 from .errors import InputError
 from .output import PathLike, check_output, whole_file
 
@@ -85,7 +84,7 @@ def save(path: PathLike, clip: Clip) -> None:
         warnings.warn(f"{path}: a peak of {peak:.2f} was limited to ±1. WAV would keep it.", stacklevel=2)
         samples = np.clip(samples, -1.0, 1.0)
     try:
-        content = (_encode_with_ffmpeg if encoding == "aac" else _encode)(
+        content = (encode_with_ffmpeg if encoding == "aac" else encode)(
             samples, clip.rate, container, encoding
         )
     except soundfile.LibsndfileError as error:
@@ -111,47 +110,6 @@ def audio_files(folder: Path) -> list[Path]:
     if not found:
         raise InputError(f"There are no audio files in {folder}. Check the path.")
     return found
-
-
-def player(clip: Clip) -> str:
-    """An HTML audio element that holds the clip, turned down if it would clip."""
-    samples = clip.samples * clip.mask
-    content = _encode(samples / max(1.0, np.abs(samples).max()), clip.rate, "WAV", "PCM_16")
-    return f'<audio controls src="data:audio/wav;base64,{base64.b64encode(content).decode()}"></audio>'
-
-
-def _encode(samples: Float[np.ndarray, "*channels time"], rate: int, container: str, encoding: str) -> bytes:
-    buffer, frames = io.BytesIO(), np.atleast_2d(samples).T
-    with soundfile.SoundFile(buffer, "w", rate, frames.shape[1], encoding, format=container) as sound:
-        # libsndfile's Vorbis encoder puts a whole write on the stack, so long ones crash it.
-        for start in range(0, len(frames), 2**15):
-            sound.write(frames[start : start + 2**15])
-    return buffer.getvalue()
-
-
-def _encode_with_ffmpeg(
-    samples: Float[np.ndarray, "*channels time"], rate: int, container: str, encoding: str
-) -> bytes:
-    import av  # slow to import
-
-    buffer, planes = io.BytesIO(), np.atleast_2d(samples).astype(np.float32)
-    layout = {1: "mono", 2: "stereo"}.get(len(planes), f"{len(planes)}c")
-    try:
-        # By default the length is kept only to the millisecond.
-        with av.open(buffer, "w", format=container, options={"movie_timescale": str(rate)}) as output:
-            stream: Any = output.add_stream(
-                encoding, rate=rate, layout=layout, options={"b": str(len(planes) * min(128_000, 4 * rate))}
-            )
-            for start in range(0, planes.shape[1], 2**15):
-                frame = av.AudioFrame.from_ndarray(
-                    np.ascontiguousarray(planes[:, start : start + 2**15]), "fltp", layout
-                )
-                frame.rate, frame.pts = rate, start
-                output.mux(stream.encode(frame))
-            output.mux(stream.encode())
-    except (av.FFmpegError, ValueError) as error:
-        raise InputError(f"M4A cannot hold {len(planes)} channel(s) at {rate} Hz. Save it as WAV.") from error
-    return buffer.getvalue()
 
 
 def _decode(content: bytes) -> tuple[Float[np.ndarray, "channels time"], int]:

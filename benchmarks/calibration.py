@@ -15,7 +15,7 @@ import numpy as np
 from audiobayes.audio import Clip
 from audiobayes.evaluation import calibrate, compare, hide_blocks
 from audiobayes.inference import fit
-from audiobayes.inference.kernels import sweeper
+from audiobayes.inference.core.hooks import sweeper
 from audiobayes.models import (
     GTF,
     GTFTNMF,

@@ -39,7 +39,7 @@ def main() -> None:
             )
             clip = Clip(clip.samples + noise, clip.rate)
         posterior = fit(GTF(bands=options.bands), clip, "nuts", progress=False)
-        r_hat, ess, divergences, _ = posterior._convergence
+        r_hat, ess, divergences, _ = posterior.convergence
         steps = posterior.stats["n_steps"].mean()
         print(
             f"| {name} | {r_hat:.3f} | {ess:.0f} | {divergences} | {steps:.0f} | {posterior.seconds:.0f} |",

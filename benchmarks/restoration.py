@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 from audiobayes.audio import Clip, load
 from audiobayes.audio.clip import runs
-from audiobayes.evaluation import baselines, coverage, pesq, snr, stoi, trials
+from audiobayes.evaluation import coverage, pesq, snr, stoi
+from audiobayes.evaluation.measures import baselines
+from audiobayes.evaluation.papers import trials
 from audiobayes.inference import Signal, fit
 from audiobayes.models import GTFTNMF
 from audiobayes.tasks import denoise, inpaint, train_speech

@@ -18,9 +18,10 @@ import numpy as np
 import pandas as pd
 from audiobayes.audio import istft, stft
 from audiobayes.evaluation import sdr
-from audiobayes.evaluation.mixtures import Mix, mixtures
-from audiobayes.inference import arviz_versions, fit, local_gaussian
-from audiobayes.inference import local_gaussian_fits as fits
+from audiobayes.evaluation.papers.mixtures import Mix, mixtures
+from audiobayes.inference import fit
+from audiobayes.inference.kernels.local_gaussian import fits, updates
+from audiobayes.inference.results import arviz_versions
 from audiobayes.models import LocalGaussian
 from audiobayes.tasks import Workers, separate
 
@@ -111,7 +112,7 @@ def speed(folder: Path) -> None:
                 model: Any = model, spread: bool = spread, outset: Any = outset, state: Any = first
             ) -> Any:
                 for _ in range(50):
-                    state = local_gaussian.step(model.prior, spread, outset.problem, state)[0]
+                    state = updates.step(model.prior, spread, outset.problem, state)[0]
                 return state
 
             seconds, compiling, _ = timed(fifty)

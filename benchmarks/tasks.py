@@ -22,10 +22,12 @@ import numpy as np
 import pandas as pd
 from audiobayes import tasks
 from audiobayes.audio import HRTF, Clip, example, save, stft
-from audiobayes.evaluation import baselines, snr, trials
-from audiobayes.evaluation.mixtures import mixtures
+from audiobayes.evaluation import snr
+from audiobayes.evaluation.measures import baselines
+from audiobayes.evaluation.papers import trials
+from audiobayes.evaluation.papers.mixtures import mixtures
 from audiobayes.models import Deformation, SpicMap
-from audiobayes.models.log_spectrogram import log_spectrogram
+from audiobayes.models.features.log_spectrogram import log_spectrogram
 
 RATE = trials.RATE
 NAMES = (

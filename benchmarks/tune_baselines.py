@@ -10,7 +10,9 @@ from pathlib import Path
 
 import numpy as np
 from audiobayes.audio.clip import runs
-from audiobayes.evaluation import baselines, snr, trials
+from audiobayes.evaluation import snr
+from audiobayes.evaluation.measures import baselines
+from audiobayes.evaluation.papers import trials
 
 WINDOWS = (32, 48, 64)
 DENOISERS = {

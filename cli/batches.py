@@ -14,7 +14,7 @@ from typing import Any
 from ..audio import InputError
 from ..audio.files import WRITABLE, audio_files
 from ..audio.output import all_or_none, check_output, whole_file
-from ..inference.progress import hidden
+from ..inference.core.progress import hidden
 from ..tasks import Workers
 from .printing import Outcome, plain, say
 

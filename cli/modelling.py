@@ -12,9 +12,9 @@ from ..audio.errors import finite_number
 from ..audio.files import header
 from ..audio.output import check_output
 from ..evaluation import demo as demonstration
-from ..evaluation import experiments
+from ..evaluation.papers import experiments
 from ..evaluation.reporting import QUALITY, verdict
-from ..models import GTF, BinauralMixture, LocalGaussian, Model, zoo
+from ..models import GTF, ZOO, Model
 from ..tasks import Workers
 from . import specs
 from .printing import Outcome, say
@@ -67,9 +67,7 @@ def fit(options: Namespace) -> Outcome:
     check_output(options.output, filter(None, [options.input, options.gaps, options.params]))
     if options.report and options.report.resolve() == options.output.resolve():
         raise InputError(f"The posterior and the report would both be {options.output}. Give two names.")
-    posterior = _fit(
-        model, method, _recording(options, not isinstance(model, LocalGaussian | BinauralMixture)), options
-    )
+    posterior = _fit(model, method, _recording(options, not model.multichannel), options)
     posterior.save(options.output)
     if options.report:
         evaluation.report(posterior, options.report, title=f"A model of {options.input.name}")
@@ -83,7 +81,7 @@ def fit(options: Namespace) -> Outcome:
         "warnings": posterior.warnings,
         "estimate": {name: value for name, value in posterior.estimate.items() if value.ndim < 2},
     }
-    return Outcome(f"{posterior._headline()}\n{table}\nWrote {options.output}", record)
+    return Outcome(f"{posterior.headline}\n{table}\nWrote {options.output}", record)
 
 
 def models(options: Namespace) -> Outcome:
@@ -95,7 +93,7 @@ def models(options: Namespace) -> Outcome:
             "presets": list(kind.presets),
             "summary": str(kind.__doc__).splitlines()[0],
         }
-        for name, kind in zoo.ZOO.items()
+        for name, kind in ZOO.items()
     ]
     lines = [f"{row['name']:<16}{', '.join(row['methods'])}\n{'':<16}{row['summary']}" for row in rows]
     return Outcome("\n".join([*lines, "", "The first method is the default of `fit`."]), {"models": rows})

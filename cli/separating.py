@@ -12,10 +12,11 @@ from .. import tasks
 from ..audio import Clip, load, read_gaps, save
 from ..audio.files import header
 from ..evaluation import plot_directions, plot_masks
-from ..evaluation.layer_plots import overview
-from ..evaluation.plots import save_figure
+from ..evaluation.plots.basic import save_figure
+from ..evaluation.plots.layers import overview
 from ..inference import Signal
-from ..models import SpicMap, netcdf
+from ..models import SpicMap
+from ..models.trained import netcdf
 from ..tasks.decomposition import check_duration
 from ..tasks.localization import MOST_CHOSEN
 from . import outputs, specs

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..audio import InputError
 from ..audio.errors import one_of
-from ..models import Dictionary, Model, SpicMap, zoo
+from ..models import Dictionary, Model, SpicMap, build
 
 
 def parse(spec: str, method: str | None = None, params: Path | None = None) -> tuple[Model, str]:
@@ -45,7 +45,7 @@ def _read(spec: str, dictionary: Dictionary | None) -> tuple[Model, str]:
         settings["dictionary"] = Dictionary.speech() if path == "speech" else Dictionary.load(path)
     if isinstance(path := settings.get("map"), str):
         settings["map"] = SpicMap.load(path)
-    return zoo.build(name.strip().lower(), settings), named
+    return build(name.strip().lower(), settings), named
 
 
 def _value(text: str) -> Any:

@@ -1,15 +1,17 @@
 """Comparing fits, measuring restorations, plots and reports."""
 
-from . import baselines
-from .calibration import Calibration, calibrate
-from .comparison import compare
-from .diagnostic_plots import plot_check, plot_graph, plot_ranks, plot_trace
-from .diagnostics import Diagnosis, diagnose
-from .joint import joint_test
-from .layer_plots import explore, plot_layer
-from .methods import compare_methods
-from .metrics import calibration_error, coverage, log_spectrogram_snr, pesq, snr, stoi
-from .plots import (
+from .checks.calibration import Calibration, calibrate
+from .checks.diagnostics import Diagnosis, diagnose
+from .checks.joint import joint_test
+from .checks.predictive import PredictiveCheck, predictive_check
+from .comparison.methods import compare_methods
+from .comparison.ranking import compare
+from .comparison.scores import hide_blocks
+from .measures import baselines
+from .measures.metrics import calibration_error, coverage, log_spectrogram_snr, pesq, snr, stoi
+from .measures.separation_metrics import mfcc_error, sdr, sir
+from .plots import explore
+from .plots.basic import (
     plot_comparison,
     plot_dictionary,
     plot_filter_bank,
@@ -17,11 +19,10 @@ from .plots import (
     plot_spectrogram,
     plot_waveform,
 )
-from .predictive import PredictiveCheck, predictive_check
+from .plots.checks import plot_check, plot_graph, plot_ranks, plot_trace
+from .plots.layers import plot_layer
+from .plots.sources import plot_bands, plot_directions, plot_masks
 from .reporting import report
-from .scores import hide_blocks
-from .separation_metrics import mfcc_error, sdr, sir
-from .source_plots import plot_bands, plot_directions, plot_masks
 
 __all__ = [
     "Calibration",

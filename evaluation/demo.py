@@ -13,10 +13,12 @@ from ..audio.output import check_output, whole_file
 from ..inference import Posterior, Signal, fit
 from ..models import GTF, GTFTNMF, ISNMF, ISTNMF
 from ..tasks import denoise, inpaint
-from . import metrics, plots, trials
-from .comparison import compare
+from .comparison.ranking import compare
+from .comparison.scores import hide_blocks
+from .measures import metrics
+from .papers import trials
+from .plots import basic as plots
 from .reporting import report, zoom
-from .scores import hide_blocks
 
 SNR_DB = 10.0
 GAPS = [(start, start + 0.012) for start in (0.35, 0.66, 1.31, 1.61)]

@@ -12,17 +12,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..audio import Clip, InputError
-from ..audio.clip import runs
-from ..audio.files import player
+from ..audio.clip import player, runs
 from ..audio.output import PathLike, check_output, whole_file
 from ..inference import Posterior, Signal
-from ..models.multichannel import Separable
-from . import metrics, plots
-from .comparison import TIED, compare
-from .diagnostic_plots import plot_check, plot_trace
-from .diagnostics import diagnose
-from .predictive import makes_sound, predictive_check
-from .source_plots import plot_masks
+from .checks.diagnostics import diagnose
+from .checks.predictive import makes_sound, predictive_check
+from .comparison.ranking import TIED, compare
+from .measures import metrics
+from .plots import basic as plots
+from .plots.checks import plot_check, plot_trace
+from .plots.sources import plot_masks
 
 QUALITY = (
     "SNR goes from {input_snr_db:.1f} dB to {output_snr_db:.1f} dB, "
@@ -52,10 +51,7 @@ def report(
     """
     check_output(path)
     named = {fits.label: fits} if isinstance(fits, Posterior) else fits
-    comparable = not any(
-        one.marginals or one.model is None or issubclass(one._program.family, Separable)
-        for one in named.values()
-    )
+    comparable = not any(one.marginals or one.model is None or one.separable for one in named.values())
     table = compare(named) if table is None and len(named) > 1 and comparable else table
     tables = [] if table is None else [table] if isinstance(table, pd.DataFrame) else table
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
@@ -101,11 +97,7 @@ def _section(name: str, posterior: Posterior, clean: Clip | None) -> dict[str, A
             posterior.summary().to_html(max_rows=130, float_format="{:.5g}".format, border=0)
         ),
     }
-    if (
-        isinstance(posterior.data, Clip)
-        and posterior.model is not None
-        and issubclass(posterior._program.family, Separable)
-    ):
+    if isinstance(posterior.data, Clip) and posterior.separable:
         return section | _sources(posterior)
     if not isinstance(posterior.data, Clip) or posterior.signal is None:
         players = {"Input": Markup(player(posterior.data))} if isinstance(posterior.data, Clip) else {}
@@ -115,7 +107,7 @@ def _section(name: str, posterior: Posterior, clean: Clip | None) -> dict[str, A
 
 def _checks(posterior: Posterior) -> str | None:
     """How the method ran, and whether replicas resemble the recording."""
-    sounding = posterior.model is not None and makes_sound(posterior._program)
+    sounding = posterior.model is not None and makes_sound(posterior.program)
     check = (
         predictive_check(posterior, replicas=20)
         if sounding and posterior.data.duration <= _CHECKED_SECONDS
@@ -160,11 +152,11 @@ def _marginals(posterior: Posterior) -> str | None:
     figure = Figure(figsize=(12, 3.2), layout="constrained")
     for ax, (name, grid) in zip(figure.subplots(1, len(grids), squeeze=False)[0], grids.items(), strict=True):
         rows, columns = (
-            posterior._coords.get(dim, np.arange(size))
-            for dim, size in zip(posterior._dims[name], grid.shape, strict=True)
+            posterior.coords.get(dim, np.arange(size))
+            for dim, size in zip(posterior.dims[name], grid.shape, strict=True)
         )
         ax.pcolormesh(columns, rows, grid, cmap="RdBu_r", vmin=0, vmax=posterior.marginals[name].shape[2] - 1)
-        labels = ("Time (s)", "Frequency (Hz)") if posterior._coords else ("Frame", "Bin")
+        labels = ("Time (s)", "Frequency (Hz)") if posterior.coords else ("Frame", "Bin")
         ax.set(title=f"{name}: blue is down, red is up", xlabel=labels[0], ylabel=labels[1])
     return plots.data_url(figure)
 

@@ -12,13 +12,15 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from ..audio import Clip, InputError
 from ..audio.errors import seed_number, whole_number
-from ..models import GTF, GTFTNMF, CirculantSubbandSum, Model, SubbandSum
-from . import convergence, kernels, labels, mcmc, optimise, signal, starts, svi
-from .gibbs import Gibbs
-from .posterior import Posterior
-from .program import Program, Values
-from .result import Options, Result
-from .target import Target
+from ..models import Model
+from .core import hooks
+from .core.program import Program, Values
+from .core.result import Options, Result
+from .core.target import Target
+from .methods import mcmc, optimise, svi
+from .methods.gibbs import Gibbs
+from .results import convergence, labels, signal
+from .results.posterior import Posterior
 
 _RUNNERS = {
     "nuts": mcmc.nuts,
@@ -65,6 +67,7 @@ def fit(
         inputs: Passed on to the program, such as `noise_sd`.
 
     >>> from audiobayes.audio import example
+    >>> from audiobayes.models import GTF
     >>> posterior = fit(GTF(bands=4), example("speech").cut(0.5, 0.7), "map")
     >>> posterior.estimate["frequency_hz"].shape
     (4,)
@@ -87,8 +90,8 @@ def fit(
         name = (
             type(method).__name__ if isinstance(method, MCMCKernel) else choose_method(program, method, label)
         )
-        if name == "kalman" and isinstance(model, GTF | GTFTNMF):
-            program = replace(program, model=replace(model, likelihood="kalman"))
+        if (form := hooks.variant(model, name)) is not model:
+            program = replace(program, model=form)
         chosen = method if isinstance(method, MCMCKernel) else name
         result = _run(program, chosen, _checked_init(program, init or {}), jax.random.key(seed), options)
         posterior = _posterior(program, result, label, name, seed)
@@ -105,9 +108,9 @@ def _run(program: Program, method: Any, init: Values, key: jax.Array, options: O
             raise InputError("A kernel of your own chooses its own start. Leave out init.")
         return mcmc.custom(method, program, None, key, options)
     if method not in _RUNNERS:
-        return kernels.ascend(program.model, program, method, init, key, options)
+        return hooks.ascend(program.model, program, method, init, key, options)
     start_key, run_key = jax.random.split(key)
-    start = starts.start(
+    start = hooks.start(
         program.model, program.arguments[0] if program.arguments else None, program.inputs, init
     )
     return _RUNNERS[method](Target.at(program, start, start_key), run_key, options)
@@ -118,11 +121,7 @@ def choose_method(program: Program, method: Any, label: str) -> str:
     if isinstance(program.model, Model):
         methods = program.model.methods
     else:
-        families = [program.sites[name].family for name in program.names("observed")]
-        exact = any(
-            issubclass(one, SubbandSum) and not issubclass(one, CirculantSubbandSum) for one in families
-        )
-        methods = Model.methods + (("kalman",) if exact else ())
+        methods = Model.methods + ("kalman",) * hooks.smoothed_exactly(program)
     if method is not None and method not in methods:
         raise InputError(f"{label} cannot be fitted by {method!r}. Its methods are {', '.join(methods)}.")
     return method or methods[0]

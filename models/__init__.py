@@ -1,20 +1,25 @@
 """The zoo: NumPyro programs and the distributions they need."""
 
-from .base import Model
+from dataclasses import fields
+from typing import Any
+
+from ..audio.errors import one_of
 from .binaural import BinauralMixture
-from .circulant import CirculantSubbandSum
 from .deformation import Deformation
-from .dictionary import Dictionary
+from .distributions.circulant import CirculantSubbandSum
+from .distributions.subband_sum import SubbandSum
+from .features.cues import interaural_cues
 from .gtf import GTF
 from .gtf_tnmf import GTFTNMF
-from .instruments import Instruments
 from .is_nmf import ISNMF
 from .is_tnmf import ISTNMF
 from .local_gaussian import LocalGaussian
 from .local_gtf import LocalGTF
-from .spic import SpicMap, interaural_cues
-from .subband_sum import SubbandSum
+from .parts.base import Model
 from .timbre import Timbre
+from .trained.dictionary import Dictionary
+from .trained.instruments import Instruments
+from .trained.spic import SpicMap
 
 __all__ = [
     "GTF",
@@ -34,3 +39,25 @@ __all__ = [
     "Timbre",
     "interaural_cues",
 ]
+
+
+ZOO: dict[str, type[Model]] = {
+    model.name: model
+    for model in (GTF, ISNMF, ISTNMF, GTFTNMF, LocalGTF, LocalGaussian, BinauralMixture, Deformation, Timbre)
+}
+"""The built-in models by the names that saved files and the command line use."""
+
+
+def build(name: str, settings: dict[str, Any]) -> Model:
+    """The model of this name with these settings."""
+    one_of("The model", name, ZOO)
+    settings = dict(settings)
+    preset = settings.pop("preset", None)
+    for setting in settings:
+        one_of(f"A setting of {name}", setting, [field.name for field in fields(ZOO[name])])
+    return ZOO[name](**settings) if preset is None else ZOO[name].preset(preset, **settings)
+
+
+def describe(model: Any) -> dict[str, Any] | None:
+    """What `build` needs, or None for a model from outside the zoo, a subclass included."""
+    return {"name": model.name, "settings": model.settings()} if type(model) in ZOO.values() else None

@@ -13,10 +13,12 @@ from jaxtyping import Bool, Float
 from ..audio import Clip, InputError
 from ..audio.errors import finite_number, one_of, whole_number
 from ..audio.sofa import checked_directions, nearest, unit_vectors
-from .base import Model, prior_size, sample_array
-from .cue_mixture import CueMixture, Talkers
-from .multichannel import Layout, mixture_clip
-from .spic import Cues, SpicMap, binaural_stft, interaural_cues, on_grid
+from .distributions.cue_mixture import CueMixture, Talkers
+from .features.cues import Cues, binaural_stft, interaural_cues
+from .features.multichannel import Layout
+from .features.recording import mixture_clip, prior_size
+from .parts.base import Model, sample_array
+from .trained.spic import SpicMap, on_grid
 
 PRIOR_SHAPE = 3.0
 """Of the priors on the cues' spread at each frequency: they are worth six bins."""
@@ -26,7 +28,7 @@ _TIGHT = 0.2  # a map's variances are mostly those of weak bins, which are not s
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class Ears:
     """A recording and the map, at the frequencies that both have. For prior draws, `cues` is None.
 
     Attributes:
@@ -76,6 +78,8 @@ class BinauralMixture(Model):
     overlap: int = 4
 
     name: ClassVar[str] = "binaural"
+    multichannel: ClassVar[bool] = True
+    trained: ClassVar[dict[str, Any]] = {"map": SpicMap}
     bulky: ClassVar[tuple[str, ...]] = ("weight", "level_variance", "phase_precision")
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "paper": {"likelihood": "paper", "overlap": 8, "behind": 1.0}
@@ -118,7 +122,7 @@ class BinauralMixture(Model):
     def spic(self) -> SpicMap:
         return SpicMap.kemar() if self.map is None else self.map
 
-    def scene(self, clip: Any = None, *, silence: Any = None, rate: Any = None, length: Any = None) -> Scene:
+    def scene(self, clip: Any = None, *, silence: Any = None, rate: Any = None, length: Any = None) -> Ears:
         """Analyse the program's arguments."""
         if clip is not None:
             quiet = None if silence is None else np.atleast_2d(np.asarray(silence, float))
@@ -130,7 +134,7 @@ class BinauralMixture(Model):
         flat = np.ones(transform.values.shape[1:])
         return replace(self._beside_map(Cues(flat, flat, flat > 0, flat, transform)), cues=None)
 
-    def _beside_map(self, found: Cues) -> Scene:
+    def _beside_map(self, found: Cues) -> Ears:
         transform = found.transform
         bins = int(np.sum(transform.frequencies <= self.spic.top_hz))
         if (count := found.significant[:bins].sum()) < _FEWEST_BINS:
@@ -149,7 +153,7 @@ class BinauralMixture(Model):
                 nearest(self.spic.directions, self.directions)[:, None] == np.arange(prior.shape[1])
             )
         level, none = float(np.sqrt(np.mean(np.abs(transform.values) ** 2))), np.zeros(self.sources, int)
-        return Scene(
+        return Ears(
             np.stack([found.level[:bins], found.phase[:bins]]),
             found.significant[:bins],
             found.clearance[:bins],
@@ -197,6 +201,6 @@ class BinauralMixture(Model):
 
 
 @lru_cache(maxsize=2)  # a program runs several times on one clip
-def _scene(model: BinauralMixture, clip: Clip, silence: tuple[bytes, int] | None) -> Scene:
+def _scene(model: BinauralMixture, clip: Clip, silence: tuple[bytes, int] | None) -> Ears:
     quiet = None if silence is None else Clip(np.frombuffer(silence[0]).reshape(silence[1], -1), clip.rate)
     return model._beside_map(interaural_cues(clip, quiet, model.threshold_db, model.overlap))

@@ -14,10 +14,11 @@ from jaxtyping import Bool, Float
 from ..audio import Clip, InputError
 from ..audio.errors import finite_number, whole_number
 from ..audio.mel import cosines
-from .base import Model, mono_clip, sample_array
-from .envelope import through_peaks
-from .field import VARIANCE_RANGE, Field
-from .log_spectrogram import log_spectrogram
+from .distributions.field import VARIANCE_RANGE, Field
+from .features.envelope import through_peaks
+from .features.log_spectrogram import log_spectrogram
+from .features.recording import mono_clip
+from .parts.base import Model, sample_array
 
 FORMANTS = Field(reach=4, fractions=(0.0,), patch=21, stiffness=(0.3, 1.5), weight=0.1)
 FORMANT_SD = 1.5

@@ -11,12 +11,12 @@ from jaxtyping import Float
 
 from ..audio import Clip, InputError
 from ..audio.errors import one_of, whole_number
-from . import priors
-from .bank import BankModel
-from .base import FLOOR_DB, Waveform, constant, known_noise_variance, waveform
-from .circulant import CirculantSubbandSum
-from .priors import Range
-from .subband_sum import SubbandSum
+from .distributions.circulant import CirculantSubbandSum
+from .distributions.subband_sum import SubbandSum
+from .features.recording import FLOOR_DB, Waveform, constant, known_noise_variance, waveform
+from .parts import priors
+from .parts.bank import BankModel
+from .parts.priors import Range
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -11,12 +11,13 @@ from jaxtyping import Float
 
 from ..audio import Clip, InputError
 from ..audio.errors import finite_number, one_of
-from .bank import BankModel
-from .base import constant, mono_clip
-from .nmf import TemporalModel
-from .priors import Range
-from .spectrogram import FLOOR, Frames, Spectrogram
-from .subband_sum import SubbandSum, ar1_terms
+from .distributions.spectrogram import Spectrogram
+from .distributions.subband_sum import SubbandSum
+from .features.frames import FLOOR, Frames, between_frames
+from .features.recording import constant, mono_clip
+from .parts.bank import BankModel, window_spectra
+from .parts.nmf import TemporalModel
+from .parts.priors import Range
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -88,7 +89,7 @@ class GTFTNMF(TemporalModel, BankModel):
             psi,
             jnp.full(self.bands, level),
             jnp.full(length, level * (noise[0, 0] + FLOOR)),
-            amplitude=_between_frames(jnp.sqrt(variances), frames),
+            amplitude=between_frames(jnp.sqrt(variances), frames),
             mask=None if source is None else source.mask,
             offset=constant(frames.offset),
             sharp=self.sharp,
@@ -111,24 +112,3 @@ class GTFTNMF(TemporalModel, BankModel):
         if self.dictionary is not None:
             found |= {"bands": len(self.dictionary.atoms), "bank": "fixed", "sharp": self.dictionary.sharp}
         return found
-
-
-def window_spectra(
-    omega: Float[Array, "bands"], psi: Float[Array, "bands"], sharp: bool, window: Float[np.ndarray, "size"]
-) -> Float[Array, "frequency bands"]:
-    """The power that a band of unit variance puts in each STFT bin: its spectrum seen through the window."""
-    lags, size = np.arange(len(window)), len(window)
-    centres, decays, shares = (part[:, None] for part in ar1_terms(omega, psi, jnp.ones(len(omega)), sharp))
-    covariance = (shares * jnp.exp(lags * jnp.log(decays)) * jnp.cos(lags * centres)).reshape(
-        -1, len(omega), size
-    )
-    taper = np.correlate(window, window, "full")[size - 1 :] * np.where(lags, 2.0, 1.0)
-    return jnp.maximum(jnp.fft.rfft(covariance.sum(axis=0) * taper).real.T, 0.0)
-
-
-def _between_frames(values: Float[Array, "bands frames"], frames: Frames) -> Float[Array, "bands time"]:
-    """Straight lines between the frames' centres."""
-    hop, size, length = frames.transform.hop, len(frames.transform.window), frames.transform.length
-    padded = jnp.pad(values, ((0, 0), (1, 1)), mode="edge")
-    lines = padded[:, :-1, None] + jnp.diff(padded)[:, :, None] * (np.arange(hop) / hop)
-    return lines.reshape(len(values), -1)[:, size // 2 : size // 2 + length]

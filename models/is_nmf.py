@@ -10,9 +10,12 @@ import numpyro.distributions as dist
 from jaxtyping import Float
 
 from ..audio.errors import finite_number
-from .base import constant, sample_array
-from .nmf import NMFModel, Scene
-from .spectrogram import Spectrogram
+from .distributions.spectrogram import Spectrogram
+from .features.frames import Scene
+from .features.recording import constant
+from .parts.activations import trained_layer
+from .parts.base import sample_array
+from .parts.nmf import NMFModel
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -89,7 +92,7 @@ class ISNMF(NMFModel):
         return (
             None
             if self.dictionary is None
-            else 100 * self.scale * self.dictionary._layer(scene.frames, 1).atoms
+            else 100 * self.scale * trained_layer(self.dictionary, scene.frames, 1).atoms
         )
 
     def exchangeable(self) -> dict[str, str]:

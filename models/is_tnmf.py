@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from .nmf import TemporalModel
-from .spectrogram import Spectrogram
+from .distributions.spectrogram import Spectrogram
+from .parts.nmf import TemporalModel
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -11,14 +11,15 @@ from jaxtyping import Complex, Float
 
 from ..audio import Clip, InputError, stft
 from ..audio.errors import finite_number, one_of, whole_number
-from . import mixing
-from .base import PRIOR_LEVEL_DB, Model, constant, prior_size, sample_array
+from .distributions.spatial_gaussian import SpatialGaussian
+from .features import mixing
+from .features.frames import synthesise
+from .features.mixing import Mixing
+from .features.multichannel import Layout, centred_stft
+from .features.recording import PRIOR_LEVEL_DB, constant, mixture_clip, prior_size
 from .is_nmf import ISNMF
-from .mixing import Mixing
-from .multichannel import Layout, centred_stft, mixture_clip
-from .source_variances import InverseGammaField, LowRank, VariancePrior
-from .spatial_gaussian import SpatialGaussian
-from .spectrogram import synthesise
+from .parts.base import Model, sample_array
+from .parts.source_variances import InverseGammaField, LowRank, VariancePrior
 
 VARIANCES = ("hybrid", "neighbours", "nmf", "independent")
 SPATIAL_SCALE = 0.01
@@ -98,6 +99,7 @@ class LocalGaussian(Model):
 
     name: ClassVar[str] = "local-gaussian"
     methods: ClassVar[tuple[str, ...]] = ("vb", "em", "gibbs", "nuts", "svi")
+    multichannel: ClassVar[bool] = True
     bulky: ClassVar[tuple[str, ...]] = ("variance", "patches", "atoms", "activations")
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         name: {"variances": "independent", "narrowband": True, "floor_db": -120.0} | settings

@@ -11,10 +11,11 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float
 
 from ..audio.errors import finite_number, whole_number
-from . import priors
-from .base import Model, mono_clip, waveform
-from .subband_sum import SubbandSum
-from .survey import WIDE_BANDS, Survey, survey
+from .distributions.subband_sum import SubbandSum
+from .features.recording import mono_clip, waveform
+from .features.survey import WIDE_BANDS, Survey, survey
+from .parts import priors
+from .parts.base import Model
 
 # Changes over the clip are sums of cosines. These are the prior scales of the slowest few.
 _WARP_TERMS, _TERMS = 8, 3

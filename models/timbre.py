@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float
 
 from ..audio import InputError
 from ..audio.errors import finite_number, whole_number
-from .base import Model, sample_array
+from .distributions.autoregressive import Autoregressive
+from .parts.base import Model, sample_array
 
 VARIANCE_SHAPE, VARIANCE_SCALE = 2.0, 50.0  # dB²
 SLOPE_SD = 0.06
@@ -129,27 +130,3 @@ class Timbre(Model):
             "classes": whole_number("classes", self.classes),
             "semitones": finite_number("semitones", self.semitones, above=1),
         }
-
-
-class Autoregressive(dist.Distribution):
-    """Rows d with d = mean + slopes @ d + noise, of which the first few entries are observed."""
-
-    support = dist.constraints.real_vector
-    pytree_data_fields = ("centre", "slopes", "noise_variance", "observed")
-
-    def __init__(self, centre: Any, slopes: Any, noise_variance: Any, observed: Any) -> None:
-        self.centre, self.slopes, self.noise_variance, self.observed = (
-            centre,
-            slopes,
-            noise_variance,
-            observed,
-        )
-        super().__init__(batch_shape=centre.shape[:1], event_shape=centre.shape[1:], validate_args=False)
-
-    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
-        each = dist.Normal(self.centre + value @ self.slopes.T, jnp.sqrt(self.noise_variance)).log_prob(value)
-        return jnp.sum(self.observed * each, axis=-1)
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
-        driven = dist.Normal(self.centre, jnp.sqrt(self.noise_variance)).sample(key, sample_shape)
-        return driven @ jnp.linalg.inv(jnp.eye(len(self.slopes)) - self.slopes).T

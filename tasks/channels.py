@@ -8,8 +8,8 @@ import numpy as np
 
 from ..audio import Clip, InputError
 from ..inference import Signal
-from ..inference.signal import certain
-from ..models.base import mono_clip
+from ..inference.results.signal import certain
+from ..models.features.recording import mono_clip
 
 
 def checked_clip(clip: Any, name: str = "The recording") -> Clip:

@@ -13,12 +13,13 @@ from scipy.special import entr
 
 from ..audio import Clip, InputError
 from ..audio.errors import one_of
-from ..inference import fit, holes
-from ..inference.progress import bar
+from ..inference import fit
+from ..inference.core.progress import bar
+from ..inference.kernels.deformation import holes
 from ..models import Deformation
-from ..models.base import mono_clip
 from ..models.deformation import FORMANTS
-from ..models.log_spectrogram import log_spectrogram, masked
+from ..models.features.log_spectrogram import log_spectrogram, masked
+from ..models.features.recording import mono_clip
 from . import pieces, selection
 from .channels import checked_clip
 

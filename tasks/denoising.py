@@ -10,10 +10,11 @@ from scipy.ndimage import uniform_filter1d
 
 from ..audio import Clip, InputError, resample, stft
 from ..audio.errors import finite_number, one_of, seed_number
-from ..inference import Signal, fit, piecewise
+from ..inference import Signal, fit
+from ..inference.kernels.nmf import piecewise
 from ..models import GTF, ISTNMF, Dictionary, Model
-from ..models.nmf import NMFModel, TemporalModel
-from ..models.noise import quiet_spectrum
+from ..models.features.noise_spectrum import quiet_spectrum
+from ..models.parts.nmf import NMFModel, TemporalModel
 from . import pieces
 from .channels import checked_clip, each_channel
 

@@ -12,14 +12,16 @@ from ..audio import Clip, InputError
 from ..audio.autoregression import interpolate
 from ..audio.clip import runs
 from ..audio.errors import seed_number
-from ..inference import Posterior, Signal, averaging, fit, local
-from ..inference.progress import bar
-from ..inference.signal import certain
-from ..inference.threads import thread_map
+from ..inference import Posterior, Signal, fit
+from ..inference.core import averaging
+from ..inference.core.progress import bar
+from ..inference.core.threads import thread_map
+from ..inference.kernels.subbands import local
+from ..inference.results.signal import certain
 from ..models import GTF, LocalGTF, Model, SubbandSum
-from ..models.base import MIN_SAMPLES
-from ..models.nmf import NMFModel
-from ..models.survey import survey
+from ..models.features.recording import MIN_SAMPLES
+from ..models.features.survey import survey
+from ..models.parts.nmf import NMFModel
 from . import pieces
 from .channels import checked_clip, each_channel
 
@@ -95,8 +97,8 @@ def _in_gaps(posterior: Posterior) -> Signal:
             return observed.noise_variance
         return observed.frames.level * observed.noise.mean()
 
-    picked = averaging.spread(posterior._values, 16)
-    noise_sd = np.sqrt(np.mean(list(averaging.for_each(posterior._program, noise, picked)), axis=0))
+    picked = averaging.spread(posterior.chains, 16)
+    noise_sd = np.sqrt(np.mean(list(averaging.for_each(posterior.program, noise, picked)), axis=0))
 
     def draws(count: int, seed: int) -> Float[np.ndarray, "count time"]:
         hiss = noise_sd * np.random.default_rng([seed, 1]).normal(size=(count, len(clip)))

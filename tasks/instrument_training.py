@@ -17,10 +17,11 @@ from ..audio.files import audio_files
 from ..audio.output import PathLike
 from ..audio.pitch import midi
 from ..inference import Posterior, fit
-from ..models import Instruments, Timbre, harmonic_bands
-from ..models.harmonic_bands import FRAMES, SPAN_SECONDS, Notes, measure_notes, spectra
-from ..models.instruments import PITCHES
+from ..models import Instruments, Timbre
+from ..models.features import harmonic_bands
+from ..models.features.harmonic_bands import FRAMES, SPAN_SECONDS, Notes, measure_notes, spectra
 from ..models.timbre import SLOPE_SD
+from ..models.trained.instruments import PITCHES
 from .channels import checked_clip
 
 RATE = 24000
@@ -160,7 +161,7 @@ def _predictive(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, np.ndarra
     """Each difference's mean and variance at every class and pitch, given the lower ones, and their slopes."""
     model: Any = posterior.model
     features = model.features(*np.indices((model.classes, PITCHES)).reshape(2, -1))
-    weights = np.concatenate([posterior._values[name] for name in features], axis=3)
+    weights = np.concatenate([posterior.chains[name] for name in features], axis=3)
     design, weights = np.column_stack(list(features.values())), weights.reshape(-1, *weights.shape[2:])
     curves = (design @ weights[:, step].T for step in range(weights.shape[1]))
     mean, variance = np.transpose([(one.mean(axis=1), one.var(axis=1)) for one in curves], (1, 2, 0))

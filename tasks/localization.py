@@ -12,10 +12,11 @@ from jaxtyping import Bool, Float
 from ..audio import HRTF, Clip, InputError
 from ..audio.errors import one_of, seed_number
 from ..audio.sofa import Directions, angles_between, unit_vectors
-from ..inference import Signal, Sources, binaural_fits, fit
-from ..inference.binaural_search import search
+from ..inference import Signal, Sources, fit
+from ..inference.kernels.binaural import fits as binaural_fits
+from ..inference.kernels.binaural.search import search
 from ..models import BinauralMixture, SpicMap
-from ..models.multichannel import mixture_clip
+from ..models.features.recording import mixture_clip
 from . import pieces
 from .channels import checked_clip
 
@@ -117,9 +118,9 @@ def localize(
         model = replace(model, sources=int(comparison.index[comparison.chosen][0]))
     whole = clip.duration <= _EXCERPT_SECONDS and len(clip) <= _PIECE_SAMPLES
     posterior = fit(model, sample, method, seed=seed, progress=progress, **inputs)
-    drawn = posterior._values["position"][0].T
+    drawn = posterior.chains["position"][0].T
     position = np.array([np.bincount(one).argmax() for one in drawn])
-    found = search(model.scene(posterior._program.arguments[0], **inputs))
+    found = search(model.scene(posterior.program.arguments[0], **inputs))
     if not found.matched:
         warnings.warn(binaural_fits.MISMATCH, stacklevel=2)
     directions, probabilities = model.spic.directions, found.probabilities(position, seed)
@@ -129,7 +130,7 @@ def localize(
     order = np.argsort(-unit_vectors(directions[best])[:, 1], kind="stable")
 
     # The directions are found once, so that no source can change places between pieces.
-    known, transform = replace(model, directions=directions[position]), posterior._program.layout.transform
+    known, transform = replace(model, directions=directions[position]), posterior.program.layout.transform
 
     def split(piece: Clip) -> Sources:
         if whole:
@@ -138,7 +139,10 @@ def localize(
 
     overlap = transform.hop * round(min(_OVERLAP_SECONDS * clip.rate, _PIECE_SAMPLES / 4) / transform.hop)
     parts = pieces.spans(len(clip), _PIECE_SAMPLES, overlap, transform.hop)
-    joined, masks = pieces.SourceStitcher(clip, parts, model.sources, split), pieces.Frames(clip, transform)
+    joined, masks = (
+        pieces.SourceStitcher(clip, parts, model.sources, split),
+        pieces.FrameStitcher(clip, transform),
+    )
     for span, one in joined.run("separating", progress):
         if one is not None:
             size = np.abs(one.coefficients.values)  # the masks add up to one

@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from ..audio import STFT, Clip
 from ..inference import Signal, Sources
-from ..inference.progress import bar
-from ..inference.signal import certain
+from ..inference.core.progress import bar
+from ..inference.results.signal import certain
 
 PIECE_SECONDS, _OVERLAP_SECONDS = 33.0, 0.5
 _SIZES_AN_OCTAVE = 3
@@ -171,7 +171,7 @@ class SourceStitcher:
         return self._separated(cut(self._clip, span))[1][index]
 
 
-class Frames:
+class FrameStitcher:
     """Values for each STFT frame of a clip, from those of its pieces. Frames of a silent piece are NaN.
 
     The pieces must start at multiples of the hop.

@@ -12,8 +12,9 @@ from scipy.special import softmax
 from ..audio import Clip, InputError
 from ..audio.errors import one_of, whole_number
 from ..audio.pitch import find_pitches, hertz, midi, note_name
-from ..inference import missing_features
-from ..models import Instruments, harmonic_bands
+from ..inference.kernels.timbre import missing_features
+from ..models import Instruments
+from ..models.features import harmonic_bands
 from .channels import checked_clip
 
 MASKS = ("posterior", "smoothness", "all")

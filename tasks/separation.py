@@ -10,9 +10,9 @@ from jaxtyping import Float
 from ..audio import Clip, InputError
 from ..audio.errors import one_of, seed_number
 from ..inference import Cepstra, Posterior, Signal, Sources, fit, mfcc
-from ..inference.sources import infer_sources
+from ..inference.results.sources import infer_sources
 from ..models import LocalGaussian
-from ..models.multichannel import mixture_clip
+from ..models.features.recording import mixture_clip
 from . import pieces
 from .channels import checked_clip
 
@@ -104,10 +104,10 @@ def separate(
                 STARTS if method in ("em", "vb") and model.variances in ("hybrid", "nmf") else 1
             )
         ]
-        return infer_sources(fits[0]._program, [one._basis for one in fits])
+        return infer_sources(fits[0].program, [one.basis for one in fits])
 
     joined = pieces.SourceStitcher(clip, parts, count, split)
-    features, bands = pieces.Frames(clip, layout.transform), min(40, max(1, hop // 4))
+    features, bands = pieces.FrameStitcher(clip, layout.transform), min(40, max(1, hop // 4))
     for span, found in joined.run("separating", progress):
         if found is not None:
             cepstra = mfcc(found, bands=bands, coefficients=min(20, bands))

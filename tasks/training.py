@@ -9,12 +9,14 @@ from jaxtyping import Float
 
 from ..audio import Clip, InputError, resample
 from ..audio.errors import one_of, seed_number, whole_number
-from ..inference import Posterior, fit, stochastic_em
-from ..inference.piecewise import Piece, single
-from ..models import GTFTNMF, ISTNMF, Dictionary, priors
-from ..models.activations import squared_exponential
-from ..models.nmf import NMFModel, TemporalModel
-from ..models.spectrogram import Frames, analyse
+from ..inference import Posterior, fit
+from ..inference.kernels.nmf import stochastic_em
+from ..inference.kernels.nmf.piecewise import Piece, single
+from ..models import GTFTNMF, ISTNMF, Dictionary
+from ..models.features.frames import Frames, analyse
+from ..models.parts import priors
+from ..models.parts.activations import squared_exponential
+from ..models.parts.nmf import NMFModel, TemporalModel
 from .channels import checked_clip
 
 RATE = 16000

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from ..audio import InputError
 from ..audio.errors import whole_number
-from ..inference.progress import bar
+from ..inference.core.progress import bar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")

@@ -6,8 +6,9 @@ import numpyro.distributions as dist
 import pytest
 from audiobayes.audio import Clip
 from audiobayes.evaluation import compare, diagnose, predictive_check, report
-from audiobayes.inference import Posterior, arviz_versions, fit
-from audiobayes.models import SubbandSum, zoo
+from audiobayes.inference import Posterior, fit
+from audiobayes.inference.results import arviz_versions
+from audiobayes.models import ZOO, SubbandSum, build
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* by (nuts|gibbs|svi|map|kalman|vb|em|mu|bp|exact)")
 
@@ -34,10 +35,10 @@ CASES = {
 
 @pytest.mark.tour
 @pytest.mark.parametrize(
-    ("name", "method"), [(name, method) for name, kind in zoo.ZOO.items() for method in kind.methods]
+    ("name", "method"), [(name, method) for name, kind in ZOO.items() for method in kind.methods]
 )
 def test_fit_summarise_save_load_diagnose_and_report(name, method, tmp_path):
-    model = zoo.build(name, CASES[name][0])
+    model = build(name, CASES[name][0])
     posterior = fit(model, CASES[name][1], method, chains=1, draws=50, warmup=10, steps=20)
     if posterior.kind == "point":
         assert set(posterior.to_arviz()["point_estimate"]) == set(posterior.estimate)

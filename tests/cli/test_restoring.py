@@ -5,7 +5,8 @@ import pytest
 import soundfile
 from audiobayes.audio import Clip, example, load, save
 from audiobayes.cli import main
-from audiobayes.evaluation import snr, trials
+from audiobayes.evaluation import snr
+from audiobayes.evaluation.papers import trials
 
 SPEECH = example("speech").cut(0.1, 1.0)
 

@@ -14,9 +14,9 @@ from audiobayes.models import (
     LocalGTF,
     SubbandSum,
 )
-from audiobayes.models.activations import cosines
-from audiobayes.models.gtf_tnmf import window_spectra
-from audiobayes.models.noise import quiet_spectrum
+from audiobayes.models.features.noise_spectrum import quiet_spectrum
+from audiobayes.models.parts.activations import cosines
+from audiobayes.models.parts.bank import window_spectra
 from numpyro import handlers
 from numpyro.infer import Predictive
 from scipy.stats import gamma

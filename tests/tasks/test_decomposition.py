@@ -3,7 +3,9 @@ import pytest
 import xarray as xr
 from audiobayes.audio import Clip, InputError, load, resample, save
 from audiobayes.cli import main
-from audiobayes.evaluation import baselines, deformation_checks, explore, voices
+from audiobayes.evaluation import explore
+from audiobayes.evaluation.measures import baselines
+from audiobayes.evaluation.papers import deformation_checks, voices
 from audiobayes.tasks import decompose
 
 PITCH = np.linspace(150, 210, 16000)

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 from audiobayes.audio import Clip, InputError, example, resample
-from audiobayes.evaluation import baselines, coverage, pesq, snr, trials
+from audiobayes.evaluation import coverage, pesq, snr
+from audiobayes.evaluation.measures import baselines
+from audiobayes.evaluation.papers import trials
 from audiobayes.models import GTF, GTFTNMF, ISNMF, ISTNMF, LocalGTF
 from audiobayes.tasks import denoise, train_speech
 from scipy.signal import lfilter

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 from audiobayes.audio import Clip, InputError, example
-from audiobayes.evaluation import baselines, coverage, snr
+from audiobayes.evaluation import coverage, snr
+from audiobayes.evaluation.measures import baselines
 from audiobayes.models import GTF, GTFTNMF, ISNMF, ISTNMF
 from audiobayes.tasks import inpaint
 

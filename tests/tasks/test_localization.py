@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from audiobayes.audio import HRTF, Clip, InputError, example, load, resample, save
 from audiobayes.cli import main
-from audiobayes.evaluation import baselines, snr
+from audiobayes.evaluation import snr
+from audiobayes.evaluation.measures import baselines
 from audiobayes.tasks import localization, localize
 
 PLACES = [(50, 20), (-30, -10)]

@@ -8,7 +8,7 @@ from audiobayes.audio import Clip, InputError, example, resample, save
 from audiobayes.audio.pitch import midi, note_name
 from audiobayes.cli import main
 from audiobayes.evaluation import calibrate
-from audiobayes.inference import missing_features
+from audiobayes.inference.kernels.timbre import missing_features
 from audiobayes.models import Instruments, Timbre
 from audiobayes.tasks import recognize
 from hypothesis import given

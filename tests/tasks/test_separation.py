@@ -6,7 +6,7 @@ import xarray as xr
 from audiobayes.audio import Clip, InputError, load, save
 from audiobayes.cli import main
 from audiobayes.evaluation import coverage, sdr, sir, snr
-from audiobayes.evaluation.mixtures import mixtures
+from audiobayes.evaluation.papers.mixtures import mixtures
 from audiobayes.models import LocalGaussian
 from audiobayes.tasks import pieces, separate, separation
 from hypothesis import given

@@ -1,0 +1,1 @@
+"""Whether a fit, a model or a sampler can be trusted."""

@@ -1,0 +1,1 @@
+"""Ranking models by prediction, and holding methods against each other."""

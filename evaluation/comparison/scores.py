@@ -1,0 +1,91 @@
+"""Out-of-sample log predictive densities of one fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import logsumexp
+
+from ...audio import Clip, InputError
+from ...audio.errors import finite_number, whole_number
+from ...inference import Posterior
+from ...inference.core import averaging, hooks
+from ...inference.core.program import LARGE
+from ...inference.results import arviz_versions
+
+PARETO_K_LIMIT = 0.7
+# Where no draw's log weight differs from another's by this much, smoothing the weights changes nothing.
+_EVEN_WEIGHTS = 0.2
+_FEWEST_BLOCKS, _FEW_DRAWS = 4, 16
+
+
+class Scores(NamedTuple):
+    """A log density for each point or block, with where it starts, in samples."""
+
+    values: Float[np.ndarray, "points"]
+    starts: Int[np.ndarray, "points"]
+    effective_parameters: float = np.nan
+    pareto_k: Float[np.ndarray, "smoothed"] = np.empty(0)
+
+
+def hide_blocks(clip: Clip, length: int = 32, fraction: float = 0.05, seed: int = 0) -> Clip:
+    """Hide short blocks, spread over the clip. Fit models to the result, and `compare` scores them on the blocks.
+
+    Args:
+        length: Samples in a block, at most 128.
+        fraction: The share of the clip to hide, at most a third.
+
+    >>> from audiobayes.audio import example
+    >>> hide_blocks(example("speech")).hidden.shape
+    (77, 2)
+    """
+    length, fraction = whole_number("length", length), finite_number("fraction", fraction, above=0)
+    if length > hooks.LONGEST_HIDDEN or fraction > 1 / 3:
+        raise InputError(
+            f"Hide at most a third of the clip, in blocks of at most {hooks.LONGEST_HIDDEN} samples."
+        )
+    if len(clip.hidden):
+        raise InputError("This clip has hidden blocks already. Start from the whole clip.")
+    places = np.flatnonzero(clip.mask[: len(clip) // length * length].reshape(-1, length).all(axis=1))
+    count = int(fraction * len(places))
+    if count < _FEWEST_BLOCKS:
+        raise InputError(f"Only {count} blocks of {length} samples would be hidden. Use a longer clip.")
+    # One block from each stratum, never its last place, so that no two blocks touch.
+    generator = np.random.default_rng(whole_number("seed", seed, least=0))
+    starts = length * np.array([generator.choice(stratum[:-1]) for stratum in np.array_split(places, count)])
+    return Clip(clip.samples, clip.rate, clip.mask, np.stack([starts, starts + length], axis=1), clip.name)
+
+
+def leave_one_out(posterior: Posterior, max_draws: int) -> Scores:
+    """PSIS-LOO from exact conditionals. A point estimate is simply plugged in."""
+    table = posterior.pointwise(max_draws)
+    table = table.reshape(len(table), -1)
+    points = np.arange(table.shape[1])
+    if isinstance(posterior.data, Clip) and len(posterior.data) == len(points):
+        points = points[posterior.data.mask]
+    if posterior.kind == "point":
+        return Scores(table[0, points], points)
+
+    efficiency = 1.0
+    if posterior.convergence is not None:
+        efficiency = float(np.clip(posterior.convergence.ess_min / len(table), 0.05, 1.0))
+    values, within, pareto_k = np.empty(len(points)), 0.0, []
+    for part in np.array_split(np.arange(len(points)), -(-len(points) // 20_000)):
+        densities = table[:, points[part]]
+        within += np.sum(logsumexp(densities, axis=0, b=1 / len(table)))
+        values[part] = -logsumexp(-densities, axis=0, b=1 / len(table))
+        if (uneven := np.ptp(densities, axis=0) > _EVEN_WEIGHTS).any():
+            values[part[uneven]], k = arviz_versions.psis_loo(densities[:, uneven], efficiency)
+            pareto_k.append(k)
+    return Scores(values, points, within - values.sum(), np.concatenate([np.empty(0), *pareto_k]))
+
+
+def hidden_blocks(posterior: Posterior, max_draws: int) -> Scores:
+    """Each hidden block's predictive density, averaged over parameters that never saw any of them."""
+    program, clip = posterior.program, posterior.data
+    if len(program.names("observed")) != 1:
+        raise InputError(f"{posterior.label} must observe exactly one site to be scored on hidden blocks.")
+    # With thousands of parameters each draw is dear, and a block depends on few of them.
+    draws = averaging.spread(posterior.chains, max_draws if program.size <= LARGE else _FEW_DRAWS)
+    table = np.stack(list(hooks.held_out(program, draws, clip)))
+    return Scores(logsumexp(table, axis=0, b=1 / len(table)), clip.hidden[:, 0])

@@ -1,0 +1,120 @@
+"""How close an estimate is to the clean signal."""
+
+import importlib
+from types import ModuleType
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from ...audio import Clip, InputError, resample, stft
+from ...audio.spectrum import frames
+from ...inference import Signal
+
+Audio = Clip | Signal | Float[np.ndarray, "*channels time"]
+
+
+def snr(clean: Audio, estimate: Audio, where: Bool[np.ndarray, "time"] | None = None) -> float:
+    """The waveform's signal-to-noise ratio in dB, over all samples or those in `where`. NaN if silent.
+
+    >>> round(snr(np.ones(4), np.full(4, 0.9)), 6)
+    20.0
+    """
+    truth, guess = (part if where is None else part[..., where] for part in pair(clean, estimate))
+    with np.errstate(divide="ignore"):
+        return (
+            float(10 * np.log10(np.sum(truth**2) / np.sum((truth - guess) ** 2))) if truth.any() else np.nan
+        )
+
+
+def coverage(
+    clean: Audio, signal: Signal, probability: float = 0.9, where: Bool[np.ndarray, "time"] | None = None
+) -> float:
+    """The share of clean samples that lie within their credible intervals."""
+    truth, _ = pair(clean, signal)
+    low, high = signal.interval(probability)
+    inside = (low <= truth) & (truth <= high)
+    return float(np.mean(inside if where is None else inside[..., where]))
+
+
+def restoration(clean: Audio, damaged: Clip, signal: Signal) -> dict[str, float]:
+    """SNR before and after, and the coverage of 90% intervals, over the samples that the signal is unsure of."""
+    where = np.atleast_2d(signal.sd).max(axis=0) > 0
+    return {
+        "input_snr_db": snr(clean, damaged.samples * damaged.mask, where),
+        "output_snr_db": snr(clean, signal, where),
+        "coverage_90": coverage(clean, signal, 0.9, where),
+    }
+
+
+def pair(clean: Audio, estimate: Audio) -> tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]:
+    """The two as arrays, which must be of one shape."""
+    truth, guess = (
+        audio.samples
+        if isinstance(audio, Clip)
+        else audio.mean
+        if isinstance(audio, Signal)
+        else np.asarray(audio)
+        for audio in (clean, estimate)
+    )
+    if truth.shape != guess.shape:
+        raise InputError(
+            f"The clean signal is shaped {truth.shape} and the estimate {guess.shape}. Match them."
+        )
+    return truth, guess
+
+
+def log_spectrogram_snr(
+    clean: Audio, estimate: Audio, where: Bool[np.ndarray, "time"] | None = None
+) -> float:
+    """Turner and Sahani's measure, in dB: the SNR of each bin's log power over time, averaged over bins.
+
+    Windows are Hamming, 128 samples, at half overlap. A logarithm depends on the unit, so both
+    signals are first divided by the clean one's RMS. `where` keeps the frames that touch those samples.
+    """
+    truth, guess = pair(clean, estimate)
+    if not truth.any():
+        return np.nan
+    spectra = (
+        stft(Clip(part / np.sqrt(np.mean(truth**2)), 1), 128, 64, "hamming").values for part in (truth, guess)
+    )
+    kept = slice(None) if where is None else frames(1.0 * where, 128, 64).any(axis=-1)
+    true_log, log = (np.log(np.abs(values[..., kept]) ** 2 + 1e-10) for values in spectra)
+    with np.errstate(divide="ignore"):
+        return float(
+            np.mean(10 * np.log10(np.sum(true_log**2, axis=-1) / np.sum((true_log - log) ** 2, axis=-1)))
+        )
+
+
+def pesq(clean: Clip, estimate: Audio, wideband: bool = False) -> float:
+    """Perceived speech quality, from about 1 to 4.5; narrowband by default. NaN if there is no speech."""
+    library = _extra("pesq")
+    truth, guess = (resample(Clip(part, clean.rate).mono(), 16000).samples for part in pair(clean, estimate))
+    try:
+        return float(library.pesq(16000, truth, guess, "wb" if wideband else "nb")) if truth.any() else np.nan
+    except (library.PesqError, ValueError):
+        return np.nan
+
+
+def stoi(clean: Clip, estimate: Audio) -> float:
+    """Short-time objective intelligibility, up to 1. NaN for a silent reference."""
+    truth, guess = (np.atleast_2d(part).mean(axis=0) for part in pair(clean, estimate))
+    return float(_extra("pystoi").stoi(truth, guess, clean.rate)) if truth.any() else np.nan
+
+
+def _extra(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise InputError(f"This measure needs the package {name}. Run: pip install pesq pystoi") from None
+
+
+def calibration_error(probability: ArrayLike, right: ArrayLike, bins: int = 10) -> float:
+    """The expected gap between stated probabilities and how often they come true, over bins of equal width.
+
+    >>> round(calibration_error([0.9, 0.9], [True, False]), 3)
+    0.4
+    """
+    stated = np.asarray(probability, float)
+    gaps = np.bincount(np.minimum(stated * bins, bins - 1).astype(int), stated - np.asarray(right))
+    return float(np.abs(gaps).sum() / len(stated))

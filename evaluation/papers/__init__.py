@@ -1,0 +1,1 @@
+"""The papers' experiments, and the test material that they use."""

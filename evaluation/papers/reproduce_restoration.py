@@ -1,0 +1,150 @@
+"""The denoising and missing-data experiments of Turner and Sahani, section VII. See docs/reproduction.md."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ...audio import Clip
+from ...inference import Posterior, fit
+from ...inference.kernels.subbands import exact
+from ...models import GTF, GTFTNMF, ISNMF, ISTNMF, Dictionary
+from ...tasks import denoise, inpaint, train_speech
+from ..measures import baselines, metrics
+from . import claims, paper_figures, trials
+from .experiments import Findings, Setup
+
+TIME_CONSTANT_S = 0.047
+CONDITIONS = {"denoising": (-5.0, 5.0, 15.0), "inpainting": (0.62, 2.5, 8.0, 19.0)}  # dB of SNR; ms
+_GAPS = 10
+_QUIET_DB = -45.0  # the noise that models of clean speech are allowed, as in training
+
+
+def run(setup: Setup) -> Findings:
+    """Train on each speaker, and restore a damaged sentence of theirs with every method."""
+    speakers = trials.speakers(setup.data)[: 1 if setup.quick else None]
+    metrics.pesq(speakers[0].tests[0], speakers[0].tests[0])  # fails now if the package is missing
+    setup.say(f"Training on and testing {', '.join(speaker.name for speaker in speakers)}")
+    trial = partial(_trial, name=setup.name, quick=setup.quick, seed=setup.seed)
+    rows, snippets, dictionaries = zip(
+        *setup.workers.map(trial, enumerate(speakers), "speakers"), strict=True
+    )
+    scores = pd.DataFrame([row for part in rows for row in part])
+    shown = [snippet for part in snippets[:3] for snippet in part]
+    figures = {
+        "figure_2": paper_figures.dictionary(dictionaries[-1]),
+        f"figure_{3 if setup.name == 'denoising' else 4}": paper_figures.results(setup.name, scores, shown),
+    }
+    results = scores.groupby("method", sort=False)[list(claims.MEASURES)].mean().reset_index()
+    return Findings(
+        {"results": results, "claims": claims.judge(setup.name, scores)}, figures, {"scores": scores}
+    )
+
+
+def _trial(
+    item: tuple[int, trials.Speaker], name: str, quick: bool, seed: int
+) -> tuple[list, list, Dictionary]:
+    (index, speaker), conditions, rows, snippets = item, CONDITIONS[name][-2 if quick else 0 :], [], []
+    clean = trials.middle(speaker.tests[0], 1.0) if quick else speaker.tests[0]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*short of a mode")  # the paper too stops after so many steps
+        models = _train(speaker.training.samples.tobytes(), 8 if quick else 40, seed)
+        for place, condition in enumerate(conditions):
+            generator = np.random.default_rng([seed, index, place])
+            estimates = (_denoised if name == "denoising" else _filled)(
+                clean, condition, models, generator, seed
+            )
+            where = None if name == "denoising" else ~estimates["input"].mask
+            labels = {"speaker": speaker.name, "condition": condition}
+            rows += [
+                labels | {"method": method} | _score(clean, one, where) for method, one in estimates.items()
+            ]
+            if condition in conditions[-2:]:
+                snippets.append(
+                    (f"{speaker.name}, {condition:g} {'dB' if where is None else 'ms'}", clean, estimates)
+                )
+    return rows, snippets, models["GTF-tNMF"].dictionary
+
+
+@lru_cache(maxsize=6)  # both experiments use the same models
+def _train(samples: bytes, size: int, seed: int) -> dict[str, Any]:
+    speech = Clip(np.frombuffer(samples), trials.RATE)
+    quiet = {"noise_sd": speech.samples.std() * 10 ** (_QUIET_DB / 20)}
+    untrained = {
+        "NMF": ISNMF(size),
+        "tNMF": ISTNMF(size, time_constant_s=TIME_CONSTANT_S),
+        "GTF-tNMF, unadapted": GTFTNMF(size, size, time_constant_s=TIME_CONSTANT_S, bank="fixed"),
+        "GTF-tNMF": GTFTNMF(size, size, time_constant_s=TIME_CONSTANT_S),
+    }
+    banks = {"GTF, unadapted": GTF(size, bank="fixed"), "GTF": GTF(size)}
+    return {
+        name: fit(model, speech, "map", seed=seed, progress=False, **quiet) for name, model in banks.items()
+    } | {  # type: ignore[arg-type]
+        name: replace(
+            model,
+            dictionary=train_speech(
+                [speech], model, "mu" if name == "NMF" else "map", seed=seed, progress=False
+            ),
+        )
+        for name, model in untrained.items()
+    }
+
+
+def _smoothed(trained: Posterior, clip: Clip, noise_sd: float) -> Clip:
+    """The exact posterior mean under a GTF bank that was fitted to other speech."""
+    with jax.enable_x64(True):
+        program = replace(trained.program, data=clip, inputs={"noise_sd": noise_sd})
+        return Clip(exact.smooth(*program.observation(trained.estimate)).mean, clip.rate)
+
+
+def _denoised(
+    clean: Clip, snr_db: float, models: dict[str, Any], generator: np.random.Generator, seed: int
+) -> dict[str, Clip]:
+    noisy, sd = trials.add_noise(clean, snr_db, generator)
+    task = partial(denoise, noisy, noise_sd=sd, seed=seed, progress=False)
+    found = {"input": noisy} | {name: method(noisy, sd) for name, method in _CLASSICS.items()}
+    for name, model in models.items():
+        found[name] = (
+            _smoothed(model, noisy, sd)
+            if isinstance(model, Posterior)
+            else task(model=model, method=model.methods[0]).clip
+        )
+    return found | {claims.OURS: task().clip}
+
+
+def _filled(
+    clean: Clip, gap_ms: float, models: dict[str, Any], generator: np.random.Generator, seed: int
+) -> dict[str, Clip]:
+    holed, sd = trials.add_gaps(clean, gap_ms, _GAPS, generator), clean.samples.std() * 10 ** (_QUIET_DB / 20)
+    found = {"input": holed, "Janssen": baselines.janssen(holed)}
+    for name, model in models.items():
+        if isinstance(model, Posterior):
+            mean = _smoothed(model, holed, sd).samples
+        elif name != "NMF":  # as in the paper
+            mean = fit(model, holed, "map", seed=seed, progress=False, noise_sd=sd).signal.mean  # type: ignore[union-attr]
+        else:
+            continue
+        found[name] = Clip(np.where(holed.mask, holed.samples, mean), holed.rate)
+    return found | {claims.OURS: inpaint(holed, seed=seed, progress=False).clip}
+
+
+_CLASSICS: dict[str, Callable[[Clip, float], Clip]] = {
+    "spectral subtraction": baselines.spectral_subtraction,
+    "Wiener": baselines.wiener,
+    "log-MMSE": baselines.log_mmse,
+    "block thresholding": baselines.block_thresholding,
+}
+
+
+def _score(clean: Clip, estimate: Clip, where: np.ndarray | None) -> dict[str, float]:
+    values = (
+        metrics.snr(clean, estimate, where),
+        metrics.pesq(clean, estimate),
+        metrics.log_spectrogram_snr(clean, estimate, where),
+    )
+    return dict(zip(claims.MEASURES, values, strict=True))

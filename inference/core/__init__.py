@@ -1,0 +1,1 @@
+"""Programs, their posteriors as functions, and the hooks that families register with."""

@@ -1,0 +1,137 @@
+"""What a family of models can register, so that general code needs to know none of them.
+
+The first hooks are chosen by the model's class. The rest are chosen by the distribution that a
+program observes, so they also serve programs from outside the zoo.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import singledispatch, wraps
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+from numpyro.distributions import Distribution, Independent, MaskedDistribution
+
+from ...audio import STFT, Clip, InputError
+from .averaging import for_each
+from .program import Program, Values
+from .result import Options, Result
+from .target import Start
+
+LONGEST_HIDDEN = 128  # a hidden block is one block of the filter, and ψ^−length must not overflow
+
+
+class Sweeper(NamedTuple):
+    """A Gibbs kernel as pure functions of the program's sites.
+
+    Attributes:
+        start: From a key to values of the latent sites.
+        sweep: From latent values, observed values and a key to new latent values.
+        observed: The data's own observed values.
+    """
+
+    start: Callable[[Array], Values]
+    sweep: Callable[[Values, Values, Array], Values]
+    observed: Values
+
+
+@singledispatch
+def variant(model: Any, method: str) -> Any:
+    """The form of the model that a method fits, if it has a setting that the method implies."""
+    return model
+
+
+@singledispatch
+def start(model: Any, data: Any, inputs: Values, init: Values) -> Start:
+    """Good starting values, beginning from any in `init`. Outside the zoo there are only those."""
+    return Start(dict(init))
+
+
+@singledispatch
+def sweeper(model: Any, *arguments: Any, **inputs: Any) -> Sweeper:
+    """The Gibbs kernel for `model(*arguments, **inputs)`."""
+    raise InputError(f"{model!r} has no Gibbs kernel.")
+
+
+@singledispatch
+def ascend(model: Any, program: Program, method: str, init: Values, key: Array, options: Options) -> Result:
+    """Run the model's "mu", "em", "vb" or "bp"."""
+    raise InputError(f"{model!r} has no {method!r} kernel.")
+
+
+def _by_observation(default: Callable[..., Any]) -> Any:
+    """Like `singledispatch`, on the class of the distribution that the first argument, a program, observes."""
+    table = singledispatch(default)
+
+    @wraps(table)
+    def hook(program: Program, *arguments: Any) -> Any:
+        return table.dispatch(program.family)(program, *arguments)
+
+    return hook
+
+
+@_by_observation
+def smoothed_exactly(program: Program) -> bool:
+    """Whether the likelihood is the Kalman filter's, as the method "kalman" promises."""
+    return False
+
+
+@_by_observation
+def signal_moments(program: Program, values: Values) -> Iterable[tuple[np.ndarray, np.ndarray]] | None:
+    """The clean signal's mean and variance under a few of the draws, or None if there is no signal."""
+    return None
+
+
+@_by_observation
+def signal_draws(program: Program, draws: list[Values], seed: int) -> Iterable[Float[np.ndarray, "time"]]:
+    """A whole clean signal under each draw."""
+    raise InputError("This program observes nothing that has a signal.")
+
+
+@_by_observation
+def spectra(program: Program, values: Values) -> tuple[STFT, Iterable[Any], int] | None:
+    """The clean STFT, in the model's own frames if it has any, as an equal mixture of so many Gaussians."""
+    return None
+
+
+@_by_observation
+def subbands(program: Program, values: Values, hop: int) -> Any:
+    """The `Subbands` of a posterior."""
+    raise InputError("Only a model that observes one SubbandSum has sub-bands.")
+
+
+@_by_observation
+def pointwise(program: Program, draws: list[Values]) -> Iterator[Float[np.ndarray, "*points"]]:
+    """log p(point | all other points) under each draw. This version is for independent points."""
+
+    def density(distribution: Distribution, value: Array) -> Array:
+        while isinstance(distribution, Independent):
+            distribution = distribution.base_dist
+        return distribution.log_prob(value)
+
+    return for_each(program, density, draws)
+
+
+@_by_observation
+def held_out(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.ndarray, "blocks"]]:
+    """The joint log density of each hidden block under each draw. This version is for independent samples."""
+
+    def density(distribution: Distribution, value: Array) -> Array:
+        while isinstance(distribution, Independent | MaskedDistribution):
+            distribution = distribution.base_dist
+        if distribution.event_shape or np.shape(value) != (len(clip),):
+            raise InputError(
+                "Hidden blocks need a model that observes the samples, one by one or as a SubbandSum."
+            )
+        return distribution.log_prob(clip.samples)[hidden_samples(clip)].sum(axis=1)
+
+    return for_each(program, density, draws)
+
+
+def hidden_samples(clip: Clip) -> Int[np.ndarray, "blocks length"]:
+    starts, ends = clip.hidden.T
+    length = int(ends[0] - starts[0])
+    if np.any(ends - starts != length) or np.any(starts % length) or length > LONGEST_HIDDEN:
+        raise InputError("Hidden blocks must be short, equal and aligned to their length. Use hide_blocks.")
+    return starts[:, None] + np.arange(length)

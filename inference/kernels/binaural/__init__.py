@@ -1,0 +1,1 @@
+"""`BinauralMixture`: the search over directions, EM and Gibbs sampling."""

@@ -1,0 +1,1 @@
+"""`Deformation`: belief propagation, and the filling of holes."""

@@ -1,0 +1,1 @@
+"""`LocalGaussian`: EM, variational Bayes and Gibbs sampling."""

@@ -1,0 +1,1 @@
+"""The NMF family: multiplicative updates, Gibbs sampling, starts and training."""

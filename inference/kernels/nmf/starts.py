@@ -1,0 +1,186 @@
+"""The paper's chain of starts: NMF starts tNMF, and tNMF on a filter bank starts GTF-tNMF."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ....models import GTFTNMF, ISNMF, ISTNMF
+from ....models.features.frames import FLOOR, Scene
+from ....models.features.noise_spectrum import quiet_spectrum
+from ....models.parts import priors
+from ....models.parts.activations import Layer
+from ....models.parts.bank import window_spectra
+from ....models.parts.nmf import NEPERS, TemporalModel
+from ...core.hooks import start
+from ...core.program import Program, Values
+from ...core.target import Start, Target
+from ...methods import optimise
+from . import multiplicative
+from .multiplicative import Factors, Problem
+
+_LEARNING_STEPS, _FITTING_STEPS = 60, 12  # multiplicative updates with and without atoms to learn
+
+
+def nmf_factors(model: ISNMF, scene: Scene, init: Values) -> tuple[Problem, Factors]:
+    """Maximum likelihood comes first: the sparse priors would kill components before they found a use."""
+    problem, atoms = Problem.of(model, scene), model.trained_atoms(scene)
+    if atoms is None:
+        atoms = multiplicative.seed_atoms(problem.power[:, problem.observed], model.components)
+    factors = multiplicative.iterate(problem.flat(), multiplicative.first_guess(problem, atoms), 30)
+    return problem, multiplicative.update(problem, factors)._replace(**init)
+
+
+def nmf_values(problem: Problem, factors: Factors) -> dict[str, Any]:
+    """The factors that are sites of the program."""
+    pairs = zip(factors._asdict().items(), problem[-3:], strict=True)
+    return {name: value for (name, value), scale in pairs if scale is not None}
+
+
+@start.register
+def _(model: ISNMF, data: Any, inputs: Values, init: Values) -> Start:
+    problem, factors = nmf_factors(model, model.scene(data, **inputs), init)
+    atoms, activations, noise = factors = factors if init else multiplicative.iterate(problem, factors, 200)
+    information = problem.weight * problem.observed / (atoms @ activations + problem.known_noise + noise) ** 2
+    precision = Factors(
+        atoms**2 * (information @ activations.T**2),
+        activations**2 * (atoms.T**2 @ information),
+        noise**2 * information.sum(),
+    )
+    diagonal = [model.shape + 1 + np.ravel(part) for part in nmf_values(problem, precision).values()]
+    return Start(nmf_values(problem, factors), np.concatenate(diagonal))
+
+
+@start.register
+def _(model: ISTNMF, data: Any, inputs: Values, init: Values) -> Start:
+    return _assemble(_temporal(model, model.scene(data, **inputs), None), init)
+
+
+@start.register
+def _(model: GTFTNMF, data: Any, inputs: Values, init: Values) -> Start:
+    if model.likelihood == "kalman":
+        quick = Program(replace(model, likelihood="spectrogram"), data, inputs)
+        first = start(quick.model, data, inputs, init)
+        target = Target.at(quick, first, jax.random.key(0))
+        found = target.describe(
+            optimise.maximise(target.log_joint, target, optimise.STEPS, False).position[None]
+        )
+        return Start({name: init.get(name, found[name][0]) for name in first.values}, first.precision)
+    scene = model.scene(data, **inputs)
+    transform = scene.frames.transform
+    if model.bank == "learned":
+        hz, widths = _tiling(model, transform.rate)
+    else:
+        hz, widths = model.fixed_bank(transform.rate, model.narrowest_hz)
+    omega, psi = priors.radians(hz, transform.rate), priors.decay(widths, transform.rate)
+    parts = _temporal(model, scene, np.asarray(window_spectra(omega, psi, model.sharp, transform.window)))
+    if model.bank == "learned":
+        # A band's width is known about as well as its level is, over all frames; its centre to a share of its width.
+        evidence = 1 + parts["atom_db"][1].sum(axis=1) / NEPERS**2
+        bank = {
+            "frequency_hz": (hz, evidence * (hz * (1 - 2 * hz / transform.rate) / widths) ** 2),
+            "bandwidth_hz": (widths, evidence / 4),
+        }
+        parts = bank | parts
+    return _assemble(parts, init)
+
+
+def _tiling(model: GTFTNMF, rate: int) -> tuple[Float[np.ndarray, "bands"], Float[np.ndarray, "bands"]]:
+    """Bands that cover the spectrum evenly on a mel-like scale, and so leave no harmonic unreachable."""
+    low = model.frequency_range(rate)[0]
+    edges = np.geomspace(low + 500, rate / 2 + 500, model.bands + 1) - 500
+    return (edges[1:] + edges[:-1]) / 2, model.narrowest_hz + 0.3 * np.diff(edges)
+
+
+def rough_factors(
+    scene: Scene,
+    layer: Layer,
+    part: slice = slice(None),
+    basis: Float[np.ndarray, "frequency bands"] | None = None,
+) -> tuple[Problem, Factors]:
+    """Plain NMF of some frames, learning the atoms if the layer has none."""
+    frames, learning = scene.frames, layer.atoms is None
+    power = (frames.power if scene.power is None else scene.power)[:, part]
+    # Unknown noise is held at the spectrogram's floor. Left free, it would be taken over by a flat atom.
+    white = (
+        np.quantile(quiet_spectrum(power[:, frames.observed[part]], frames.transform.frequencies), 0.3)
+        if scene.noise is None
+        else 0.0
+    )
+    known = (np.array([white]) if scene.noise is None else scene.noise)[:, None] + FLOOR
+    scales = (1.0 if learning else None, 1.0, None)
+    problem = Problem(power, frames.observed[part], frames.weight, known, 0.0, *scales).flat()
+    atoms = layer.atoms
+    if learning:
+        seen = power[:, problem.observed]
+        atoms = multiplicative.seed_atoms(
+            seen if basis is None else (basis**2 / np.sum(basis**3, axis=0)).T @ seen, len(layer.mean)
+        )
+    first = multiplicative.first_guess(problem, atoms, basis)
+    atoms, activations, _ = multiplicative.iterate(
+        problem, first, _LEARNING_STEPS if learning else _FITTING_STEPS, basis
+    )
+    # Nothing holds the activations of dropped frames in place.
+    seen = np.flatnonzero(problem.observed)
+    if len(seen):
+        activations = np.stack([np.interp(np.arange(len(row)), seen, row[seen]) for row in activations])
+    return problem._replace(known_noise=known - white), Factors(atoms, activations, np.array(white))
+
+
+def _temporal(
+    model: TemporalModel, scene: Scene, basis: Float[np.ndarray, "frequency bands"] | None
+) -> dict[str, tuple[Any, Any]]:
+    """Each site's starting value and diagonal precision."""
+    layer, parts = model.layer(scene.frames, scene.frame_count), {}
+    problem, (atoms, activations, noise) = rough_factors(scene, layer, basis=basis)
+    if layer.atoms is None:
+        typical = np.exp(
+            np.log(activations + 1e-3 * activations.mean(axis=1, keepdims=True)).mean(axis=1) - layer.mean
+        )
+        atoms, activations = (
+            np.maximum(atoms * typical, 10 ** (model.atom_db[0] / 10 - 2)),
+            activations / typical[:, None],
+        )
+    innovations = layer.innovations(activations)
+    activations = np.asarray(layer.activations(innovations, scene.frame_count))
+    spectra = atoms if basis is None else basis @ atoms
+    information = (
+        problem.weight * problem.observed / (spectra @ activations + problem.known_noise + noise) ** 2
+    )
+
+    if layer.atoms is None:
+        by_feature = information if basis is None else basis.T**2 @ information
+        precision = (
+            NEPERS**2 * atoms**2 * (by_feature @ activations.T**2) + priors.moments(model.atom_db)[1] ** -2
+        )
+        parts["atom_db"] = (10 * np.log10(atoms), precision)
+    parts["innovations"] = (
+        innovations,
+        _innovation_precision(layer, activations**2 * (spectra.T**2 @ information)),
+    )
+    if model.noise == "coloured":
+        drift = model.noise_layer(scene, scene.frame_count)
+        parts["noise_innovations"] = (
+            0 * drift.spread,
+            _innovation_precision(drift, drift.atoms.T**2 @ information),
+        )
+    elif scene.noise is None:
+        noise_db = 10 * np.log10(max(float(noise), 1e-7) * scene.frames.level)
+        parts["noise_db"] = (
+            noise_db,
+            NEPERS**2 * noise**2 * information.sum() + priors.moments(model.noise_db)[1] ** -2,
+        )
+    return parts
+
+
+def _innovation_precision(
+    layer: Layer, information: Float[np.ndarray, "components frames"]
+) -> Float[np.ndarray, "factors terms"]:
+    return 1 + layer.spread**2 * (layer.mixing.T**2 @ information.mean(axis=1))[:, None]
+
+
+def _assemble(parts: dict[str, tuple[Any, Any]], init: Values) -> Start:
+    values = {name: init.get(name, value) for name, (value, _) in parts.items()}
+    return Start(values, np.concatenate([np.ravel(precision) for _, precision in parts.values()]))

@@ -1,0 +1,1 @@
+"""Sums of sub-bands: the Kalman smoother, the Wiener filter and the start of `GTF`."""

@@ -1,0 +1,1 @@
+"""`Timbre`: its closed-form posterior, and the classifier that uses it."""

@@ -1,0 +1,128 @@
+"""Markov chains: NumPyro's NUTS, or any kernel with its interface, one chain a core."""
+
+from collections.abc import Callable
+from functools import partial
+from threading import Event
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer import NUTS
+from numpyro.infer.mcmc import MCMCKernel
+
+from ..core import retention
+from ..core.compiling import compiled
+from ..core.program import LARGE, Program, Values
+from ..core.progress import bar
+from ..core.result import Options, Result
+from ..core.target import Target
+from ..core.threads import thread_map
+from .optimise import centred
+
+_CHUNK = 10  # steps between updates of the progress bar
+# ArviZ's name for each field of NumPyro's states
+_STATS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "num_steps": "n_steps",
+    "accept_prob": "acceptance_rate",
+}
+
+
+class _Chain(NamedTuple):
+    begin: Callable[..., Any]
+    step: Callable[[Any], Any]
+    read: Callable[[Any], Values]
+
+
+def nuts(target: Target, key: Array, options: Options) -> Result:
+    """NUTS on the whitened posterior. Chains start two standard deviations out, in random directions."""
+    target = centred(target, options.progress)
+    start_key, chain_key = jax.random.split(key)
+    shape = (options.chains, target.size)
+    if target.whitened:
+        starts = (0.5 if target.large else 2) * jax.random.normal(start_key, shape)
+    else:
+        starts = jax.random.uniform(start_key, shape, minval=-2, maxval=2)
+    kernel = NUTS(
+        potential_fn=target.energy,
+        step_size=0.3,
+        target_accept_prob=0.85,
+        max_tree_depth=6 if target.large else 8 if target.whitened else 10,
+    )
+
+    def begin(key: Array, position: Array, warmup: int) -> Any:
+        return kernel.init(key, warmup, position, (), {})
+
+    def read(state: Any) -> Values:
+        return target.program.with_deterministic(target.values(state.z))
+
+    chain = _Chain(begin, lambda state: kernel.sample(state, (), {}), read)
+    return _run(chain, target.program, list(starts), chain_key, options)
+
+
+def custom(kernel: MCMCKernel, program: Program, init: Values | None, key: Array, options: Options) -> Result:
+    """Any other kernel. Without `init` it chooses its own starting points."""
+    arguments, inputs = program.arguments, dict(program.inputs)
+
+    def begin(key: Array, position: Values | None, warmup: int) -> Any:
+        return kernel.init(key, warmup, position, arguments, inputs)
+
+    def read(state: Any) -> Values:
+        values = kernel.postprocess_fn(arguments, inputs)(getattr(state, kernel.sample_field))
+        return program.with_deterministic(values)
+
+    chain = _Chain(begin, lambda state: kernel.sample(state, arguments, inputs), read)
+    return _run(chain, program, [init] * options.chains, key, options, compile_start=False)
+
+
+def _run(
+    kernel: _Chain,
+    program: Program,
+    starts: list[Any],
+    key: Array,
+    options: Options,
+    compile_start: bool = True,
+) -> Result:
+    draws, warmup = (100, 150) if program.size > LARGE else (500, 300)
+    draws, warmup = options.draws or draws, warmup if options.warmup is None else options.warmup
+    total, keys = warmup + draws, jax.random.split(key, len(starts))
+    first = partial(kernel.begin, warmup=warmup)
+    launch = compiled(first, keys[0], starts[0]) if compile_start else first
+    # Through NumPy and back, so that no weakly typed number causes a second compilation.
+    states = [jax.device_get(launch(keys[chain], start)) for chain, start in enumerate(starts)]
+    bulky = retention.bulky(program, draws * len(starts), options)
+
+    def record(state: Any, _: None) -> tuple[Any, tuple[Values, Values]]:
+        state = kernel.step(state)
+        inner = getattr(state, "hmc_state", state)
+        stats = {name: getattr(inner, field) for field, name in _STATS.items() if hasattr(inner, field)}
+        if hasattr(inner, "potential_energy"):
+            stats["lp"] = -jnp.asarray(inner.potential_energy)
+        values = dict(kernel.read(state))
+        values |= {name + retention.SUBSET: retention.subset(values.pop(name)) for name in bulky}
+        return state, (values, stats)
+
+    chunk = compiled(lambda state: lax.scan(record, state, length=_CHUNK), states[0])
+    whole = compiled(kernel.read, states[0]) if bulky else None
+    rounds, stopped = range(0, total, _CHUNK), Event()
+    keepers = [retention.Keeper(bulky, len(rounds) - warmup // _CHUNK, len(starts)) for _ in starts]
+    with bar("sampling", total * len(states), options.progress) as advance:
+
+        def chain(index: int) -> Any:
+            state, kept = states[index], []
+            for done in rounds:
+                if stopped.is_set():
+                    return None
+                state, outputs = chunk(state)
+                kept.append(jax.device_get(outputs))
+                if whole is not None and done + _CHUNK > warmup:
+                    keepers[index].add(jax.device_get(whole(state)))
+                advance(min(_CHUNK, total - done))
+            return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup:total], *kept)
+
+        chains = list(thread_map(chain, range(len(states)), stop=stopped))
+    values, stats = jax.tree.map(lambda *parts: np.stack(parts), *chains)
+    return Result("mcmc", values, stats, **(retention.pooled(keepers) if bulky else {}))

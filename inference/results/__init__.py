@@ -1,0 +1,1 @@
+"""What a fit gives back, and its export to ArviZ and to files."""

@@ -1,0 +1,48 @@
+"""One labelling for the members of an exchangeable plate, across draws and chains."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.optimize import linear_sum_assignment
+
+from ..core.program import Site, Values
+
+
+def relabel(values: Values, sites: Mapping[str, Site], plate: str, order_by: str, align: bool) -> Values:
+    """Match each draw's members to the first chain's, then number them by the median of `order_by`.
+
+    Sorting each draw would be wrong: a wide band whose centre is vague would trade places with
+    every narrow band that it passes.
+    """
+    axes = {name: 2 + sites[name].dims.index(plate) for name in values if plate in sites[name].dims}
+    moved = {name: np.moveaxis(values[name], axis, 2) for name, axis in axes.items()}
+    chains, draws, members = moved[order_by].shape[:3]
+    order = np.broadcast_to(np.arange(members), (chains, draws, members))
+    if align:
+        features = np.concatenate(
+            [part.reshape(chains, draws, members, -1) for part in moved.values()], axis=3
+        )
+        order = _match(features, features[0])
+        order = _match(features, _take(features, order).reshape(chains * draws, members, -1))
+    keys = _take(moved[order_by], order).reshape(chains * draws, members, -1).mean(axis=2)
+    order = order[..., np.argsort(np.median(keys, axis=0))]
+    return {**values, **{name: np.moveaxis(_take(moved[name], order), 2, axes[name]) for name in axes}}
+
+
+def _take(array: np.ndarray, order: Int[np.ndarray, "chains draws members"]) -> np.ndarray:
+    return np.take_along_axis(array, order.reshape(order.shape + (1,) * (array.ndim - 3)), axis=2)
+
+
+def _match(
+    features: Float[np.ndarray, "chains draws members features"],
+    reference: Float[np.ndarray, "count members features"],
+) -> Int[np.ndarray, "chains draws members"]:
+    centre = np.median(reference, axis=0)
+    spread = np.median(np.abs(reference - centre), axis=0) + 1e-12
+    order = np.empty(features.shape[:3], int)
+    for index in np.ndindex(features.shape[:2]):
+        distance = (features[index][None] - centre[:, None]) / spread[:, None]
+        # Heavy tails, so that one stray feature cannot decide the match.
+        order[index] = linear_sum_assignment(np.log1p(distance**2 / 10).sum(axis=2))[1]
+    return order

@@ -1,0 +1,117 @@
+"""The one result type of `fit`."""
+
+import html
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from ...audio import InputError
+from ...audio.errors import whole_number
+from ...audio.output import PathLike
+from ..core import hooks
+from ..core.retention import SUBSET
+from . import export, storage, views
+from .record import Record
+from .sources import Sources, infer_sources
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Record):
+    """What a fit has learned. Make one with `fit` or `Posterior.load`.
+
+    Attributes:
+        model: The program. None if it is a user's own and `load` was not given it.
+        data: What was fitted, and `inputs` the program's other arguments.
+        label: The model in words.
+        method: The method's name, and `seed` the seed it ran with.
+        kind: "mcmc", "variational" or "point".
+        observed: The value of each observed site.
+        signal: The clean signal's posterior, or None if the model has no signal.
+        seconds: The wall time of the fit, compilation included.
+        objective: At each step: the log density, the bound (`svi`, `vb`), or how far beliefs moved (`bp`).
+        stats: The sampler's record of each draw, under ArviZ's names.
+        warnings: Reasons not to trust the fit, in plain words.
+        moments: The stacked mean and sd of each site too large to keep draws of. `draws` then holds
+            a hundred of its elements, under its name with "_subset" added.
+        marginals: From belief propagation, the probabilities of each discrete site's values, on a last axis.
+    """
+
+    @property
+    def draws(self) -> dict[str, Float[np.ndarray, "chain draw *shape"]]:
+        """The draws of each site. A point estimate has none, and raises an error."""
+        if self.kind == "point":
+            raise InputError(f'"{self.method}" gives no draws. Use .estimate, or fit with "nuts" or "svi".')
+        return dict(self._values)
+
+    @property
+    def estimate(self) -> dict[str, Float[np.ndarray, "*shape"]]:
+        """The posterior mean of each site, or the point estimate."""
+        means = {name: value.mean(axis=(0, 1)) for name, value in self._values.items()}
+        return {
+            name: value for name, value in means.items() if name.removesuffix(SUBSET) not in self.moments
+        } | {name: pair[0] for name, pair in self.moments.items()}
+
+    @property
+    def approximate(self) -> bool:
+        """True unless the draws come from Markov chains."""
+        return self.kind != "mcmc"
+
+    @property
+    def r_hat_max(self) -> float | None:
+        """The worst rank-normalised R-hat over the latent sites. None for an approximate fit."""
+        return None if self._convergence is None else self._convergence.r_hat_max
+
+    @cached_property
+    def sources(self) -> Sources:
+        """Each source of a mixture, with its uncertainty."""
+        return infer_sources(self.program, [self.basis])
+
+    def subbands(self, hop: int = 1) -> views.Subbands:
+        """The probabilistic filter bank, STFT and spectrogram, at every `hop`-th sample."""
+        return hooks.subbands(self.program, self._values, hop)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter: its mean, sd and 90% interval, or the point estimate."""
+        rows = {}
+        for name, value in self._values.items():
+            flat = value.reshape(-1, *value.shape[2:])
+            columns = {"estimate": flat[0]}
+            if self.kind != "point":
+                low, high = np.quantile(flat, [0.05, 0.95], axis=0)
+                columns = {"mean": flat.mean(axis=0), "sd": flat.std(axis=0), "5%": low, "95%": high}
+            labels = [f"{name}{list(index) or ''}" for index in np.ndindex(flat.shape[1:])]
+            rows[name] = pd.DataFrame({key: np.ravel(column) for key, column in columns.items()}, labels)
+        return pd.concat(rows.values())
+
+    def to_arviz(self, log_likelihood: bool = False, max_draws: int | None = None) -> Any:
+        """An `InferenceData` under ArviZ 0.23, a `DataTree` under 1.x. docs/formats.md lists the groups.
+
+        Args:
+            log_likelihood: Add each sample's exact density given all others, for `arviz.loo`.
+                That takes 8 bytes a draw and sample, and is refused beyond 2 GB.
+            max_draws: Thin the chains to at most this many draws in all.
+        """
+        thinned = self if max_draws is None else export.thin(self, whole_number("max_draws", max_draws))
+        return export.to_arviz(thinned, log_likelihood)
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file, whole or not at all, that `load` and ArviZ both open."""
+        storage.save(self, path)
+
+    @staticmethod
+    def load(path: PathLike, model: Callable[..., Any] | None = None) -> "Posterior":
+        """Open a saved posterior. No code is stored, so pass `model` again if it was your own."""
+        return storage.load(Posterior, path, model)
+
+    def __repr__(self) -> str:
+        return "\n".join([f"<Posterior of {self.headline}>", *(f"Warning: {text}" for text in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
+        table = self.summary().to_html(max_rows=26, float_format="{:.5g}".format)
+        return f"<p>{html.escape(self.headline)}</p>{notes}<details><summary>Parameters</summary>{table}</details>"

@@ -1,0 +1,123 @@
+"""What a fit leaves behind, as the library's own code reads it. `Posterior` adds the public interface."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ...audio import InputError
+from ...models.distributions.separable import Separable
+from ...models.parts.base import Model
+from ..core import averaging, hooks
+from ..core.program import Program, Values
+from .convergence import Convergence
+from .signal import Signal
+
+MOST_POINTWISE_BYTES = 2 * 2**30
+
+
+_KINDS = {
+    "mcmc": "draws from Markov chains",
+    "variational": "draws from an approximate posterior",
+    "point": "a point estimate of the parameters",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The fields are described under `Posterior`."""
+
+    model: Callable[..., Any] | None
+    data: Any
+    inputs: Values
+    label: str
+    method: str
+    seed: int
+    kind: str
+    observed: Values
+    signal: Signal | None
+    seconds: float
+    objective: Float[np.ndarray, "steps"]
+    stats: Values
+    warnings: tuple[str, ...]
+    _values: Values = field(default_factory=dict)  # a point is one chain of one draw
+    _dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    _coords: Values = field(default_factory=dict)
+    _convergence: Convergence | None = None
+    moments: Values = field(default_factory=dict)
+    marginals: Values = field(default_factory=dict)
+    _whole: Values | None = None  # see Result.basis
+
+    @property
+    def chains(self) -> Values:
+        """Each site's values as `(chain, draw, ...)`, even for a point estimate."""
+        return self._values
+
+    @property
+    def dims(self) -> Mapping[str, tuple[str, ...]]:
+        return self._dims
+
+    @property
+    def coords(self) -> Values:
+        return self._coords
+
+    @property
+    def convergence(self) -> Convergence | None:
+        return self._convergence
+
+    @property
+    def separable(self) -> bool:
+        """Whether the program is at hand, and has sources."""
+        return self.model is not None and issubclass(self.program.family, Separable)
+
+    @property
+    def basis(self) -> Values:
+        """Values of every latent site, to infer the signal or the sources from."""
+        return self._whole or self._values
+
+    @cached_property
+    def program(self) -> Program:
+        if self.model is None:
+            raise InputError(f"This needs the program {self.label}. Use Posterior.load(path, model=...).")
+        return Program(self.model, self.data, self.inputs)
+
+    def why_no_pointwise(self) -> str | None:
+        if len(self.observed) != 1 or self.program.names("factor"):
+            return f"{self.label} has no pointwise likelihood: it must observe one site, and use no factor."
+        if self.separable:
+            return f"{self.label} has no bin that can be left out. Judge it by its sources, or by predictive_check."
+        if any("frame" in self._dims[name] for name in self.observed) and isinstance(self.model, Model):
+            return (
+                f"{self.label} observes overlapping frames, so no bin can be left out. "
+                "Fit to hide_blocks(clip), then compare."
+            )
+        return None
+
+    def pointwise(self, count: int) -> Float[np.ndarray, "draws *points"]:
+        """log p(point | all others) under at most `count` draws."""
+        if reason := self.why_no_pointwise():
+            raise InputError(reason)
+        draws = averaging.spread(self._values, count)
+        each = 8 * next(iter(self.observed.values())).size
+        if len(draws) * each > MOST_POINTWISE_BYTES:
+            raise InputError(
+                f"The pointwise log-likelihood would take {len(draws) * each / 2**30:.1f} GB. "
+                f"Pass max_draws={MOST_POINTWISE_BYTES // each} or fewer, or fit a shorter clip."
+            )
+        rows = hooks.pointwise(self.program, draws)
+        first = next(rows)
+        table = np.empty((len(draws), *first.shape))
+        table[0] = first
+        for index, row in enumerate(rows, 1):
+            table[index] = row
+        return table
+
+    @property
+    def headline(self) -> str:
+        text = f"{self.label} by {self.method} in {self.seconds:.1f} s: {_KINDS[self.kind]}"
+        if self._convergence is not None:
+            text += f", R-hat at most {self._convergence.r_hat_max:.3f}, at least {self._convergence.ess_min:.0f} effective"
+        return text

@@ -1,0 +1,143 @@
+"""Posteriors on disk. docs/formats.md describes the layout."""
+
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from ...audio import Clip, InputError
+from ...audio.output import PathLike
+from ...models import ZOO, build, describe
+from ...models.parts.base import Model
+from ...models.trained import netcdf
+from ..core.program import Values
+from . import export, signal
+from .convergence import Convergence
+from .record import Record
+
+_DATA = "_data"  # the program's positional argument, among its named inputs
+Loaded = TypeVar("Loaded", bound=Record)
+
+
+def save(posterior: Record, path: PathLike) -> None:
+    groups, inputs = export.groups(posterior), dict(posterior.inputs)
+    if isinstance(posterior.data, Clip):
+        groups["recording"] = _recording(posterior.data)
+    elif posterior.data is not None:
+        inputs[_DATA] = posterior.data
+    if posterior._whole is not None:
+        groups["basis"] = export._dataset(posterior, posterior._whole, ("chain", "draw"))
+    arrays, literals = _split_inputs(inputs)
+    if arrays:
+        groups["constant_data"] = xr.Dataset(arrays)
+    description = describe(posterior.model)
+    if description is not None:
+        for name in ZOO[description["name"]].trained:
+            if (trained := description["settings"].pop(name)) is not None:
+                groups[name] = trained._dataset()
+    attrs = export.attributes(posterior) | {
+        "model": json.dumps(description),
+        "inputs": json.dumps(literals),
+        "warnings": json.dumps(posterior.warnings),
+        "convergence": json.dumps(posterior.convergence),
+    }
+    netcdf.write(path, "posterior", groups, attrs)
+
+
+def load(kind: type[Loaded], path: PathLike, model: Callable[..., Any] | None) -> Loaded:
+    groups, attrs = netcdf.read(path, "posterior")
+    try:
+        posterior = _assemble(kind, groups, attrs, model)
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
+        raise InputError(f"{path} is damaged: {error} is missing or malformed. Save it again.") from error
+    if model is not None and not set(posterior.program.names("latent")) <= set(posterior.basis):
+        raise InputError(f"{path} holds {posterior.label}, whose sites differ from those of the model given.")
+    if "signal" not in groups:
+        return posterior
+    stored = groups["signal"]
+    sampler = None if posterior.model is None else partial(signal.draw, posterior.program, posterior.basis)
+    found = signal.Signal(stored["mean"].values, stored["sd"].values, int(stored.attrs["rate"]), sampler)
+    return replace(posterior, signal=found)
+
+
+def _assemble(
+    kind: type[Loaded], groups: dict[str, xr.Dataset], attrs: Values, model: Callable[..., Any] | None
+) -> Loaded:
+    def arrays(group: str) -> dict[str, np.ndarray]:
+        return {str(name): array.values for name, array in groups.get(group, xr.Dataset()).data_vars.items()}
+
+    point = attrs["kind"] == "point"
+    parameters = groups["point_estimate"].expand_dims(["chain", "draw"]) if point else groups["posterior"]
+    named = [parameters, *(groups.get(name, xr.Dataset()) for name in ("basis", "observed_data", "signal"))]
+    inputs = json.loads(attrs["inputs"]) | arrays("constant_data")
+    description, convergence = json.loads(attrs["model"]), json.loads(attrs["convergence"])
+    if model is None and description is not None:
+        classes = ZOO.get(description["name"], Model).trained
+        trained = {name: one._from_dataset(groups[name]) for name, one in classes.items() if name in groups}
+        model = build(description["name"], description["settings"] | trained)
+    return kind(
+        model=model,
+        data=_clip(groups["recording"]) if "recording" in groups else inputs.pop(_DATA, None),
+        inputs=inputs,
+        label=attrs["label"],
+        method=attrs["method"],
+        seed=int(attrs["seed"]),
+        kind=attrs["kind"],
+        observed=arrays("observed_data"),
+        signal=None,
+        seconds=float(attrs["seconds"]),
+        objective=arrays("optimisation").get("objective", np.empty(0)),
+        stats=arrays("sample_stats"),
+        warnings=tuple(json.loads(attrs["warnings"])),
+        _values={str(name): array.values for name, array in parameters.data_vars.items()},
+        _dims={
+            str(name): tuple(str(dim) for dim in array.dims if dim not in ("chain", "draw"))
+            for group in named[:3]
+            for name, array in group.data_vars.items()
+        },
+        _coords={
+            str(dim): coord.values
+            for group in named
+            for dim, coord in group.coords.items()
+            if dim not in ("chain", "draw")
+        },
+        _convergence=None if convergence is None else Convergence(*convergence),
+        moments=arrays("moments"),
+        marginals=arrays("marginals"),
+        _whole=arrays("basis") or None,
+    )
+
+
+def _recording(clip: Clip) -> xr.Dataset:
+    variables = {
+        "samples": (("channel", "time"), np.atleast_2d(clip.samples)),
+        "mask": ("time", clip.mask),
+        "hidden": (("block", "edge"), clip.hidden),
+    }
+    return xr.Dataset(variables, attrs={"rate": clip.rate, "name": json.dumps(clip.name)})
+
+
+def _clip(group: xr.Dataset) -> Clip:
+    samples, mask, hidden = (group[name].values for name in ("samples", "mask", "hidden"))
+    return Clip(samples, int(group.attrs["rate"]), mask, hidden, json.loads(group.attrs["name"]))
+
+
+def _split_inputs(inputs: Values) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Numeric arrays go into netCDF variables, and plain Python values into JSON."""
+    arrays, literals = {}, {}
+    for name, value in inputs.items():
+        if hasattr(value, "__array__") and (array := np.asarray(value)).dtype.kind in "biufc":
+            arrays[name] = ([f"{name}_dim_{axis}" for axis in range(array.ndim)], array)
+            continue
+        try:
+            literals[name] = json.loads(json.dumps(value))
+        except TypeError:
+            raise InputError(
+                f"Cannot save the model's argument {name.strip('_')!r}, a {type(value).__name__}. "
+                "Give the model numeric arrays or plain values, each as an argument of its own."
+            ) from None
+    return arrays, literals

@@ -1,0 +1,1 @@
+"""The likelihoods, as NumPyro distributions, with the algebra that they need."""

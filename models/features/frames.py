@@ -1,0 +1,88 @@
+"""A mono recording as a power spectrogram, and the way back to sound."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jax import Array
+from jaxtyping import Bool, Complex, Float
+
+from ...audio import STFT, Clip, stft
+from ...audio.autoregression import quick_fill
+from ...audio.spectrum import frames as cut_frames
+from .recording import FLOOR_DB
+
+HOP_SECONDS = 0.016
+FLOOR = 10 ** (FLOOR_DB / 10)
+_MOST_MISSING = 0.3  # of a window's energy; a frame that lacks more is dropped
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """The STFT of a recording less its offset. Variances are in units of `level`, the clean signal's."""
+
+    transform: STFT
+    observed: Bool[np.ndarray, "frames"]
+    offset: float
+    level: float
+
+    @property
+    def power(self) -> Float[np.ndarray, "frequency frames"]:
+        return np.abs(self.transform.values) ** 2 / self.level + FLOOR
+
+    @property
+    def weight(self) -> float:
+        """Overlapping frames hold each sample several times, so each counts for only this much."""
+        return self.transform.hop / len(self.transform.window)
+
+    @property
+    def frame_rate(self) -> float:
+        return self.transform.rate / self.transform.hop
+
+
+class Scene(NamedTuple):
+    """A program's data. Variances are in units of `frames.level`."""
+
+    frames: Frames
+    power: Float[np.ndarray, "frequency frames"] | None  # None for a prior draw
+    noise: Float[np.ndarray, "#frequency"] | None  # known or guessed; one number if white
+
+    @property
+    def frame_count(self) -> int:
+        return len(self.frames.observed)
+
+
+@lru_cache(maxsize=2)  # a program runs several times on one clip
+def analyse(clip: Clip, offset: float, overlap: int) -> tuple[STFT, Bool[np.ndarray, "frames"]]:
+    """The STFT in Hann windows of `overlap` hops, with short gaps filled roughly, and which frames to trust."""
+    samples = quick_fill(clip.samples - offset, clip.mask, clip.rate)
+    hop = scipy.fft.next_fast_len(max(2, round(HOP_SECONDS * clip.rate)), real=False)
+    transform = stft(Clip(samples, clip.rate), overlap * hop, hop)
+    if clip.mask.all():
+        return transform, np.ones(transform.values.shape[-1], bool)
+    return transform, cut_frames(1.0 - clip.mask, overlap * hop, hop) @ transform.window**2 <= _MOST_MISSING
+
+
+def synthesise(
+    values: Complex[Array, "*lead frequency frames"], transform: STFT
+) -> Float[Array, "*lead time"]:
+    """Window and overlap independent frames, keeping their variance."""
+    window, hop, count = transform.window, transform.hop, values.shape[-1]
+    pieces = jnp.fft.irfft(values.mT, len(window), norm="ortho") * window
+    places = hop * np.arange(count)[:, None] + np.arange(len(window))
+    kept = slice(len(window) - hop, len(window) - hop + transform.length)
+    energy = np.bincount(places.ravel(), np.tile(window**2, count))
+    return jnp.zeros((*values.shape[:-2], len(energy))).at[..., places].add(pieces)[..., kept] / np.sqrt(
+        energy[kept]
+    )
+
+
+def between_frames(values: Float[Array, "bands frames"], frames: Frames) -> Float[Array, "bands time"]:
+    """Straight lines between the frames' centres."""
+    hop, size, length = frames.transform.hop, len(frames.transform.window), frames.transform.length
+    padded = jnp.pad(values, ((0, 0), (1, 1)), mode="edge")
+    lines = padded[:, :-1, None] + jnp.diff(padded)[:, :, None] * (np.arange(hop) / hop)
+    return lines.reshape(len(values), -1)[:, size // 2 : size // 2 + length]

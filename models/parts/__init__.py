@@ -1,0 +1,1 @@
+"""What programs share: the base class, priors and small transforms."""

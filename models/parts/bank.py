@@ -1,0 +1,95 @@
+"""The filter bank that GTF and GTF-tNMF share."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jaxtyping import Float
+
+from ...audio import Clip, InputError
+from ...audio.errors import one_of, whole_number
+from ..distributions.subband_sum import ar1_terms
+from . import priors
+from .base import MonoModel
+from .priors import Range
+
+FIXED_RELATIVE_BANDWIDTH = 0.05
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class BankModel(MonoModel):
+    """The settings are described under `GTF`."""
+
+    bands: int = field(default=8, kw_only=False)
+    bank: Literal["learned", "fixed"] = "learned"
+    frequency_hz: Range = (50.0, 6000.0)
+    bandwidth_hz: Range = (15.0, 600.0)
+    sharp: bool = False
+
+    def sample_bank(
+        self, rate: int, narrowest_hz: float = 0.0
+    ) -> tuple[Float[Array, "bands"], Float[Array, "bands"]]:
+        """The paper's ω and ψ. Call it inside the plate of bands."""
+        if self.bank == "learned":
+            frequency_hz = numpyro.sample("frequency_hz", self.frequency_prior(rate))
+            bandwidth_hz = numpyro.sample("bandwidth_hz", priors.log_normal(self.bandwidth_hz, narrowest_hz))
+        else:
+            frequency_hz, bandwidth_hz = self.fixed_bank(rate, narrowest_hz)
+        return priors.radians(frequency_hz, rate), priors.decay(bandwidth_hz, rate)
+
+    def frequency_prior(self, rate: int) -> dist.TransformedDistribution:
+        """Close to log-normal, but with no mass above half the rate."""
+        return priors.logit_normal(self.frequency_range(rate), rate / 2)
+
+    def fixed_bank(
+        self, rate: int, narrowest_hz: float = 0.0
+    ) -> tuple[Float[np.ndarray, "bands"], Float[np.ndarray, "bands"]]:
+        """The centre frequencies and bandwidths, in Hz, of the paper's unadapted bank."""
+        frequency_hz = np.geomspace(*self.frequency_range(rate), self.bands)
+        return frequency_hz, np.maximum(FIXED_RELATIVE_BANDWIDTH * frequency_hz, narrowest_hz)
+
+    def frequency_range(self, rate: int) -> Range:
+        low, high = self.frequency_hz[0], min(self.frequency_hz[1], 0.475 * rate)
+        if low >= high:
+            raise InputError(f"frequency_hz starts at {low:g} Hz, too high for a rate of {rate}. Lower it.")
+        return low, high
+
+    def exchangeable(self) -> dict[str, str]:
+        return super().exchangeable() | ({"band": "frequency_hz"} if self.bank == "learned" else {})
+
+    def coordinates(self, estimate: dict[str, np.ndarray], clip: Clip) -> dict[str, np.ndarray]:
+        centres = estimate["frequency_hz"] if "frequency_hz" in estimate else self.fixed_bank(clip.rate)[0]
+        return super().coordinates(estimate, clip) | {"band": hz_labels(centres)}
+
+    def checked(self) -> dict[str, Any]:
+        one_of("bank", self.bank, ("learned", "fixed"))
+        if not isinstance(self.sharp, bool):
+            raise InputError(f"sharp must be True or False, not {self.sharp!r}.")
+        return super().checked() | {
+            "bands": whole_number("bands", self.bands),
+            "frequency_hz": priors.checked_range("frequency_hz", self.frequency_hz, positive=True),
+            "bandwidth_hz": priors.checked_range("bandwidth_hz", self.bandwidth_hz, positive=True),
+        }
+
+
+def hz_labels(frequency_hz: Float[np.ndarray, "bands"]) -> Float[np.ndarray, "bands"]:
+    """The frequencies, rounded as far as leaves them distinct."""
+    rounded = (np.round(frequency_hz, digits) for digits in range(1, 10))
+    return next((labels for labels in rounded if len(set(labels)) == len(labels)), frequency_hz)
+
+
+def window_spectra(
+    omega: Float[Array, "bands"], psi: Float[Array, "bands"], sharp: bool, window: Float[np.ndarray, "size"]
+) -> Float[Array, "frequency bands"]:
+    """The power that a band of unit variance puts in each STFT bin: its spectrum seen through the window."""
+    lags, size = np.arange(len(window)), len(window)
+    centres, decays, shares = (part[:, None] for part in ar1_terms(omega, psi, jnp.ones(len(omega)), sharp))
+    covariance = (shares * jnp.exp(lags * jnp.log(decays)) * jnp.cos(lags * centres)).reshape(
+        -1, len(omega), size
+    )
+    taper = np.correlate(window, window, "full")[size - 1 :] * np.where(lags, 2.0, 1.0)
+    return jnp.maximum(jnp.fft.rfft(covariance.sum(axis=0) * taper).real.T, 0.0)

@@ -1,0 +1,168 @@
+"""The parts that IS-NMF, IS-tNMF and GTF-tNMF share."""
+
+from dataclasses import dataclass, field
+from math import log
+from typing import Any, ClassVar, Literal
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jaxtyping import Float
+
+from ...audio import Clip, InputError
+from ...audio.errors import finite_number, one_of, whole_number
+from ..distributions.spectrogram import Spectrogram
+from ..features.frames import Frames, Scene, analyse
+from ..features.noise_spectrum import known_spectrum, quiet_spectrum
+from ..features.recording import constant, measure, mono_clip, waveform
+from ..trained.dictionary import Dictionary
+from . import noise, priors
+from .activations import Layer, modulations, squared_exponential, trained_layer
+from .base import MonoModel
+from .priors import Range
+
+NEPERS = log(10) / 10
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class NMFModel(MonoModel):
+    """The settings are described under `ISNMF`."""
+
+    components: int = field(default=16, kw_only=False)
+    dictionary: Dictionary | None = None
+
+    trained: ClassVar[dict[str, Any]] = {"dictionary": Dictionary}
+
+    def scene(
+        self,
+        clip: Any,
+        noise_sd: Any = None,
+        noise_spectrum: Any = None,
+        rate: int | None = None,
+        length: int | None = None,
+    ) -> Scene:
+        overlap = 2 if self.dictionary is None else self.dictionary.overlap
+        if clip is None:
+            empty = waveform(None, rate, length, self.reference_db)
+            source, offset, level_db = Clip(np.zeros(len(empty.mask)), empty.rate), 0.0, empty.level_db
+        else:
+            source = mono_clip(clip, rate)
+            offset, level_db = measure(source) if self.reference_db is None else (0.0, self.reference_db)
+        transform, observed = analyse(source, offset, overlap)
+        if not observed.any():
+            raise InputError("Every frame of the spectrogram has too many missing samples. Use a GTF model.")
+        spectrum = known_spectrum(noise_sd, noise_spectrum, transform.frequencies)
+        if spectrum is None and self.guesses_noise and clip is not None:
+            spectrum = quiet_spectrum(np.abs(transform.values[:, observed]) ** 2, transform.frequencies)
+        level = 10 ** (level_db / 10)
+        if spectrum is not None and clip is not None and self.reference_db is None:
+            level = max(level - spectrum.mean(), 0.05 * level)
+        frames = Frames(transform, observed, offset, level)
+        return Scene(
+            frames, None if clip is None else frames.power, None if spectrum is None else spectrum / level
+        )
+
+    @property
+    def guesses_noise(self) -> bool:
+        return False
+
+    def observe(self, spectrogram: Spectrogram, scene: Scene) -> None:
+        """The likelihood. A prior draw also gets a waveform `y` to listen to."""
+        numpyro.sample("power", spectrogram, obs=scene.power, infer={"event_dims": ["frequency", "frame"]})
+        if scene.power is None:
+            numpyro.deterministic("y", spectrogram.sound(numpyro.prng_key()))
+
+    def coordinates(self, estimate: dict[str, np.ndarray], clip: Clip) -> dict[str, np.ndarray]:
+        transform = self.scene(clip).frames.transform
+        return super().coordinates(estimate, clip) | {
+            "frequency": transform.frequencies,
+            "frame": transform.times,
+        }
+
+    def checked(self) -> dict[str, Any]:
+        if self.dictionary is None:
+            return super().checked() | {"components": whole_number("components", self.components)}
+        if not isinstance(self.dictionary, Dictionary):
+            raise InputError(
+                "dictionary must be a Dictionary, from Dictionary.speech, Dictionary.load or training."
+            )
+        if (self.dictionary.bandwidth_hz is not None) != hasattr(self, "bands"):
+            raise InputError(
+                f"{type(self).__name__} cannot use {self.dictionary!r}. Train one for this model."
+            )
+        return super().checked() | {"components": self.dictionary.atoms.shape[1]}
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class TemporalModel(NMFModel):
+    """The settings are described under `ISTNMF`."""
+
+    atom_db: Range = (-45.0, 15.0)
+    activation_db: Range = (-55.0, 0.0)
+    time_constant_s: float = 0.03
+    noise: Literal["white", "coloured"] = "white"
+
+    @property
+    def guesses_noise(self) -> bool:
+        return self.noise == "coloured"
+
+    def layer(self, frames: Frames, count: int) -> Layer:
+        """The activations' prior over `count` frames. Its atoms are None unless they were trained."""
+        if self.dictionary is not None:
+            return trained_layer(self.dictionary, frames, count)
+        mean, sd = (NEPERS * part for part in priors.moments(self.activation_db))
+        hz = modulations(count, frames.frame_rate)
+        density = squared_exponential(hz, np.full(self.components, sd), self.time_constant_s)
+        return Layer(
+            None,
+            np.full(self.components, mean),
+            np.eye(self.components),
+            np.sqrt(density * frames.frame_rate),
+        )
+
+    def noise_layer(self, scene: Scene, count: int) -> Layer:
+        """The prior of coloured noise."""
+        hz = scene.frames.transform.frequencies
+        spectrum = 10 ** (np.mean(self.noise_db) / 10) if scene.noise is None else scene.noise
+        return noise.drifting(np.broadcast_to(spectrum, hz.shape), hz, count, scene.frames.frame_rate)
+
+    def sample_variances(self, scene: Scene, features: int, feature: str) -> Float[Array, "features frames"]:
+        """The paper's W H (eqs. 22 and 24), over frequency bins or bands."""
+        layer = self.layer(scene.frames, scene.frame_count)
+        atoms = layer.atoms
+        if atoms is None:
+            prior = priors.normal(self.atom_db).expand([features, self.components]).to_event(2)
+            atoms = priors.power(
+                numpyro.sample("atom_db", prior, infer={"event_dims": [feature, "component"]})
+            )
+        activations = layer.activations(_innovations("innovations", layer, "factor"), scene.frame_count)
+        with numpyro.plate("component", len(activations), dim=-2), numpyro.plate("frame", scene.frame_count):
+            return atoms @ numpyro.deterministic("activations", activations)
+
+    def sample_noise(self, scene: Scene) -> Float[Array, "#frequency #frames"]:
+        if self.noise == "coloured":
+            layer = self.noise_layer(scene, scene.frame_count)
+            return layer.atoms @ layer.activations(
+                _innovations("noise_innovations", layer, "noise_factor"), scene.frame_count
+            )
+        if scene.noise is not None:
+            return constant(scene.noise)[:, None]
+        level_db = constant(10 * np.log10(scene.frames.level))
+        return priors.power(
+            numpyro.sample("noise_db", priors.normal(self.noise_db, level_db)) - level_db
+        ).reshape(1, 1)
+
+    def checked(self) -> dict[str, Any]:
+        one_of("noise", self.noise, ("white", "coloured"))
+        return super().checked() | {
+            "atom_db": priors.checked_range("atom_db", self.atom_db),
+            "activation_db": priors.checked_range("activation_db", self.activation_db),
+            "time_constant_s": finite_number("time_constant_s", self.time_constant_s, above=0),
+        }
+
+
+def _innovations(name: str, layer: Layer, factor: str) -> Float[Array, "factors terms"]:
+    standard = dist.Normal(jnp.zeros(layer.spread.shape)).to_event(2)
+    return numpyro.sample(name, standard, infer={"event_dims": [factor, "term"]})

@@ -1,0 +1,66 @@
+"""Priors stated as a plausible range, and the conversions from Hz and dB."""
+
+from math import isfinite, log
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jaxtyping import Float
+from numpyro.distributions import constraints, transforms
+
+from ...audio import InputError
+
+Range = tuple[float, float]
+"""The central 95% of a prior."""
+
+
+def checked_range(name: str, value: Any, positive: bool = False) -> Range:
+    """`value` as a pair of floats, or an error that names the setting."""
+    try:
+        low, high = map(float, value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a pair (low, high), not {value!r}.") from None
+    if not (isfinite(low) and isfinite(high) and low < high) or (positive and low <= 0):
+        raise InputError(f"{name} must have {'0 < ' if positive else ''}low < high, not {value!r}.")
+    return low, high
+
+
+def moments(span: Range) -> tuple[float, float]:
+    """The mean and standard deviation of `normal`."""
+    return (span[0] + span[1]) / 2, (span[1] - span[0]) / (2 * 1.959964)
+
+
+def normal(span: Range, shift: Any = 0.0) -> dist.Normal:
+    """The normal distribution with 95% of its mass in the range, moved up by `shift`."""
+    mean, sd = moments(span)
+    return dist.Normal(shift + mean, sd)
+
+
+def log_normal(span: Range, floor: float = 0.0) -> dist.TransformedDistribution:
+    """`floor` is added to every value."""
+    base = normal((log(span[0]), log(span[1])))
+    lift = transforms.AffineTransform(floor, 1.0, domain=constraints.positive)
+    return dist.TransformedDistribution(base, [transforms.ExpTransform(), *([lift] if floor else [])])
+
+
+def logit_normal(span: Range, limit: float) -> dist.TransformedDistribution:
+    """Like `log_normal` for small values, but bounded above by `limit`."""
+    low, high = (log(edge / (limit - edge)) for edge in span)
+    stretch = transforms.AffineTransform(0.0, limit, domain=constraints.unit_interval)
+    return dist.TransformedDistribution(normal((low, high)), [transforms.SigmoidTransform(), stretch])
+
+
+def power(level_db: Any) -> Float[Array, "..."]:
+    """The variance at a level in dB, where 0 dB is a variance of one."""
+    return jnp.exp(level_db * (log(10) / 10))
+
+
+def radians(frequency_hz: Any, rate: int) -> Float[Array, "..."]:
+    """The paper's ω, in radians a sample."""
+    return 2 * jnp.pi * frequency_hz / rate
+
+
+def decay(bandwidth_hz: Any, rate: int) -> Float[Array, "..."]:
+    """The paper's ψ for a full width at half maximum. The width is exact for narrow bands."""
+    return jnp.exp(-jnp.pi * bandwidth_hz / rate)

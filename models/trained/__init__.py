@@ -1,0 +1,1 @@
+"""Trained parameters, their files, and the netCDF container of all stored files."""

@@ -1,0 +1,81 @@
+"""The versioned netCDF container of all stored files. Nothing is pickled."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import xarray as xr
+
+from ...audio import InputError
+from ...audio.output import PathLike, whole_file
+
+FORMAT_VERSION = 1
+_PARTS = "real_imaginary"
+
+
+def write(path: PathLike, content: str, groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> None:
+    header = {
+        "format_version": FORMAT_VERSION,
+        "content": content,
+        "audiobayes_version": version("audiobayes"),
+    }
+    stored = {name: group.assign(_split_complex(group)) for name, group in groups.items()}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header | dict(attrs)), **stored})
+    # Built in memory: HDF5 does not fail cleanly on a full disk, and a plain write does.
+    data = tree.to_netcdf(engine="h5netcdf")
+    with whole_file(path) as temporary:
+        temporary.write_bytes(data)
+
+
+def write_plain(path: PathLike, dataset: xr.Dataset) -> None:
+    """A result that `xarray.open_dataset` reads as it is."""
+    with whole_file(path) as temporary:
+        stamped = dataset.assign_attrs(audiobayes_version=version("audiobayes"))
+        temporary.write_bytes(stamped.to_netcdf(engine="h5netcdf"))
+
+
+def is_ours(path: PathLike) -> bool:
+    try:
+        with h5py.File(path, "r") as file:
+            return "audiobayes_version" in file.attrs
+    except OSError:
+        return False
+
+
+def read(path: PathLike, content: str) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """The groups and the root's attributes, in memory, with the file closed."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+            attrs = {str(name): value for name, value in tree.attrs.items()}
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} is not a netCDF file, or it is damaged. Give a saved {content}.") from error
+    if "format_version" not in attrs or attrs.get("content") != content:
+        raise InputError(f"{path} is not a {content} saved by audiobayes. Give one that is.")
+    if attrs["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {attrs['format_version']}, and this audiobayes reads up to "
+            f"{FORMAT_VERSION}. Upgrade to {attrs.get('audiobayes_version')} or later."
+        )
+    return {name: group.assign(_join_complex(group)) for name, group in groups.items()}, attrs
+
+
+def _split_complex(group: xr.Dataset) -> dict[Any, Any]:
+    return {
+        name: ((*array.dims, _PARTS), np.stack([array.values.real, array.values.imag], axis=-1))
+        for name, array in group.data_vars.items()
+        if np.iscomplexobj(array)
+    }
+
+
+def _join_complex(group: xr.Dataset) -> dict[Any, Any]:
+    return {
+        name: (array.dims[:-1], array.values[..., 0] + 1j * array.values[..., 1])
+        for name, array in group.data_vars.items()
+        if _PARTS in array.dims
+    }

@@ -1,0 +1,90 @@
+from dataclasses import replace
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from audiobayes.audio import Clip, InputError
+from audiobayes.evaluation import compare, hide_blocks
+from audiobayes.inference import fit
+from audiobayes.inference.results.arviz_versions import arviz
+from audiobayes.models import GTF
+from scipy.stats import norm
+
+
+def white(clip):
+    sd = numpyro.sample("sd", dist.LogNormal(-2, 2))
+    numpyro.sample("y", dist.Normal(0, sd).mask(clip.mask), obs=clip.samples)
+
+
+def test_loo_is_arvizs(fitted):
+    found = compare({"a": fitted("nuts")}, max_draws=400)
+    theirs = arviz().loo(fitted("nuts").to_arviz(log_likelihood=True))
+    assert found.elpd.item() == pytest.approx(
+        theirs.elpd_loo if hasattr(theirs, "elpd_loo") else theirs.elpd, abs=0.1
+    )
+
+
+def test_loo_matches_exact_refits_of_a_conjugate_model():
+    def mean_model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal()), 1), obs=y)
+
+    y = np.random.default_rng(0).normal(1, 1, 12)
+    exact = norm.logpdf(y, (y.sum() - y) / 12, np.sqrt(1 + 1 / 12))
+    table = compare({"a": fit(mean_model, y, draws=2000)}, max_draws=8000)
+    assert table.elpd.item() == pytest.approx(exact.sum(), abs=0.1)
+    assert table.se.item() == pytest.approx(np.sqrt(12 * exact.var(ddof=1)), rel=0.05)
+
+
+def test_fits_are_ranked_and_approximations_flagged(fitted, noisy):
+    table = compare({"white": fit(white, noisy, "map"), **{name: fitted(name) for name in GTF.methods}})
+    assert table.index[-1] == "white"
+    assert table.elpd_diff.iloc[-1] > 4 * table.diff_se.iloc[-1]
+    assert table.elpd_diff.iloc[-2] < 20
+    assert "optimistic" in table.warning["map"]
+    assert "Approximate" in table.warning["svi"]
+    assert list(table.r_hat_max.dropna().index) == ["nuts"]
+
+
+def test_hidden_blocks_rank_fits_that_never_saw_them(noisy):
+    clip = hide_blocks(noisy, fraction=0.2)
+    fits = {"white": fit(white, clip, "map"), "gtf": fit(GTF(bands=3), clip, "kalman")}
+    table = compare(fits)
+    assert (table.attrs["score"], table.attrs["points"], table.index[0]) == ("blocks", 25, "gtf")
+    hidden = noisy.samples[~clip.mask]
+    assert table.elpd["white"] == pytest.approx(norm.logpdf(hidden, 0, fits["white"].estimate["sd"]).sum())
+
+    tampered = replace(clip, samples=np.where(clip.mask, clip.samples, 9.0))
+    np.testing.assert_equal(fit(GTF(bands=3), tampered, "kalman").estimate, fits["gtf"].estimate)
+
+
+def test_hidden_blocks_avoid_gaps_and_each_other(noisy):
+    gapped = noisy.with_gaps([(0.05, 0.15)])
+    clip = hide_blocks(gapped, length=10, fraction=1 / 3, seed=4)
+    assert all(gapped.mask[start:end].all() for start, end in clip.hidden)
+    assert np.all(clip.hidden[1:, 0] > clip.hidden[:-1, 1])
+
+
+def test_fits_of_different_things_are_refused(fitted, noisy):
+    def spectral(clip):
+        numpyro.sample(
+            "y",
+            dist.Exponential(numpyro.sample("rate", dist.LogNormal())),
+            obs=np.abs(np.fft.rfft(clip.samples)),
+        )
+
+    def scaled(clip):
+        white(Clip(2 * clip.samples, clip.rate))
+
+    others = {
+        "same clip": fit(white, noisy.cut(0, 0.2), "map"),
+        "different samples": fit(white, Clip(2 * noisy.samples, noisy.rate), "map"),
+        "different gaps": fit(white, hide_blocks(noisy), "map"),
+        "different representations": fit(spectral, noisy, "map"),
+        "different values": fit(scaled, noisy, "map"),
+    }
+    for reason, other in others.items():
+        with pytest.raises(InputError, match=f"'a' and 'b' cannot be compared.*{reason}"):
+            compare({"a": fitted("map"), "b": other})
+    with pytest.raises(InputError, match="hide_blocks"):
+        compare({"a": fitted("map")}, "blocks")

@@ -1,0 +1,45 @@
+import numpy as np
+import pandas as pd
+import pytest
+from audiobayes.audio import Clip, example
+from audiobayes.evaluation import log_spectrogram_snr, pesq, snr, stoi
+from audiobayes.evaluation.measures import baselines
+from audiobayes.evaluation.papers import claims, trials
+
+SPEECH = example("speech")
+NOISY, SD = trials.add_noise(SPEECH, 5, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("name", ["spectral_subtraction", "wiener", "log_mmse", "block_thresholding"])
+def test_each_denoiser_gains_and_treats_channels_apart(name):
+    method = getattr(baselines, name)
+    mono = method(NOISY, SD)
+    assert snr(SPEECH, mono) > 13
+    np.testing.assert_allclose(
+        method(Clip(np.stack([NOISY.samples, SPEECH.samples]), 16000), SD).samples[0], mono.samples
+    )
+
+
+def test_janssen_restores_sinusoids():
+    tones = Clip(np.sin(0.2 * np.arange(3000)) + np.cos(0.53 * np.arange(3000)), 16000)
+    holed = tones.with_gaps([(0.08, 0.085), (0.14, 0.142)])
+    assert snr(tones, baselines.janssen(holed), ~holed.mask) > 30
+
+
+@pytest.mark.parametrize("measure", [pesq, stoi, log_spectrogram_snr])
+def test_measures_prefer_less_noise_and_give_nan_for_silence(measure):
+    assert measure(SPEECH, (SPEECH.samples + NOISY.samples) / 2) > measure(SPEECH, NOISY)
+    assert np.isnan(measure(Clip(np.zeros(len(NOISY)), 16000), NOISY))
+
+
+@pytest.mark.parametrize(
+    ("lead", "verdict"), [(4.2, "holds"), (1.0, "holds, but smaller"), (0.0, "not shown"), (-1.0, "reversed")]
+)
+def test_verdicts(lead, verdict):
+    rows = [
+        {"speaker": speaker, "method": method}
+        | dict.fromkeys(claims.MEASURES, (lead + 0.1 * speaker) * (method == "GTF-tNMF"))
+        for speaker in (-1, 0, 1)
+        for method in ("GTF", "GTF, unadapted", "GTF-tNMF", "GTF-tNMF, unadapted")
+    ]
+    assert claims.judge("inpainting", pd.DataFrame(rows)).verdict[0] == verdict

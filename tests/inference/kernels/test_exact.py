@@ -1,0 +1,151 @@
+import dense
+import jax
+import numpy as np
+import pytest
+from audiobayes.audio import Clip, InputError
+from audiobayes.inference import smooth
+from audiobayes.inference.kernels.subbands import exact
+from audiobayes.models import CirculantSubbandSum, SubbandSum
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import multivariate_normal, norm
+
+OFFSET = 0.25
+
+
+def build(circulant, seed=0, length=101, **options):
+    case, samples = dense.random_case(seed, length, gaps=not circulant, modulated=not circulant, **options)
+    if not circulant:
+        return SubbandSum(**case, offset=OFFSET), case, samples
+    case |= {"psi": np.array([0.5, 0.9, 0.97]), "noise_variance": np.full(length, 0.1), "wraps": 20}
+    return (
+        CirculantSubbandSum(case["omega"], case["psi"], case["variance"], 0.1, length, offset=OFFSET),
+        case,
+        samples,
+    )
+
+
+def dense_signal(case, samples):
+    matrix = dense.covariance(**case)
+    signal = matrix - np.diag(case["noise_variance"])
+    return dense.condition(signal, signal, matrix, samples, case["mask"])
+
+
+def held_out(case, samples, index):
+    matrix, seen = dense.covariance(**case), case["mask"].copy()
+    seen[index] = False
+    return dense.condition(matrix[index], matrix[np.ix_(index, index)], matrix, samples, seen)
+
+
+@given(st.booleans(), st.integers(0, 10**6), st.just(75), st.sampled_from([1e-4, 0.05, 100]))
+def test_smoothing_and_leave_one_out_are_the_dense_gaussians(circulant, seed, length, noise):
+    with jax.enable_x64(True):
+        model, case, samples = build(circulant, seed, length, noise=noise)
+        found = smooth(model, np.where(case["mask"], samples + OFFSET, np.nan))
+    mean, covariance = dense_signal(case, samples)
+    dense.assert_close(np.asarray(found.mean) - OFFSET, mean)
+    np.testing.assert_allclose(found.variance, np.diag(covariance), rtol=1e-8)
+    times = np.arange(0, length, 7)
+    loo_mean, loo_variance = (
+        np.ravel(part) for part in zip(*(held_out(case, samples, [t]) for t in times), strict=True)
+    )
+    dense.assert_close(np.asarray(found.loo_mean)[times] - OFFSET, loo_mean)
+    np.testing.assert_allclose(np.asarray(found.loo_variance)[times], loo_variance, rtol=1e-8)
+
+
+def test_pointwise_densities(x64):
+    model, case, samples = build(False)
+    moments = [held_out(case, samples, [t]) for t in range(len(samples))]
+    expected = [
+        norm.logpdf(y, mean[0], np.sqrt(var[0, 0])) for y, (mean, var) in zip(samples, moments, strict=True)
+    ]
+    dense.assert_close(exact.pointwise_log_density(model, samples + OFFSET), expected * case["mask"])
+
+
+@pytest.mark.parametrize("length", [5, 32, 128])
+def test_hidden_block_densities(x64, length):
+    case, samples = dense.random_case(5, 5 * length + 3, gaps=False)
+    case["mask"][:2] = False
+    clip = Clip(samples, 8000, case["mask"], hidden=[(length, 2 * length), (3 * length, 4 * length)])
+    found = exact.hidden_log_density(SubbandSum(**case | {"mask": clip.mask}), clip)
+    blocks = [np.arange(*block) for block in clip.hidden]
+    expected = [
+        multivariate_normal(*held_out(case, samples, block)).logpdf(samples[block]) for block in blocks
+    ]
+    dense.assert_close(found, expected)
+
+
+@pytest.mark.parametrize(("circulant", "hop"), [(False, 1), (False, 12), (False, 64), (True, 1), (True, 7)])
+def test_subbands_are_the_dense_gaussians(x64, circulant, hop):
+    model, case, samples = build(circulant)
+    found = exact.band_moments(model, samples + OFFSET, hop)
+    seen, matrix = case["mask"], dense.covariance(**case)
+    for band, cross in enumerate(dense.band_covariances(**case)):
+        gain = np.linalg.solve(matrix[np.ix_(seen, seen)], cross[:, seen].T).T
+        variance = 2 * np.diag(cross).real - np.sum(gain * cross[:, seen].conj(), axis=1).real
+        dense.assert_close(found.mean[band], (gain @ samples[seen])[::hop])
+        dense.assert_close(found.variance[band], variance[::hop])
+        dense.assert_close(found.pseudo_variance[band], -np.sum(gain * cross[:, seen], axis=1)[::hop])
+
+
+@pytest.mark.parametrize("circulant", [False, True])
+def test_posterior_draws_have_the_dense_mean_and_covariance(x64, circulant):
+    count, (model, case, samples) = 4000, build(circulant, length=45)
+    keys = jax.random.split(jax.random.key(0), count)
+    draws = np.asarray(jax.vmap(lambda key: exact.signal_draw(model, samples + OFFSET, key))(keys))
+    mean, covariance = dense_signal(case, samples)
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - OFFSET - mean).T)
+    assert np.abs(white.mean(axis=1)).max() < 4.5 / np.sqrt(count)
+    assert np.abs(white @ white.T / count - np.eye(45)).max() < 4.5 * np.sqrt(2 / count)
+
+
+def test_the_wiener_filter_is_the_kalman_smoother_away_from_the_ends(x64):
+    model, case, samples = build(True, length=900)
+    case.pop("wraps")
+    wiener, kalman = smooth(model, samples), smooth(SubbandSum(**case, offset=OFFSET), samples)
+    dense.assert_close(wiener.mean[300:600], kalman.mean[300:600])
+
+
+def test_single_precision_is_refused():
+    model, _, samples = build(False)
+    with pytest.raises(InputError, match="float32"):
+        smooth(model, samples)
+
+
+@pytest.mark.parametrize("circulant", [False, True])
+def test_sharp_bands_and_complex_amplitudes_are_the_dense_gaussians(x64, circulant):
+    _, case, samples = build(circulant)
+    case["sharp"] = True
+    if circulant:
+        model = CirculantSubbandSum(
+            case["omega"], case["psi"], case["variance"], 0.1, len(samples), sharp=True
+        )
+    else:
+        case["amplitude"] = case["amplitude"] * np.exp(
+            1j * np.random.default_rng(0).normal(size=(3, len(samples)))
+        )
+        model = SubbandSum(**case)
+        arrays = {name: case.pop(name) for name in ("psi", "amplitude")}
+        found = jax.jit(jax.grad(lambda at: SubbandSum(**case, **at).log_prob(samples)))(arrays)
+        jax.tree.map(
+            dense.assert_close,
+            found,
+            jax.jit(jax.grad(lambda at: dense.log_density(samples, **case, **at)))(arrays),
+        )
+        case |= arrays
+    dense.assert_close(model.log_prob(samples), dense.log_density(samples, **case, xp=np))
+    mean, covariance = dense_signal(case, samples)
+    dense.assert_close(smooth(model, samples).variance, np.diag(covariance))
+    bands, seen, matrix = exact.band_moments(model, samples, 1), case["mask"], dense.covariance(**case)
+    dense.assert_close(bands.mean.real.sum(axis=0), mean)
+    cross = dense.band_covariances(**case)[1]
+    explained = np.sum(
+        np.linalg.solve(matrix[np.ix_(seen, seen)], cross[:, seen].T).T * cross[:, seen].conj(), axis=1
+    )
+    dense.assert_close(bands.variance[1], (2 * np.diag(cross) - explained).real)
+
+    count = 4000
+    white = np.linalg.solve(
+        np.linalg.cholesky(matrix), np.asarray(model.sample(jax.random.key(0), (count,))).T
+    )
+    assert np.abs(white @ white.T / count - np.eye(len(samples))).max() < 4.5 * np.sqrt(2 / count)

@@ -1,0 +1,47 @@
+"""Files of format 1, as a release wrote them."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from audiobayes.audio import example
+from audiobayes.inference import Posterior
+from audiobayes.models import Instruments, LocalGaussian, SpicMap
+from audiobayes.tasks import recognize
+from numpyro.infer.util import log_density
+
+STORED = Path(__file__).parents[2] / "stored"
+RECORDED = json.loads((STORED / "posteriors_v1.json").read_text())  # what that release read from each file
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_a_posterior_of_every_model_opens_and_its_program_has_the_same_density(x64, name):
+    old, recorded = Posterior.load(STORED / f"{name}_v1.nc"), RECORDED[name]
+    assert {site: value.sum() for site, value in old.estimate.items()} == pytest.approx(recorded["sums"])
+    first = {site: value[0, 0] for site, value in old.chains.items() if site in old.program.names("latent")}
+    density = jax.jit(lambda values: log_density(old.model, (old.data,), old.inputs, values)[0])(first)
+    assert float(density) == pytest.approx(recorded["log_density"], rel=1e-9)
+    if "signal" in recorded:
+        signal = old.signal or old.sources.signals[0]
+        assert [np.abs(signal.mean).sum(), signal.sd.sum()] == pytest.approx(recorded["signal"])
+
+
+def test_a_mixtures_posterior():
+    old = Posterior.load(STORED / "sources_v1.nc")
+    assert old.model == LocalGaussian(pan=(10, 50, 80), components=2)
+    np.testing.assert_allclose(old.moments["variance"].sum(), 345.395553)
+    np.testing.assert_allclose(old.sources.signals[0].mean[:2], [0.44236449, -0.35141174], rtol=1e-6)
+
+
+def test_a_map():
+    old = SpicMap.load(STORED / "map_v1.nc")
+    np.testing.assert_array_equal(old.directions, [[0, -40], [-160, 0]])
+    np.testing.assert_allclose(old.level[1, 100], 0.7861832, rtol=1e-6)
+
+
+def test_instruments():
+    old = Instruments.load(STORED / "instruments_v1.nc")
+    np.testing.assert_allclose(old.dynamics[1], [-1.63310719, 0.6319745], rtol=1e-6)
+    assert recognize(example("flute"), [81], instruments=old).present.idxmax() == "flute"
