@@ -20,11 +20,12 @@ browser: $(VENV)/.browser
 docs: $(VENV)/.dev
 	$(BIN)/python docs/make_api.py
 
-# mypy must see the checkout under its import name.
+# The linter of imports and mypy must see the checkout under its import name.
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	links=$$(mktemp -d) && trap 'rm -r "$$links"' EXIT && ln -s "$(CURDIR)" "$$links/audiobayes" && cd "$$links" && \
+	PYTHONPATH="$$links" "$(abspath $(BIN))/lint-imports" --no-cache --no-logo "$(CURDIR)/pyproject.toml" && \
 	MYPYPATH="$$links" "$(abspath $(BIN))/mypy" --config-file "$(CURDIR)/pyproject.toml" \
 		--cache-dir "$(abspath $(VENV))/mypy" $(PACKAGES:%=-p audiobayes.%)
 

@@ -11,19 +11,21 @@ from .clip import runs
 def interpolate(
     samples: Float[np.ndarray, "time"],
     mask: Bool[np.ndarray, "time"],
-    order: int,
-    context: int,
-    rounds: int,
+    rate: int,
+    order_ms: float = 12,
+    context_ms: float = 28,
+    rounds: int = 3,
     taper: float = 1.0,
 ) -> Float[np.ndarray, "time"]:
     """Fill each gap in turn, alternating between fitting an autoregression and the gap's best values under it.
 
     Args:
-        order: Of the autoregression, which is fitted by the autocorrelation method.
-        context: Samples on each side of a gap that the fit sees.
+        order_ms: Of the autoregression, which is fitted by the autocorrelation method.
+        context_ms: How much the fit sees on each side of a gap.
         rounds: Alternations.
         taper: The share of that stretch that fades in and out: 0 is a rectangle, 1 a Hann window.
     """
+    order, context = max(2, round(order_ms * rate / 1000)), max(4, round(context_ms * rate / 1000))
     filled = np.pad(np.where(mask, samples, 0.0), context)
     for start, end in runs(~mask):
         part, gap = filled[start : end + 2 * context], slice(context, context + end - start)
@@ -38,12 +40,3 @@ def interpolate(
             column = np.append(precision[len(whitener) - 1 :], np.zeros(len(pull)))[: len(pull)]
             part[gap] = scipy.linalg.solve_toeplitz(column, -pull)
     return filled[context:-context]
-
-
-def quick_fill(
-    samples: Float[np.ndarray, "time"], mask: Bool[np.ndarray, "time"], rate: int
-) -> Float[np.ndarray, "time"]:
-    """A rough fill, so that a spectrum is not smeared by the edges of gaps."""
-    return interpolate(
-        samples, mask, order=max(2, round(0.012 * rate)), context=max(4, round(0.028 * rate)), rounds=3
-    )

@@ -65,10 +65,8 @@ def find_pitches(
     hz = hertz(_CANDIDATES)[:, None]
     places = hz * _HARMONICS / step_hz
     weights = (hz + _ALPHA) / (hz * _HARMONICS + _BETA) * (places < len(power) - 1)
-    reach, places = (
-        np.minimum(0.007 * places, 6).round().astype(int),
-        np.minimum(places.round().astype(int), len(power) - 1),
-    )
+    reach = np.minimum(0.007 * places, 6).round().astype(int)
+    places = np.minimum(places.round().astype(int), len(power) - 1)
     found: list[float] = []
     total = best = 0.0
     while len(found) < (count or _MOST_NOTES):

@@ -3,7 +3,6 @@
 python benchmarks/calibration.py [--only table recovery] [--models NAME...]
 """
 
-import argparse
 import time
 import warnings
 from dataclasses import replace
@@ -12,10 +11,11 @@ from typing import Any
 
 import jax
 import numpy as np
+import running
 from audiobayes.audio import Clip
 from audiobayes.evaluation import calibrate, compare, hide_blocks
 from audiobayes.inference import fit
-from audiobayes.inference.core.hooks import sweeper
+from audiobayes.inference.methods.gibbs import Sweeps
 from audiobayes.models import (
     GTF,
     GTFTNMF,
@@ -59,14 +59,18 @@ def table(names: list[str]) -> None:
     for name in names:
         model, inputs = CASES[name]
         methods = {
-            method: method for method in model.methods if method in ("exact", "gibbs", "nuts", "svi", "vb")
+            method: method
+            for method in model.methods
+            if method in ("exact", "gibbs", "nuts", "svi", "vb", "langevin")
         }
         if name in FAULTS:
             with jax.enable_x64(True):
-                methods["gibbs with a wrong prior"] = sweeper(replace(model, **FAULTS[name]), **inputs).sweep
+                methods["gibbs with a wrong prior"] = Sweeps(replace(model, **FAULTS[name]), **inputs)
         for label, method in methods.items():
             began = time.perf_counter()
-            found = calibrate(model, method, warmup=200, thinning=5 if method == "nuts" else 20, **inputs)
+            found = calibrate(
+                model, method, warmup=200, thinning=5 if method in ("nuts", "langevin") else 20, **inputs
+            )
             coverage, least = found.table.coverage_90, found.table.p_value.min() * len(found.table)
             print(
                 f"{name}, {label}: {'passes' if found.passed else 'fails'}, p {min(1, least):.2g}, "
@@ -94,15 +98,12 @@ def recovery(_: list[str]) -> None:
         )
 
 
-def main() -> None:
-    parts = {"table": table, "recovery": recovery}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--models", nargs="+", choices=CASES, default=list(CASES))
-    options = parser.parse_args()
-    for name in options.only:
-        parts[name](options.models)
-
-
 if __name__ == "__main__":
-    main()
+    running.run(
+        __doc__,
+        {"table": table, "recovery": recovery},
+        "--models",
+        nargs="+",
+        choices=CASES,
+        default=list(CASES),
+    )

@@ -3,12 +3,14 @@
 python benchmarks/restoration.py DATA_DIR [--only white real gaps music speed]
 """
 
-import argparse
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import running
 from audiobayes.audio import Clip, load
 from audiobayes.audio.clip import runs
 from audiobayes.evaluation import coverage, pesq, snr, stoi
@@ -150,15 +152,11 @@ def speed(speakers: list[trials.Speaker], folder: Path, generator: np.random.Gen
     show([row | {"times log-MMSE": row["s a second"] / rows[0]["s a second"]} for row in rows], ["job"])
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (white, real, gaps, music, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    for name in options.only:
-        parts[name](trials.speakers(options.folder, tests=2), options.folder, np.random.default_rng(0))
+def on_speakers(part: Callable[..., None], folder: Path) -> None:
+    part(trials.speakers(folder, tests=2), folder, np.random.default_rng(0))
 
 
 if __name__ == "__main__":
-    main()
+    running.run(
+        __doc__, {part.__name__: partial(on_speakers, part) for part in (white, real, gaps, music, speed)}
+    )

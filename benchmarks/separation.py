@@ -3,7 +3,6 @@
 python benchmarks/separation.py DATA_DIR [--only blind speed]
 """
 
-import argparse
 import itertools
 import resource
 import time
@@ -16,11 +15,14 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+import running
 from audiobayes.audio import istft, stft
 from audiobayes.evaluation import sdr
 from audiobayes.evaluation.papers.mixtures import Mix, mixtures
 from audiobayes.inference import fit
-from audiobayes.inference.kernels.local_gaussian import fits, updates
+from audiobayes.inference.core.program import Program
+from audiobayes.inference.core.reading import Reading
+from audiobayes.inference.kernels.local_gaussian import updates
 from audiobayes.inference.results import arviz_versions
 from audiobayes.models import LocalGaussian
 from audiobayes.tasks import Workers, separate
@@ -105,14 +107,12 @@ def speed(folder: Path) -> None:
     for variances, spread in itertools.product(("independent", "hybrid"), (False, True)):
         model, method = LocalGaussian(variances=variances, **mix.mixing), "vb" if spread else "em"
         with jax.enable_x64(True):
-            outset = fits._outset(model, model.mixture(mix.clip), {})
-            first = fits._first_state(model, outset, {}, jax.random.key(0), spread)
+            setup = Reading(Program(model, mix.clip)).problem
+            first = setup.first_state({}, jax.random.key(0), spread)
 
-            def fifty(
-                model: Any = model, spread: bool = spread, outset: Any = outset, state: Any = first
-            ) -> Any:
+            def fifty(spread: bool = spread, setup: Any = setup, state: Any = first) -> Any:
                 for _ in range(50):
-                    state = updates.step(model.prior, spread, outset.problem, state)[0]
+                    state = updates.step(setup.prior, spread, setup.problem, state)[0]
                 return state
 
             seconds, compiling, _ = timed(fifty)
@@ -134,15 +134,5 @@ def speed(folder: Path) -> None:
         )
 
 
-def main() -> None:
-    parts = {"speed": speed, "blind": blind}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    for name in options.only:
-        parts[name](options.data)
-
-
 if __name__ == "__main__":
-    main()
+    running.run(__doc__, {"speed": speed, "blind": blind})

@@ -3,7 +3,6 @@
 python benchmarks/tasks.py DATA_DIR [--only speed long start]
 """
 
-import argparse
 import multiprocessing
 import os
 import resource
@@ -20,6 +19,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import running
 from audiobayes import tasks
 from audiobayes.audio import HRTF, Clip, example, save, stft
 from audiobayes.evaluation import snr
@@ -195,15 +195,5 @@ def start(folder: Path) -> None:
         )
 
 
-def main() -> None:
-    parts = {"speed": speed, "long": long, "start": start}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    for name in options.only:
-        parts[name](options.data)
-
-
 if __name__ == "__main__":
-    main()
+    running.run(__doc__, {"speed": speed, "long": long, "start": start})

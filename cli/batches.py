@@ -39,10 +39,8 @@ def run(command: Command, options: Namespace) -> Outcome:
             say(f"Warning: {row['input']}: {text}")
         if row["status"] == "failed":
             say(f"audiobayes: error: {row['error']}")
-    ordered, counts = (
-        [rows[index] for index in range(len(jobs))],
-        Counter(row["status"] for row in rows.values()),
-    )
+    ordered = [rows[index] for index in range(len(jobs))]
+    counts = Counter(row["status"] for row in rows.values())
     lines = [
         f"{row['input']}: {row['status']}" + "".join(f"\n  {line}" for line in row.pop("text").splitlines())
         for row in ordered

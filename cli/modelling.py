@@ -8,7 +8,6 @@ import pandas as pd
 
 from .. import evaluation, inference
 from ..audio import Clip, InputError, load, read_gaps, resample
-from ..audio.errors import finite_number
 from ..audio.files import header
 from ..audio.output import check_output
 from ..evaluation import demo as demonstration
@@ -116,8 +115,7 @@ def _recording(options: Namespace, mono: bool = True) -> Clip:
     """The part of the input that the options choose."""
     if options.report:
         check_output(options.report, filter(None, [options.input, options.gaps, options.params]))
-    start, most = finite_number("--start", options.start), _MOST_SAMPLES[options.command]
-    end = None if options.duration is None else start + finite_number("--duration", options.duration, above=0)
+    (start, end), most = specs.stretch(options), _MOST_SAMPLES[options.command]
 
     def check(seconds: float, rate: int) -> None:
         if seconds * rate > most:

@@ -140,10 +140,8 @@ def _parser() -> argparse.ArgumentParser:
     decompose = command(
         "decompose", "separating.decompose", "track harmonics and formants, fill holes, select a voice"
     )
-    add, point = (
-        decompose.add_argument,
-        {"type": float, "nargs": 2, "action": "append", "metavar": ("SECONDS", "HZ")},
-    )
+    add = decompose.add_argument
+    point = {"type": float, "nargs": 2, "action": "append", "metavar": ("SECONDS", "HZ")}
     _add_inputs(decompose, "folder")
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="for layers.nc and layers.png")
     add("--select", help="a bin of the voice to write as chosen.wav; may be repeated", **point)  # type: ignore[arg-type]
@@ -189,6 +187,14 @@ def _parser() -> argparse.ArgumentParser:
         "--method", help="speech: em for is-tnmf, or mu, map or kalman; instruments: exact, svi, nuts or map"
     )
     train.add_argument("--steps", type=int, metavar="N", help="rounds of EM (40), or optimiser steps")
+
+    for task in (inpaint, separate, localize, decompose, recognize, train):
+        task.add_argument(
+            "--no-corrections",
+            dest="corrections",
+            action="store_false",
+            help="leave out the task's tuned corrections",
+        )
 
     reproduce = command("reproduce", "modelling.reproduce", "repeat a paper's experiment, beside its figures")
     reproduce.add_argument(

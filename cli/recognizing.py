@@ -5,7 +5,6 @@ from argparse import Namespace
 
 from .. import tasks
 from ..audio import load
-from ..audio.errors import finite_number
 from ..audio.files import audio_files
 from ..audio.output import check_output
 from ..models import Instruments
@@ -15,8 +14,7 @@ from .printing import Outcome
 
 
 def recognize(options: Namespace) -> Outcome:
-    start = finite_number("--start", options.start)
-    end = None if options.duration is None else start + finite_number("--duration", options.duration, above=0)
+    start, end = specs.stretch(options)
     found = tasks.recognize(
         load(options.input).cut(start, end),
         options.pitches,
@@ -27,6 +25,7 @@ def recognize(options: Namespace) -> Outcome:
         pitch_prior=not options.no_pitch_prior,
         dynamics=not options.no_dynamics,
         distinct=options.distinct,
+        corrections=options.corrections,
     )
     notes = [
         {"pitch": int(pitch) if pitch.is_integer() else pitch, "name": name, "probabilities": row.to_dict()}
@@ -44,7 +43,8 @@ def train(options: Namespace) -> Outcome:
     )
     (model, method), began = specs.for_task(options.model, options.method, None), time.perf_counter()
     notes = [note for folder in options.files for note in read_notes(folder)]
-    found = tasks.train_instruments(notes, model, method, steps=options.steps, seed=options.seed)  # type: ignore[arg-type]
+    settings = {name: getattr(options, name) for name in ("steps", "seed", "corrections")}
+    found = tasks.train_instruments(notes, model, method, **settings)  # type: ignore[arg-type]
     found.save(options.output)
     record = {
         "file": options.output,

@@ -34,7 +34,9 @@ def inpaint(options: Namespace) -> Outcome:
     model, method = specs.for_task(options.model, options.method, options.params)
     gaps = read_gaps(options.gaps)
     clip, began = load(options.input, gaps=gaps), time.perf_counter()
-    signal = tasks.inpaint(clip, model=model, method=method, seed=options.seed)
+    signal = tasks.inpaint(
+        clip, model=model, method=method, seed=options.seed, corrections=options.corrections
+    )
     return _write(
         signal, options, began, {"gaps": len(runs(~clip.mask)), "samples_filled": int(np.sum(~clip.mask))}
     )

@@ -45,6 +45,7 @@ def separate(options: Namespace) -> Outcome:
         model=model,  # type: ignore[arg-type]
         method=method,
         seed=options.seed,
+        corrections=options.corrections,
     )
     seconds = time.perf_counter() - began
     for name, signal in zip(names, found.images + found.signals, strict=True):
@@ -91,6 +92,7 @@ def localize(options: Namespace) -> Outcome:
         model=model,  # type: ignore[arg-type]
         method=method,
         seed=options.seed,
+        corrections=options.corrections,
     )
     seconds, rows = time.perf_counter() - began, []
     for index, (name, image) in enumerate(zip(names, found.images, strict=False)):
@@ -133,11 +135,9 @@ def decompose(options: Namespace) -> Outcome:
     ]
     outputs.check(files, [options.input, options.gaps])
     check_duration(header(options.input)[0])
-    clip, began = (
-        load(options.input, gaps=read_gaps(options.gaps) if options.gaps else ()),
-        time.perf_counter(),
-    )
-    found = tasks.decompose(clip, options.missing, model=model)  # type: ignore[arg-type]
+    clip = load(options.input, gaps=read_gaps(options.gaps) if options.gaps else ())
+    began = time.perf_counter()
+    found = tasks.decompose(clip, options.missing, model=model, corrections=options.corrections)  # type: ignore[arg-type]
     parts = found.select(options.select, options.exclude or ())[:2] if options.select else ()
     seconds = time.perf_counter() - began
     netcdf.write_plain(files[0], found.to_xarray())

@@ -1,10 +1,11 @@
-"""Models as they are written on the command line: NAME[:SETTING=VALUE,...][@METHOD]."""
+"""Options that several commands read alike: models, as NAME[:SETTING=VALUE,...][@METHOD], and stretches of time."""
 
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 from ..audio import InputError
-from ..audio.errors import one_of
+from ..audio.errors import finite_number, one_of
 from ..models import Dictionary, Model, SpicMap, build
 
 
@@ -57,3 +58,11 @@ def _value(text: str) -> Any:
         except ValueError:
             continue
     return {"none": None, "true": True, "false": False}.get(text.lower(), text)
+
+
+def stretch(options: Namespace) -> tuple[float, float | None]:
+    """The start and end in seconds that --start and --duration choose."""
+    start = finite_number("--start", options.start)
+    return start, None if options.duration is None else start + finite_number(
+        "--duration", options.duration, above=0
+    )

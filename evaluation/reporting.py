@@ -119,7 +119,7 @@ def _checks(posterior: Posterior) -> str | None:
     panels = figure.subplot_mosaic(layout)
     try:
         plot_trace(posterior, ax=panels["trace"]).set_title(
-            "The worst-mixing element" if posterior.kind == "mcmc" else "Progress"
+            "The worst-mixing element" if posterior.convergence else "Progress"
         )
     except InputError:  # draws that never move, which the diagnosis reports
         return None

@@ -2,22 +2,27 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 from numpyro.infer.mcmc import MCMCKernel
 
 from ..audio import Clip, InputError
 from ..audio.errors import seed_number, whole_number
-from ..models import Model
+from ..models.parts.base import Model
 from .core import hooks
+from .core.compiling import compiled
 from .core.program import Program, Values
+from .core.reading import Reading
 from .core.result import Options, Result
 from .core.target import Target
-from .methods import mcmc, optimise, svi
+from .methods import langevin, mcmc, optimise, svi
+from .methods.choice import Plan, choose, confirm
 from .methods.gibbs import Gibbs
 from .results import convergence, labels, signal
 from .results.posterior import Posterior
@@ -27,6 +32,7 @@ _RUNNERS = {
     "svi": svi.svi,
     "map": optimise.point_estimate,
     "kalman": optimise.point_estimate,
+    "langevin": langevin.run,
 }
 
 
@@ -51,9 +57,11 @@ def fit(
         model: A model of the zoo, or any NumPyro function. It is called as `model(data, **inputs)`.
         data: A `Clip`, or whatever your own function takes.
         method: "nuts" samples the posterior. "svi" fits a Gaussian to it. "map" finds its mode.
-            "kalman" finds the mode under the exact Kalman likelihood. Some models have their own
-            "gibbs", "vb", "em", "mu" or "bp". Or pass an `MCMCKernel` of your own.
-            The default is the first of `model.methods`.
+            "kalman" finds the mode under the exact Kalman likelihood. "langevin" draws quickly, with a
+            small bias, and is marked as approximate. Some models have their own "gibbs", "vb", "em",
+            "mu", "bp" or "exact". Each of those follows an edited program, or is refused with the site
+            at fault and the methods that will work. Or pass an `MCMCKernel` of your own.
+            The default is the first of `model.methods` that can fit the program.
         seed: The same seed gives the same result.
         chains: The number of Markov chains. They run on all cores.
         draws: Draws kept from each chain (500), or from the variational posterior (1000). With
@@ -82,25 +90,40 @@ def fit(
         progress=progress,
         keep_draws=keep_draws,
     )
-    if isinstance(model, Model):
-        data, inputs = model.prepared(data, inputs)
-    label = repr(model) if isinstance(model, Model) else getattr(model, "__name__", type(model).__name__)
+    program = Program.of(model, data, inputs)
+    plan = (
+        Plan(method, Reading(program))
+        if isinstance(method, MCMCKernel)
+        else planned(program, method, held=init or ())
+    )
+    return replace(carry_out(plan, seed, options, init, program.label), seconds=time.perf_counter() - began)
+
+
+def planned(
+    program: Program, method: str | None, preferred: Sequence[str] = (), held: Collection[str] = ()
+) -> Plan:
+    """`choose`, in the precision that `carry_out` works in."""
     with jax.enable_x64(True):
-        program = Program(model, data, inputs)
-        name = (
-            type(method).__name__ if isinstance(method, MCMCKernel) else choose_method(program, method, label)
-        )
-        if (form := hooks.variant(model, name)) is not model:
-            program = replace(program, model=form)
-        chosen = method if isinstance(method, MCMCKernel) else name
-        result = _run(program, chosen, _checked_init(program, init or {}), jax.random.key(seed), options)
-        posterior = _posterior(program, result, label, name, seed)
+        return choose(program, method, preferred, held)
+
+
+def carry_out(
+    plan: Plan, seed: int, options: Options, init: Values | None = None, label: str | None = None
+) -> Posterior:
+    """`fit` once its method is chosen. A task may carry out one plan with several seeds."""
+    began, label = time.perf_counter(), label or plan.program.label
+    name = plan.method if isinstance(plan.method, str) else type(plan.method).__name__
+    with jax.enable_x64(True):
+        result = _run(plan, _checked_init(plan.program, init or {}), jax.random.key(seed), options)
+        confirm(plan, result.basis or result.values)
+        posterior = _posterior(plan.program, result, label, name, seed)
     for text in posterior.warnings:
-        warnings.warn(f"{label} by {name}: {text}", stacklevel=2)
+        warnings.warn(f"{label} by {name}: {text}", stacklevel=3)
     return replace(posterior, seconds=time.perf_counter() - began)
 
 
-def _run(program: Program, method: Any, init: Values, key: jax.Array, options: Options) -> Result:
+def _run(plan: Plan, init: Values, key: jax.Array, options: Options) -> Result:
+    (method, reading), program = plan, plan.program
     if method == "gibbs":
         return mcmc.custom(Gibbs(program.model), program, init or None, key, options)
     if isinstance(method, MCMCKernel):
@@ -108,23 +131,20 @@ def _run(program: Program, method: Any, init: Values, key: jax.Array, options: O
             raise InputError("A kernel of your own chooses its own start. Leave out init.")
         return mcmc.custom(method, program, None, key, options)
     if method not in _RUNNERS:
-        return hooks.ascend(program.model, program, method, init, key, options)
+        return _with_deterministic(program, hooks.ascend(program.model, reading, method, init, key, options))
     start_key, run_key = jax.random.split(key)
-    start = hooks.start(
-        program.model, program.arguments[0] if program.arguments else None, program.inputs, init
-    )
-    return _RUNNERS[method](Target.at(program, start, start_key), run_key, options)
+    target = Target.at(program, hooks.start(program.model, reading, init), init, start_key)
+    return _RUNNERS[method](target, run_key, options)
 
 
-def choose_method(program: Program, method: Any, label: str) -> str:
-    """The default method, or the given one if it applies."""
-    if isinstance(program.model, Model):
-        methods = program.model.methods
-    else:
-        methods = Model.methods + ("kalman",) * hooks.smoothed_exactly(program)
-    if method is not None and method not in methods:
-        raise InputError(f"{label} cannot be fitted by {method!r}. Its methods are {', '.join(methods)}.")
-    return method or methods[0]
+def _with_deterministic(program: Program, result: Result) -> Result:
+    """A family's kernel knows only the latent sites."""
+    missing, latent = set(program.names("deterministic")) - set(result.values), program.names("latent")
+    if not missing or program.data is None or not set(latent) <= set(result.values):
+        return result
+    draws = {name: result.values[name] for name in latent}
+    found = compiled(partial(lax.map, partial(lax.map, program.with_deterministic)), draws)(draws)
+    return replace(result, values={**result.values, **{name: np.asarray(found[name]) for name in missing}})
 
 
 def _checked_init(program: Program, init: Values) -> Values:
@@ -146,21 +166,19 @@ def _checked_init(program: Program, init: Values) -> Values:
 def _posterior(program: Program, result: Result, label: str, method: str, seed: int) -> Posterior:
     values = {name: result.values[name] for name in program.sites if name in result.values}
     subsets = {name: value for name, value in result.values.items() if name not in values}
-    notes, checked = result.warnings, None
-    latent, values = (
-        [name for name in program.names("latent") if name in values] + list(subsets),
-        values | subsets,
-    )
+    notes, checked, chained = result.warnings, None, result.kind in ("mcmc", "unadjusted")
+    latent = [name for name in program.names("latent") if name in values] + list(subsets)
+    values = values | subsets
     if not all(np.isfinite(values[name]).all() for name in latent):
         raise InputError(
             f"{label} by {method} gave values that are not finite. Check the data and the priors."
         )
     if isinstance(program.model, Model):
         for plate, order_by in program.model.exchangeable().items():
-            values = dict(labels.relabel(values, program.sites, plate, order_by, align=result.kind == "mcmc"))
+            values = dict(labels.relabel_if_exchangeable(program, values, plate, order_by, align=chained))
         if isinstance(program.data, Clip):
             notes += program.model.cautions(_medians(values), program.data)
-    if result.kind == "mcmc":
+    if chained:
         checked = convergence.check({name: values[name] for name in latent}, result.stats)
         notes += checked.warnings()
     basis = result.basis or values

@@ -4,45 +4,23 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Bool, Float
+from numpyro import deterministic, plate, sample
 
 from ..audio import Clip, InputError
 from ..audio.errors import finite_number, one_of, whole_number
 from ..audio.sofa import checked_directions, nearest, unit_vectors
-from .distributions.cue_mixture import CueMixture, Talkers
-from .features.cues import Cues, binaural_stft, interaural_cues
+from .distributions.cue_mixture import CueMixture, SummedCueMixture, Talkers
+from .features.cues import Cues, Ears, binaural_stft, interaural_cues
 from .features.multichannel import Layout
 from .features.recording import mixture_clip, prior_size
-from .parts.base import Model, sample_array
+from .parts.base import Model
+from .parts.priors import over
 from .trained.spic import SpicMap, on_grid
 
-PRIOR_SHAPE = 3.0
-"""Of the priors on the cues' spread at each frequency: they are worth six bins."""
-WEIGHT_PRIOR = 2.0
-_FEWEST_BINS = 20
+_FEWEST_BINS, _MOST_COMBINATIONS = 20, 2000
 _TIGHT = 0.2  # a map's variances are mostly those of weak bins, which are not significant
-
-
-@dataclass(frozen=True, eq=False)
-class Ears:
-    """A recording and the map, at the frequencies that both have. For prior draws, `cues` is None.
-
-    Attributes:
-        table: The map's level, phase and their variances.
-        typical: The variances of level and phase that the priors centre on.
-    """
-
-    cues: Float[np.ndarray, "2 frequency frames"] | None
-    significant: Bool[np.ndarray, "frequency frames"]
-    clearance: Float[np.ndarray, "frequency frames"]
-    table: Float[np.ndarray, "4 positions frequency"]
-    typical: Float[np.ndarray, "2 frequency"]
-    position_prior: Float[np.ndarray, "sources positions"]
-    layout: Layout
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +37,8 @@ class BinauralMixture(Model):
         level_sd_db, phase_sd: The prior scatter of tight cues, on top of the map's own.
         behind: The prior odds of a direction behind the head against one in front.
         overlap: Hops in a window of 64 ms.
+        sum_out: Sum over every combination of directions, up to 2,000, so that no discrete site is left
+            and NumPyro's own NUTS and SVI apply. Choose a few directions with `SpicMap.select`.
 
     >>> import jax
     >>> from numpyro.infer import Predictive
@@ -76,6 +56,7 @@ class BinauralMixture(Model):
     phase_sd: float = 0.06
     behind: float = 0.25
     overlap: int = 4
+    sum_out: bool = False
 
     name: ClassVar[str] = "binaural"
     multichannel: ClassVar[bool] = True
@@ -84,46 +65,53 @@ class BinauralMixture(Model):
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "paper": {"likelihood": "paper", "overlap": 8, "behind": 1.0}
     }
-    methods: ClassVar[tuple[str, ...]] = ("gibbs", "em", "nuts", "svi")
+    methods: ClassVar[tuple[str, ...]] = ("gibbs", "em", "nuts", "svi", "langevin")
+    held: ClassVar[tuple[str, ...]] = ("position",)
 
     def __call__(
         self, clip: Any = None, *, silence: Any = None, rate: int | None = None, length: int | None = None
     ) -> None:
-        """The program.
+        """The program: the paper's eqs. 4 to 6, with each bin's source k summed out.
+
+            position[k] ~ Categorical(the map's directions),    k ~ Categorical(weight[f])
+            level cue ~ N(the map's level at position[k], level_variance[k, f])
+            phase cue ~ vonMises(the map's phase at position[k], phase_precision[k, f])
 
         Args:
             clip: The left and right ears. With none, the program draws cues from its prior.
             silence: Samples of the room's noise at the clip's rate, to judge significance by.
         """
-        scene = self.scene(clip, silence=silence, rate=rate, length=length)
-        size, dims = (self.sources, len(scene.significant)), ("source", "frequency")
-        parts = self.sources + (self.likelihood == "robust")
+        ears = self.analyse(clip, silence=silence, rate=rate, length=length)
+        size = {"source": self.sources, "frequency": len(ears.significant)}
+        parts = self.sources + (self.likelihood == "robust")  # one more for outliers
 
-        position = sample_array("position", dist.Categorical(scene.position_prior), size[:1], dims[:1])
-        weight = numpyro.sample(
-            "weight",
-            dist.Dirichlet(np.full((size[1], parts), WEIGHT_PRIOR)).to_event(1),
-            infer={"event_dims": ["frequency", "part"]},
-        )
-        scale = PRIOR_SHAPE * scene.typical
-        level_variance = sample_array("level_variance", dist.InverseGamma(PRIOR_SHAPE, scale[0]), size, dims)
-        phase_precision = sample_array("phase_precision", dist.Gamma(PRIOR_SHAPE, scale[1]), size, dims)
+        if self.directions is not None:
+            with plate("source", self.sources):
+                position = deterministic("position", ears.position_prior.argmax(axis=1))
+        elif not self.sum_out:
+            position = sample("position", over(dist.Categorical(ears.position_prior), source=self.sources))
 
-        level, phase = jnp.asarray(scene.table[:2])[:, position]  # the latent constraint
-        talkers = Talkers(weight, level, phase, level_variance, phase_precision)
-        numpyro.sample(
-            "cues",
-            CueMixture(talkers, scene.significant, scene.layout),  # type: ignore[arg-type]
-            obs=scene.cues,
-            infer={"event_dims": ["cue", "frequency", "frame"]},
-        )
+        even = dist.Dirichlet(np.full(parts, 2.0))
+        weight = sample("weight", over(even, frequency=size["frequency"], part=parts))
+        # These two priors centre on the map's own scatter, and are worth six bins.
+        level_variance = sample("level_variance", over(dist.InverseGamma(3.0, 3 * ears.typical[0]), **size))
+        phase_precision = sample("phase_precision", over(dist.Gamma(3.0, 3 * ears.typical[1]), **size))
+        talkers = Talkers(weight, ears.table[0], ears.table[1], level_variance, phase_precision)
+
+        if self.sum_out:
+            anywhere = SummedCueMixture(talkers, ears.position_prior, ears.significant, ears.layout)
+            cues = sample("cues", anywhere, obs=ears.cues)
+            with plate("source", self.sources, dim=-2), plate("direction", ears.table.shape[1]):
+                deterministic("position_probability", anywhere.probabilities(cues))
+        else:  # the latent constraint: a source's cues are the map's at its position
+            sample("cues", CueMixture(talkers.at(position), ears.significant, ears.layout), obs=ears.cues)
 
     @property
     def spic(self) -> SpicMap:
         return SpicMap.kemar() if self.map is None else self.map
 
-    def scene(self, clip: Any = None, *, silence: Any = None, rate: Any = None, length: Any = None) -> Ears:
-        """Analyse the program's arguments."""
+    def analyse(self, clip: Any = None, *, silence: Any = None, rate: Any = None, length: Any = None) -> Ears:
+        """The cues of the program's clip, beside the map's."""
         if clip is not None:
             quiet = None if silence is None else np.atleast_2d(np.asarray(silence, float))
             return _scene(
@@ -160,7 +148,7 @@ class BinauralMixture(Model):
             table,
             typical,
             prior / prior.sum(axis=1, keepdims=True),
-            Layout(transform, level, none + 1.0, none, 1.0),
+            Layout(transform, level, none + 1.0, none),
         )
 
     def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -192,7 +180,13 @@ class BinauralMixture(Model):
         )
         if known is not None and len(known) != self.sources:
             raise InputError(f"{len(known)} directions were given for {self.sources} sources. Match them.")
+        if self.sum_out and known is None and len(self.spic.directions) ** self.sources > _MOST_COMBINATIONS:
+            raise InputError(
+                f"{len(self.spic.directions)} directions for each of {self.sources} sources make over "
+                f"{_MOST_COMBINATIONS} combinations to sum out. Keep fewer, with map=SpicMap.select(...)."
+            )
         return positive | {
+            "sum_out": bool(self.sum_out) and known is None,
             "directions": known,
             "sources": int(self.sources),
             "threshold_db": finite_number("threshold_db", self.threshold_db),

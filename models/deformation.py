@@ -4,27 +4,23 @@ from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
-from jax import Array
 from jaxtyping import Bool, Float
+from numpyro import factor, sample
 
 from ..audio import Clip, InputError
 from ..audio.errors import finite_number, whole_number
 from ..audio.mel import cosines
-from .distributions.field import VARIANCE_RANGE, Field
+from .distributions.field import Field
 from .features.envelope import through_peaks
 from .features.log_spectrogram import log_spectrogram
 from .features.recording import mono_clip
-from .parts.base import Model, sample_array
+from .parts import templates
+from .parts.base import Model
+from .parts.priors import over
 
 FORMANTS = Field(reach=4, fractions=(0.0,), patch=21, stiffness=(0.3, 1.5), weight=0.1)
-FORMANT_SD = 1.5
-"""Of each cosine that the formants may add to the first guess, in dB. The split is not identified without it."""
-TEMPLATE_SD = 100.0
-STAY = 0.9
 _BINS_A_COSINE = 8
 _MOST_BINS = 4_000_000  # two minutes; messages take about 400 bytes a bin
 
@@ -80,58 +76,47 @@ class Deformation(Model):
     }
 
     def __call__(self, clip: Any = None) -> None:
-        """The program. `clip` may also be a spectrogram in dB, `(frequency, frames)`, with NaN where it is missing."""
-        picture = self.picture(clip)
-        harmonics: Any = jnp.asarray(picture.level)
-        usable = self.field.usable(picture.observed)
+        """The program: a random field over the kernel T[f, t] of each bin (the paper's eqs. 1 to 5).
 
-        if picture.envelope is not None:
-            size = (picture.cosines.shape[1], picture.level.shape[1])
-            offsets = sample_array("formant_offsets", dist.Normal(0, FORMANT_SD), size, ["cosine", "frame"])
-            formants = picture.envelope + picture.cosines @ offsets
-            FORMANTS.sample("formant", formants)
+            p ∝ Π_neighbours potential(T, T′) · Π_patches N(X[patch, t]; T X[·, t − 1], variance[f])^weight
+
+        With two layers the spectrogram is harmonics plus formants, and each is an X with a field of its own.
+
+        Args:
+            clip: A `Clip`, or a spectrogram in dB, `(frequency, frames)`, with NaN where it is missing.
+        """
+        picture = self.analyse(clip)
+        (bins, frames), harmonics = picture.level.shape, picture.level
+        usable, spread = self.field.usable(picture.observed), dist.Uniform(1.0, 400.0)  # dB²
+
+        if self.layers == 2:
+            # The split is not identified, so the formants may add only a little to a first guess.
+            cosines = picture.cosines
+            offsets = sample(
+                "formant_offsets", over(dist.Normal(0, 1.5), cosine=len(cosines.T), frame=frames)
+            )
+            formants = picture.envelope + cosines @ offsets
+            kernel = sample("formant_kernel", over(FORMANTS.any_kernel, frequency=bins, step=frames - 1))
+            variance = sample("formant_variance", over(spread, frequency=bins))
+            factor("formant_smoothness", FORMANTS.smoothness(kernel))
+            factor("formant_evidence", FORMANTS.evidence(formants, kernel, variance))
             harmonics = harmonics - formants  # eq. 5, with its noise left in this layer
 
         if self.initial_states:
-            size, steps = (len(harmonics), self.initial_states), harmonics.shape[1] - 1
-            templates = sample_array(
-                "templates", dist.Normal(0, TEMPLATE_SD), size, ["frequency", "template"]
-            )
-            variance = sample_array(
-                "template_variance", dist.Uniform(*VARIANCE_RANGE), size, ["frequency", "template"]
-            )
-            flat = dist.Categorical(logits=np.zeros(self.initial_states + 1)).mask(False)
-            state = sample_array("state", flat, [steps], ["step"])  # 0 tracks
-            numpyro.factor("transitions", jnp.log(self.transitions)[state[:-1], state[1:]].sum())
-            matching = self.matching(harmonics, usable, templates, variance)
-            numpyro.factor("matching", jnp.where(state > 0, matching[np.arange(steps), state - 1], 0).sum())
-            usable = usable & (state == 0)
+            usable &= templates.tracked(self.field, harmonics, usable, self.initial_states, spread)
 
-        self.field.sample("harmonic", harmonics, usable)
+        kernel = sample("harmonic_kernel", over(self.field.any_kernel, frequency=bins, step=frames - 1))
+        variance = sample("harmonic_variance", over(spread, frequency=bins))
+        factor("harmonic_smoothness", self.field.smoothness(kernel))
+        factor("harmonic_evidence", self.field.evidence(harmonics, kernel, variance, usable))
 
     @property
     def field(self) -> Field:
         """Of the harmonics, or of the only layer."""
         return Field(self.reach, self.fractions, self.patch, self.stiffness, self.weight, self.centred)
 
-    @property
-    def transitions(self) -> Float[np.ndarray, "states states"]:
-        count = self.initial_states + 1
-        return STAY * np.eye(count) + (1 - STAY) / count
-
-    def matching(
-        self,
-        level: Float[Array, "frequency frames"],
-        usable: Bool[Array, "frequency steps"],
-        templates: Float[Array, "frequency templates"],
-        variance: Float[Array, "frequency templates"],
-    ) -> Float[Array, "steps templates"]:
-        """The log-likelihood of each frame's patches if a template, and not the frame before, predicts them."""
-        errors = self.field.patch_errors(level[:, 1:, None] - templates[:, None])
-        return jnp.sum(usable[..., None] * self.field.log_likelihood(errors, variance[:, None]), axis=0)
-
-    def picture(self, data: Any) -> Picture:
-        """Analyse the program's argument."""
+    def analyse(self, data: Any) -> Picture:
+        """The spectrogram of the program's argument."""
         if isinstance(data, Clip):
             level, observed, *_ = log_spectrogram(mono_clip(data, None))
         elif np.ndim(data) == 2 and min(np.shape(data)) > 1 and np.asarray(data).dtype.kind in "fiu":

@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
 from jaxtyping import Float
+from numpyro import plate, sample
 
 from ..audio import Clip, InputError
 from ..audio.errors import one_of, whole_number
@@ -16,7 +16,8 @@ from .distributions.subband_sum import SubbandSum
 from .features.recording import FLOOR_DB, Waveform, constant, known_noise_variance, waveform
 from .parts import priors
 from .parts.bank import BankModel
-from .parts.priors import Range
+from .parts.noise import between_knots
+from .parts.priors import Range, over
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -53,12 +54,17 @@ class GTF(BankModel):
     likelihood: Literal["auto", "fft", "kalman"] = "auto"
 
     name: ClassVar[str] = "gtf"
-    methods: ClassVar[tuple[str, ...]] = ("nuts", "svi", "map", "kalman")
+    methods: ClassVar[tuple[str, ...]] = ("nuts", "svi", "map", "kalman", "langevin")
 
     def __call__(
         self, clip: Any = None, *, noise_sd: Any = None, rate: int | None = None, length: int | None = None
     ) -> Float[Array, "time"]:
-        """The program. Sampled levels are in dB of full scale.
+        """The program: the paper's eqs. 17 and 18, with its sub-bands z summed out.
+
+            z[d, t] = ψ[d] exp(iω[d]) z[d, t − 1] + Gaussian innovation,    Var Re z[d, t] = power(level_db[d])
+            y[t] = Σ_d Re z[d, t] + N(0, power(noise_db))
+
+        ω is a band's centre frequency, and ψ follows from its bandwidth. Levels are in dB of full scale.
 
         Args:
             clip: A mono `Clip`, an array (give `rate` too), or None to draw from the prior.
@@ -68,28 +74,27 @@ class GTF(BankModel):
         """
         data = waveform(clip, rate, length, self.reference_db)
 
-        with numpyro.plate("band", self.bands):
-            omega, psi = self.sample_bank(data.rate)
-            level_db = numpyro.sample("level_db", priors.normal(self.level_db, data.level_db))
-        noise_variance = self._noise_variance(data, noise_sd) + priors.power(data.level_db + FLOOR_DB)
+        with plate("band", self.bands):
+            if self.bank == "learned":
+                frequency_hz = sample("frequency_hz", self.frequency_prior(data.rate))
+                bandwidth_hz = sample("bandwidth_hz", priors.log_normal(self.bandwidth_hz))
+            else:
+                frequency_hz, bandwidth_hz = self.fixed_bank(data.rate)
+            level_db = sample("level_db", priors.normal(self.level_db, data.level_db))
+        omega, psi = priors.radians(frequency_hz, data.rate), priors.decay(bandwidth_hz, data.rate)
 
-        observation = self._observation(omega, psi, priors.power(level_db), noise_variance, data)
-        return numpyro.sample("y", observation, obs=data.samples, infer={"event_dims": ["time"]})
+        if noise_sd is None:
+            knots = {"knot": self.noise_knots} if self.noise_knots > 1 else {}
+            noise_db = sample("noise_db", over(priors.normal(self.noise_db, data.level_db), **knots))
+            noise = priors.power(between_knots(noise_db, len(data.mask)))
+        else:
+            noise = constant(known_noise_variance(noise_sd, len(data.mask)))
+        noise += priors.power(data.level_db + FLOOR_DB)
 
-    def _noise_variance(self, data: Waveform, noise_sd: Any) -> Float[Array, "*time"]:
-        length = len(data.mask)
-        if noise_sd is not None:
-            return constant(known_noise_variance(noise_sd, length))
-        prior = priors.normal(self.noise_db, data.level_db)
-        if self.noise_knots == 1:
-            return priors.power(numpyro.sample("noise_db", prior))
-        with numpyro.plate("knot", self.noise_knots):
-            noise_db = numpyro.sample("noise_db", prior)
-        position = np.linspace(0, self.noise_knots - 1, length)
-        left = np.minimum(position.astype(int), self.noise_knots - 2)
-        return priors.power(noise_db[left] + (position - left) * jnp.diff(noise_db)[left])
+        bands = self._subband_sum(omega, psi, priors.power(level_db), noise, data)
+        return sample("y", bands, obs=data.samples, infer={"event_dims": ["time"]})
 
-    def _observation(
+    def _subband_sum(
         self, omega: Array, psi: Array, variance: Array, noise_variance: Array, data: Waveform
     ) -> SubbandSum:
         stationary = noise_variance.ndim == 0 and data.mask.all()

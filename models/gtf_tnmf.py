@@ -6,18 +6,21 @@ from typing import Any, ClassVar, Literal
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
+from numpyro import deterministic, plate, sample
 
-from ..audio import Clip, InputError
+from ..audio import InputError
 from ..audio.errors import finite_number, one_of
 from .distributions.spectrogram import Spectrogram
 from .distributions.subband_sum import SubbandSum
-from .features.frames import FLOOR, Frames, between_frames
-from .features.recording import constant, mono_clip
+from .features.frames import FLOOR, Scene, between_frames
+from .features.recording import constant
+from .parts import priors
 from .parts.bank import BankModel, window_spectra
 from .parts.nmf import TemporalModel
-from .parts.priors import Range
+from .parts.priors import Range, over
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -44,7 +47,7 @@ class GTFTNMF(TemporalModel, BankModel):
     narrowest_hz: float = 15.0
 
     name: ClassVar[str] = "gtf-tnmf"
-    methods: ClassVar[tuple[str, ...]] = ("map", "svi", "nuts", "kalman")
+    methods: ClassVar[tuple[str, ...]] = ("map", "svi", "nuts", "kalman", "langevin")
 
     def __call__(
         self,
@@ -55,44 +58,78 @@ class GTFTNMF(TemporalModel, BankModel):
         rate: int | None = None,
         length: int | None = None,
     ) -> None:
-        """The program. The arguments are those of `ISNMF`."""
-        scene = self.scene(clip, noise_sd, noise_spectrum, rate, length)
-        frames, source = scene.frames, None if clip is None else mono_clip(clip, rate)
+        """The program: the paper's eq. 25. The arguments are those of `ISNMF`.
 
-        with numpyro.plate("band", self.bands):
-            omega, psi = self.sample_bank(frames.transform.rate, self.narrowest_hz)
-        variances = self.sample_variances(scene, self.bands, "band")
-        noise = self.sample_noise(scene)
+            z[d, t]: the sub-bands of `GTF`, with unit variance
+            a[d, t]² = Σ_k W[d, k] H[k, t]: the atoms and activations of `ISTNMF`, over bands
+            y[t] = Σ_d a[d, t] Re z[d, t] + noise
 
-        exact = self._waveform(omega, psi, variances, noise, frames, source) if noise.size == 1 else None
-        if self.likelihood == "spectrogram":
-            signal = window_spectra(omega, psi, self.sharp, frames.transform.window) @ variances
-            self.observe(Spectrogram(signal, noise, frames, exact), scene)
-        elif exact is None:
-            raise InputError('The Kalman likelihood needs white noise. Use likelihood="spectrogram".')
+        The spectrogram likelihood gives bin (f, n) the mean power Σ_d γ_d(f) a[d, n]² + noise, where
+        γ_d is the band's spectrum seen through the window.
+        """
+        data = self.analyse(clip, noise_sd, noise_spectrum, rate, length)
+        frames, rate, layer = data.size[1], data.frames.transform.rate, self.layer(data)
+
+        if self.bank == "learned":
+            with plate("band", self.bands):
+                frequency_hz = sample("frequency_hz", self.frequency_prior(rate))
+                bandwidth_hz = sample("bandwidth_hz", priors.log_normal(self.bandwidth_hz, self.narrowest_hz))
         else:
-            samples = None if source is None else source.samples * source.mask
-            numpyro.sample("y", exact, obs=samples, infer={"event_dims": ["time"]})
+            frequency_hz, bandwidth_hz = self.fixed_bank(rate, self.narrowest_hz)
 
-    def _waveform(
+        if (atoms := layer.atoms) is None:  # no dictionary
+            prior = over(priors.normal(self.atom_db), band=self.bands, component=self.components)
+            atoms = priors.power(sample("atom_db", prior))
+        innovations = sample("innovations", over(dist.Normal(), **layer.sizes()))
+        with plate("component", len(layer.mean), dim=-2), plate("frame", frames):
+            activations = deterministic("activations", layer.activations(innovations, frames))
+
+        if self.noise == "coloured":
+            drift = self.noise_layer(data)
+            wander = sample("noise_innovations", over(dist.Normal(), **drift.sizes("noise_factor")))
+            noise = drift.atoms @ drift.activations(wander, frames)
+        elif data.noise is None:
+            noise_db = sample("noise_db", priors.normal(self.noise_db, data.frames.level_db))
+            noise = priors.power(noise_db - data.frames.level_db).reshape(1, 1)
+        else:
+            noise = constant(data.noise)[:, None]
+
+        spectrogram = self._spectrogram(frequency_hz, bandwidth_hz, atoms @ activations, noise, data)
+        if self.likelihood == "kalman":
+            samples = None if data.clip is None else data.clip.samples * data.clip.mask
+            sample("y", spectrogram.exact, obs=samples, infer={"event_dims": ["time"]})
+        else:
+            sample("power", spectrogram, obs=data.power)
+            if clip is None:
+                deterministic("y", spectrogram.sound(numpyro.prng_key()))
+
+    def _spectrogram(
         self,
-        omega: Float[Array, "bands"],
-        psi: Float[Array, "bands"],
+        frequency_hz: Float[ArrayLike, "bands"],
+        bandwidth_hz: Float[ArrayLike, "bands"],
         variances: Float[Array, "bands frames"],
-        noise: Float[Array, "1 1"],
-        frames: Frames,
-        source: Clip | None,
-    ) -> SubbandSum:
-        level, length = constant(frames.level), frames.transform.length
-        return SubbandSum(
-            omega,
-            psi,
-            jnp.full(self.bands, level),
-            jnp.full(length, level * (noise[0, 0] + FLOOR)),
-            amplitude=between_frames(jnp.sqrt(variances), frames),
-            mask=None if source is None else source.mask,
-            offset=constant(frames.offset),
-            sharp=self.sharp,
+        noise: Float[Array, "#frequency #frames"],
+        data: Scene,
+    ) -> Spectrogram:
+        """The bands as a spectrogram sees them. In white noise, its `exact` is the waveform's distribution."""
+        frames, transform, exact = data.frames, data.frames.transform, None
+        omega, psi = priors.radians(frequency_hz, transform.rate), priors.decay(bandwidth_hz, transform.rate)
+        if noise.size == 1:
+            level = constant(frames.level)
+            exact = SubbandSum(
+                omega,
+                psi,
+                jnp.full(self.bands, level),
+                jnp.full(transform.length, level * (noise[0, 0] + FLOOR)),
+                amplitude=between_frames(jnp.sqrt(variances), frames),
+                mask=None if data.clip is None else data.clip.mask,
+                offset=constant(frames.offset),
+                sharp=self.sharp,
+            )
+        elif self.likelihood == "kalman":
+            raise InputError('The Kalman likelihood needs white noise. Use likelihood="spectrogram".')
+        return Spectrogram(
+            window_spectra(omega, psi, self.sharp, transform.window) @ variances, noise, frames, exact
         )
 
     def fixed_bank(self, rate: int, narrowest_hz: float = 0.0) -> tuple[np.ndarray, np.ndarray]:

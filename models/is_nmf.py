@@ -8,14 +8,15 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Float
+from numpyro import deterministic, sample
 
 from ..audio.errors import finite_number
 from .distributions.spectrogram import Spectrogram
 from .features.frames import Scene
 from .features.recording import constant
 from .parts.activations import trained_layer
-from .parts.base import sample_array
 from .parts.nmf import NMFModel
+from .parts.priors import over
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -43,7 +44,7 @@ class ISNMF(NMFModel):
     floor_db: float = -80.0
 
     name: ClassVar[str] = "is-nmf"
-    methods: ClassVar[tuple[str, ...]] = ("mu", "gibbs", "map", "svi", "nuts")
+    methods: ClassVar[tuple[str, ...]] = ("mu", "gibbs", "map", "svi", "nuts", "langevin")
 
     def __call__(
         self,
@@ -54,30 +55,35 @@ class ISNMF(NMFModel):
         rate: int | None = None,
         length: int | None = None,
     ) -> None:
-        """The program. The arguments are those of `GTF`, and:
+        """The program: the paper's eqs. 22 and 23.
+
+            atoms W[f, k],  activations H[k, n],  noise_variance ~ InverseGamma
+            power[f, n] ~ Gamma, with mean Σ_k W[f, k] H[k, n] + noise_variance
+
+        The arguments are those of `GTF`, and:
 
         Args:
             noise_spectrum: The noise's power, evenly from 0 Hz to half the rate. Its mean is the variance.
         """
-        scene = self.scene(clip, noise_sd, noise_spectrum, rate, length)
+        data = self.analyse(clip, noise_sd, noise_spectrum, rate, length)
+        bins, frames = data.size
+        sparse = dist.InverseGamma(self.shape, self.scale)
 
-        atoms: Any = self.trained_atoms(scene)
-        if atoms is None:
-            shape = [len(scene.frames.transform.frequencies), self.components]
-            atoms = sample_array("atoms", self.prior, shape, ["frequency", "component"])
-        shape = [atoms.shape[1], scene.frame_count]
-        activations = sample_array("activations", self.prior, shape, ["component", "frame"])
-        if scene.noise is None:
-            noise = numpyro.sample("noise_variance", dist.InverseGamma(self.shape, self.noise_scale))
+        if self.dictionary is None:
+            atoms = sample("atoms", over(sparse, frequency=bins, component=self.components))
         else:
-            noise = constant(scene.noise)
+            atoms = self.trained_atoms(data)
+        activations = sample("activations", over(sparse, component=atoms.shape[1], frame=frames))
 
-        self.observe(Spectrogram(atoms @ activations, jnp.reshape(noise, (-1, 1)), scene.frames), scene)
+        if data.noise is None:
+            noise = sample("noise_variance", dist.InverseGamma(self.shape, self.noise_scale))
+        else:
+            noise = constant(data.noise)
 
-    @property
-    def prior(self) -> dist.InverseGamma:
-        """Of each entry of the atoms and of the activations."""
-        return dist.InverseGamma(self.shape, self.scale)
+        spectrogram = Spectrogram(atoms @ activations, jnp.reshape(noise, (-1, 1)), data.frames)
+        sample("power", spectrogram, obs=data.power)
+        if clip is None:
+            deterministic("y", spectrogram.sound(numpyro.prng_key()))
 
     @property
     def scale(self) -> float:
@@ -87,20 +93,15 @@ class ISNMF(NMFModel):
     def noise_scale(self) -> float:
         return 10 ** (self.noise_db[0] / 10)
 
-    def trained_atoms(self, scene: Scene) -> Float[np.ndarray, "frequency components"] | None:
+    def trained_atoms(self, scene: Scene) -> Float[np.ndarray, "frequency components"]:
         """Scaled so that the activations' floor has the same effect as with learned atoms."""
-        return (
-            None
-            if self.dictionary is None
-            else 100 * self.scale * trained_layer(self.dictionary, scene.frames, 1).atoms
-        )
+        assert self.dictionary is not None
+        return 100 * self.scale * trained_layer(self.dictionary, scene.frames, 1).atoms
 
     def exchangeable(self) -> dict[str, str]:
         return {"component": "atoms"} if self.dictionary is None else {}
 
     def checked(self) -> dict[str, Any]:
-        shape, floor_db = (
-            finite_number("shape", self.shape, above=0.1),
-            finite_number("floor_db", self.floor_db),
-        )
+        shape = finite_number("shape", self.shape, above=0.1)
+        floor_db = finite_number("floor_db", self.floor_db)
         return super().checked() | {"shape": shape, "floor_db": floor_db}

@@ -3,8 +3,15 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpyro
+import numpyro.distributions as dist
+from numpyro import deterministic, plate, sample
+
 from .distributions.spectrogram import Spectrogram
+from .features.recording import constant
+from .parts import priors
 from .parts.nmf import TemporalModel
+from .parts.priors import over
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -30,7 +37,7 @@ class ISTNMF(TemporalModel):
     """
 
     name: ClassVar[str] = "is-tnmf"
-    methods: ClassVar[tuple[str, ...]] = ("map", "svi", "nuts")
+    methods: ClassVar[tuple[str, ...]] = ("map", "svi", "nuts", "langevin")
 
     def __call__(
         self,
@@ -41,7 +48,35 @@ class ISTNMF(TemporalModel):
         rate: int | None = None,
         length: int | None = None,
     ) -> None:
-        """The program. The arguments are those of `ISNMF`."""
-        scene = self.scene(clip, noise_sd, noise_spectrum, rate, length)
-        signal = self.sample_variances(scene, len(scene.frames.transform.frequencies), "frequency")
-        self.observe(Spectrogram(signal, self.sample_noise(scene), scene.frames), scene)
+        """The program: the paper's eqs. 23 and 24. The arguments are those of `ISNMF`.
+
+            atoms W[f, k] = power(atom_db[f, k]),    atom_db ~ Normal
+            log activations H[k, ·] = mean + a smoothing of innovations,    innovations ~ Normal(0, 1)
+            power[f, n] ~ Gamma, with mean Σ_k W[f, k] H[k, n] + noise[f, n]
+
+        Smoothed white noise is a Gaussian process. Coloured noise drifts by a second such process.
+        """
+        data = self.analyse(clip, noise_sd, noise_spectrum, rate, length)
+        (bins, frames), layer = data.size, self.layer(data)
+
+        if (atoms := layer.atoms) is None:  # no dictionary
+            prior = over(priors.normal(self.atom_db), frequency=bins, component=self.components)
+            atoms = priors.power(sample("atom_db", prior))
+        innovations = sample("innovations", over(dist.Normal(), **layer.sizes()))
+        with plate("component", len(layer.mean), dim=-2), plate("frame", frames):
+            activations = deterministic("activations", layer.activations(innovations, frames))
+
+        if self.noise == "coloured":
+            drift = self.noise_layer(data)
+            wander = sample("noise_innovations", over(dist.Normal(), **drift.sizes("noise_factor")))
+            noise = drift.atoms @ drift.activations(wander, frames)
+        elif data.noise is None:
+            noise_db = sample("noise_db", priors.normal(self.noise_db, data.frames.level_db))
+            noise = priors.power(noise_db - data.frames.level_db).reshape(1, 1)
+        else:
+            noise = constant(data.noise)[:, None]
+
+        spectrogram = Spectrogram(atoms @ activations, noise, data.frames)
+        sample("power", spectrogram, obs=data.power)
+        if clip is None:
+            deterministic("y", spectrogram.sound(numpyro.prng_key()))

@@ -1,53 +1,26 @@
 """The local Gaussian model of a multichannel mixture: Adiloğlu and Vincent, section 2."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 import scipy.fft
-from jaxtyping import Complex, Float
+from numpyro import deterministic, sample
 
 from ..audio import Clip, InputError, stft
 from ..audio.errors import finite_number, one_of, whole_number
 from .distributions.spatial_gaussian import SpatialGaussian
-from .features import mixing
 from .features.frames import synthesise
-from .features.mixing import Mixing
-from .features.multichannel import Layout, centred_stft
+from .features.mixing import PAN_RANGE, checked_filters, checked_pan, convolved, panned, stacked_filters
+from .features.multichannel import Layout, Mixture, centred_stft
 from .features.recording import PRIOR_LEVEL_DB, constant, mixture_clip, prior_size
-from .is_nmf import ISNMF
-from .parts.base import Model, sample_array
-from .parts.source_variances import InverseGammaField, LowRank, VariancePrior
+from .parts.base import Model
+from .parts.priors import over
+from .parts.rooms import spatial_covariances
+from .parts.source_variances import blur, improper, low_rank
 
 VARIANCES = ("hybrid", "neighbours", "nmf", "independent")
-SPATIAL_SCALE = 0.01
-"""Full-rank covariances are complex inverse-Wishart, with this times the identity as their scale."""
-SURVIVING = 0.75
-"""Adding overlapping frames would halve independent errors, and keep all of an error that is itself a
-waveform. This share made 90% intervals cover about 90% on the tuning mixtures."""
-
-
-class Mixture(NamedTuple):
-    """A recording as the program sees it, in units of its own mean power.
-
-    Attributes:
-        coefficients: None for prior draws.
-        mixing: None if it is to be inferred.
-        floor: About the least that a source's variance can be.
-    """
-
-    coefficients: Complex[np.ndarray, "channels frequency frames"] | None
-    mixing: Mixing | None
-    noise: Float[np.ndarray, "frequency 1"]
-    floor: Float[np.ndarray, "frequency 1"]
-    layout: Layout
-
-    @property
-    def size(self) -> tuple[int, int, int]:
-        """Sources, frequencies and frames."""
-        return len(self.layout.gain), *self.layout.transform.values.shape[1:]  # type: ignore[return-value]
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,7 +71,7 @@ class LocalGaussian(Model):
     reference_db: float | None = None
 
     name: ClassVar[str] = "local-gaussian"
-    methods: ClassVar[tuple[str, ...]] = ("vb", "em", "gibbs", "nuts", "svi")
+    methods: ClassVar[tuple[str, ...]] = ("vb", "em", "gibbs", "nuts", "svi", "langevin")
     multichannel: ClassVar[bool] = True
     bulky: ClassVar[tuple[str, ...]] = ("variance", "patches", "atoms", "activations")
     presets: ClassVar[dict[str, dict[str, Any]]] = {
@@ -119,7 +92,13 @@ class LocalGaussian(Model):
         length: int | None = None,
         drawn: Any = None,
     ) -> None:
-        """The program.
+        """The program: the paper's eqs. 1 to 3, with the sources summed out, and a richer scale.
+
+            scale[j] = floor + blur(patches[j]) + atoms[j] @ activations[j]
+            variance v[j, f, n] ~ InverseGamma(shape, scale[j, f, n])
+            coefficients x[·, f, n] ~ CN(0, Σ_j v[j, f, n] C[j, f] + noise[f] · I)
+
+        C[j] is a aᵀ for a source with gains a. In the paper the scale is the floor alone.
 
         Args:
             clip: The mixture. With none, the program draws from its prior, and `y` is the sound.
@@ -128,65 +107,52 @@ class LocalGaussian(Model):
             rate, length: The size of a prior draw.
             drawn: With no clip, coefficients that the program drew, to observe.
         """
-        mixture = self.mixture(
-            clip, filters=filters, noise_sd=noise_sd, rate=rate, length=length, drawn=drawn
-        )
-        sources, bins, _ = mixture.size
-        channels = len(mixture.layout.transform.values)
+        data = self.analyse(clip, filters=filters, noise_sd=noise_sd, rate=rate, length=length, drawn=drawn)
+        (sources, bins, frames), count, scale = data.size, self.components, constant(data.floor)
+        each_bin = {"source": sources, "frequency": bins, "frame": frames}
 
-        if mixture.mixing is not None:
-            spatial = mixture.mixing
-        elif self.infers_pan(channels):
-            spatial = mixing.panned(
-                sample_array("pan", dist.Uniform(*mixing.PAN_RANGE), [sources], ["source"]), bins
-            )
-        else:  # Bartlett's construction of a Wishart precision
-            diagonal = sample_array(
-                "spatial_diagonal",
-                dist.Gamma(channels + 1.0 - np.arange(channels), SPATIAL_SCALE),
-                [sources, bins, channels],
-                ["source", "frequency", "channel"],
-            )
-            lower = sample_array(
-                "spatial_lower",
-                dist.Normal(0, (2 * SPATIAL_SCALE) ** -0.5),
-                [sources, bins, channels * (channels - 1) // 2, 2],
-                ["source", "frequency", "pair", "part"],
-            )
-            spatial = mixing.full_rank(mixing.triangle(diagonal, lower))
+        if (mixing := data.mixing) is None and self.infers_pan(data.channels):
+            mixing = panned(sample("pan", over(dist.Uniform(*PAN_RANGE), source=sources)), bins)
+        elif mixing is None:
+            mixing = spatial_covariances(sources, bins, data.channels)
 
-        variance = self.prior.sample(constant(mixture.floor), mixture.size)
+        # So small a shape is nearly flat in decibels. The means, 100 and 10, are in units of the mixture's power.
+        if self.variances in ("hybrid", "neighbours"):
+            rows, columns = bins + self.neighbourhood[0] - 1, frames + self.neighbourhood[1] - 1
+            grid = {"source": sources, "patch_frequency": rows, "patch_frame": columns}
+            scale += blur(sample("patches", over(dist.Gamma(0.05, 0.05 / 100), **grid)), self.neighbourhood)
+        if self.variances == "hybrid":
+            vague = dist.Gamma(0.05, 0.05 / 10)
+            atoms = sample("atoms", over(vague, source=sources, frequency=bins, component=count))
+            scale += atoms @ sample("activations", over(vague, source=sources, component=count, frame=frames))
 
-        coefficients = numpyro.sample(
-            "coefficients",
-            SpatialGaussian(variance, spatial, constant(mixture.noise), mixture.layout),
-            obs=mixture.coefficients,
-            infer={"event_dims": ["channel", "frequency", "frame"]},
-        )
-        if mixture.coefficients is None:
-            numpyro.deterministic(
-                "y", mixture.layout.level * synthesise(coefficients, mixture.layout.transform)
-            )
-
-    @property
-    def prior(self) -> VariancePrior:
         if self.variances == "nmf":
-            return LowRank(ISNMF(self.components, shape=self.shape or 0.5, floor_db=self._floor_db))
-        if self.variances == "independent":
-            return InverseGammaField(0.5 if self.shape is None else self.shape, None, 0)
-        components = self.components if self.variances == "hybrid" else 0
-        return InverseGammaField(self.shape or 3.0, self.neighbourhood, components)
+            variance = low_rank(dist.InverseGamma(self.prior_shape, self.floor_power**0.5), count, **each_bin)
+        elif self.prior_shape > 0:
+            variance = sample("variance", over(dist.InverseGamma(self.prior_shape, scale), **each_bin))
+        else:
+            variance = improper(self.prior_shape, scale, **each_bin)
+
+        mixture = SpatialGaussian(variance, mixing, constant(data.noise), data.layout)
+        coefficients = sample("coefficients", mixture, obs=data.coefficients)
+        if data.coefficients is None:
+            deterministic("y", data.layout.level * synthesise(coefficients, data.layout.transform))
 
     @property
-    def _floor_db(self) -> float:
+    def prior_shape(self) -> float:
+        default = 3.0 if self.variances in ("hybrid", "neighbours") else 0.5
+        return default if self.shape is None else self.shape
+
+    @property
+    def floor_power(self) -> float:
         default = -30.0 if self.variances == "independent" else -70.0
-        return default if self.floor_db is None else self.floor_db
+        return 10 ** ((default if self.floor_db is None else self.floor_db) / 10)
 
     def infers_pan(self, channels: int) -> bool:
         """Whether unknown mixing is a pan angle, and not a covariance."""
         return channels == 2 and not self.full_rank
 
-    def mixture(
+    def analyse(
         self,
         clip: Any = None,
         *,
@@ -196,10 +162,10 @@ class LocalGaussian(Model):
         length: Any = None,
         drawn: Any = None,
     ) -> Mixture:
-        """Analyse the program's arguments."""
+        """The STFT of the program's clip, and what is known of its mixing and its noise."""
         clip = None if clip is None else mixture_clip(clip, rate)
         if filters is not None:
-            filters = mixing.checked_filters(filters, None if clip is None else clip.channels)
+            filters = checked_filters(filters, None if clip is None else clip.channels)
         channels = clip.channels if clip is not None else 2 if filters is None else filters.shape[1]
         sources = self._count(filters, channels)
         rate, length = prior_size(rate, length) if clip is None else (clip.rate, len(clip))
@@ -225,12 +191,12 @@ class LocalGaussian(Model):
         known, gain, delay = None, np.ones(sources), np.zeros(sources, int)
         if filters is not None:
             gain = 1 / np.linalg.norm(filters, axis=(1, 2))
-            known, delay = mixing.convolved(filters * gain[:, None, None], transform.window, self.narrowband)
+            known, delay = convolved(filters * gain[:, None, None], transform.window, self.narrowband)
         elif self.pan is not None:
-            known = mixing.panned(constant(self.pan), hop + 1)
-        floor = spectrum * 10 ** (self._floor_db / 10)
+            known = panned(constant(self.pan), hop + 1)
+        floor = spectrum * self.floor_power
         coefficients = drawn if clip is None else transform.values / level
-        return Mixture(coefficients, known, noise, floor, Layout(transform, level, gain, delay, SURVIVING))
+        return Mixture(coefficients, known, noise, floor, Layout(transform, level, gain, delay))
 
     def _count(self, filters: np.ndarray | None, channels: int) -> int:
         if self.pan is not None and channels != 2:
@@ -249,7 +215,7 @@ class LocalGaussian(Model):
             return data, inputs
         clip, filters = mixture_clip(data, inputs.pop("rate", None)), inputs.get("filters")
         if isinstance(filters, list | tuple) and filters and all(isinstance(one, Clip) for one in filters):
-            inputs["filters"] = _stacked(filters, clip)
+            inputs["filters"] = stacked_filters(filters, clip)
         return clip, inputs
 
     def drawn(self, value: np.ndarray, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -275,25 +241,9 @@ class LocalGaussian(Model):
             finite_number("shape", shape, above=0.1)
         return found | {
             "sources": None if self.sources is None else whole_number("sources", self.sources),
-            "pan": None if self.pan is None else mixing.checked_pan(self.pan),
+            "pan": None if self.pan is None else checked_pan(self.pan),
             "neighbourhood": tuple(whole_number("neighbourhood", size) for size in self.neighbourhood),
             "components": whole_number("components", self.components),
             "noise_db": finite_number("noise_db", self.noise_db),
             "full_rank": bool(self.full_rank),
         }
-
-
-def _stacked(filters: Any, clip: Clip) -> Float[np.ndarray, "sources channels taps"]:
-    for index, one in enumerate(filters, 1):
-        what = f"The filter {one.name or index}"
-        if one.rate != clip.rate:
-            raise InputError(
-                f"{what} has a rate of {one.rate} Hz, and the mixture {clip.rate} Hz. Resample one to match."
-            )
-        if one.channels != clip.channels:
-            raise InputError(
-                f"{what} has {one.channels} channel{'s' * (one.channels > 1)}, and the mixture has "
-                f"{clip.channels}. Give each source's response at every channel."
-            )
-    longest = max(map(len, filters))
-    return np.stack([np.pad(one.samples, ((0, 0), (0, longest - len(one)))) for one in filters])

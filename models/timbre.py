@@ -5,16 +5,16 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Bool, Float
+from numpyro import sample
 
 from ..audio import InputError
 from ..audio.errors import finite_number, whole_number
 from .distributions.autoregressive import Autoregressive
-from .parts.base import Model, sample_array
+from .parts.base import Model
+from .parts.priors import over
 
-VARIANCE_SHAPE, VARIANCE_SCALE = 2.0, 50.0  # dB²
 SLOPE_SD = 0.06
 _KNOTS = np.arange(20.0, 113.0, 4.0)
 _COMMON_SEMITONES = 10.0
@@ -57,32 +57,33 @@ class Timbre(Model):
     semitones: float = 7.0
 
     name: ClassVar[str] = "timbre"
-    methods: ClassVar[tuple[str, ...]] = ("exact", "svi", "nuts", "map")
+    methods: ClassVar[tuple[str, ...]] = ("exact", "svi", "nuts", "map", "langevin")
 
     def __call__(self, clip: Any = None, *, draw: bool = False) -> None:
-        """The program.
+        """The program. For a note of class c at pitch p, with smooth bumps b(p) and wider ones B(p):
+
+            variance[k] ~ InverseGamma(2, 50 dB²),    each weight of step k ~ N(0, variance[k])
+            d_k ~ N(common[k] · B(p) + offset[k, c] + detail[k, c] · b(p) + Σ_{j<k} slope[k, j] d_j,  variance[k])
+
+        The regressors carry the scales `class_sd` and `detail_sd`.
 
         Args:
             clip: A table with a row a note: its class, its MIDI pitch, and each band's level in dB or NaN.
             draw: Draw the differences from the model, and do not observe them.
         """
-        rows = self.rows(clip)
-        steps = rows.differences.shape[1]
-        variance = sample_array(
-            "variance", dist.InverseGamma(VARIANCE_SHAPE, VARIANCE_SCALE), [steps], ["step"]
-        )
-        prior, mean = dist.Normal(0, jnp.sqrt(variance)[:, None]), 0.0
-        for name, features in rows.features.items():
-            mean += (
-                features @ sample_array(name, prior, [steps, features.shape[1]], ["step", f"{name}_term"]).T
-            )
-        slopes = SLOPE_SD * jnp.tril(sample_array("slope", prior, [steps, steps], ["step", "lower_step"]), -1)
-        numpyro.sample(
-            "differences",
-            Autoregressive(mean, slopes, variance, rows.observed),
-            obs=None if draw else rows.differences,
-            infer={"event_dims": ["note", "step"]},
-        )
+        notes = self.analyse(clip)
+        steps, (wide, member, narrow) = notes.differences.shape[1], notes.features.values()
+
+        variance = sample("variance", over(dist.InverseGamma(2.0, 50.0), step=steps))
+        weight = dist.Normal(0, jnp.sqrt(variance)[:, None])
+        common = sample("common", over(weight, step=steps, common_term=wide.shape[1]))
+        offset = sample("offset", over(weight, step=steps, offset_term=member.shape[1]))
+        detail = sample("detail", over(weight, step=steps, detail_term=narrow.shape[1]))
+        slope = sample("slope", over(weight, step=steps, lower_step=steps))
+
+        mean = wide @ common.T + member @ offset.T + narrow @ detail.T
+        differences = Autoregressive(mean, SLOPE_SD * jnp.tril(slope, -1), variance, notes.observed)
+        sample("differences", differences, obs=None if draw else notes.differences)
 
     def features(self, classes: np.ndarray, pitch: np.ndarray) -> dict[str, Float[np.ndarray, "rows _"]]:
         def bumps(width: float) -> np.ndarray:
@@ -97,7 +98,7 @@ class Timbre(Model):
             * (member[:, :, None] * bumps(self.semitones)[:, None]).reshape(len(pitch), -1),
         }
 
-    def rows(self, table: Any) -> Rows:
+    def analyse(self, table: Any) -> Rows:
         table = self.prepared(table, {})[0]
         observed = np.logical_and.accumulate(np.isfinite(table[:, 2:]), axis=1)[:, 1:]
         differences = np.where(observed, np.diff(table[:, 2:], axis=1), 0)

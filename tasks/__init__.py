@@ -1,5 +1,6 @@
 """Jobs on recordings, with defaults that need no knowledge of the models."""
 
+from .channels import Restoration
 from .decomposition import Decomposition, decompose
 from .denoising import denoise
 from .inpainting import inpaint
@@ -14,6 +15,7 @@ __all__ = [
     "Decomposition",
     "Localization",
     "Recognition",
+    "Restoration",
     "Separation",
     "Workers",
     "decompose",

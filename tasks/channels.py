@@ -1,23 +1,40 @@
-"""Running a mono task on every channel of a clip."""
+"""Restoring every channel of a clip on its own."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..audio import Clip, InputError
-from ..inference import Signal
+from ..inference import Posterior, Signal
 from ..inference.results.signal import certain
 from ..models.features.recording import mono_clip
+from .pieces import PIECE_SECONDS
 
 
-def checked_clip(clip: Any, name: str = "The recording") -> Clip:
-    if not isinstance(clip, Clip):
+@dataclass(frozen=True, eq=False, repr=False)
+class Restoration(Signal):
+    """The `Signal` that `denoise` and `inpaint` return.
+
+    Attributes:
+        posteriors: With `keep_posteriors`, the fits behind it, with none of the task's corrections:
+            one for each channel that is not silent, and under `LocalGTF` for each of its gaps.
+    """
+
+    posteriors: tuple[Posterior, ...] = ()
+
+
+def restoration(signal: Signal, posteriors: Sequence[Posterior] | None) -> Restoration:
+    return Restoration(signal.mean, signal.sd, signal.rate, signal.draws, tuple(posteriors or ()))
+
+
+def posterior_list(clip: Clip, keep: bool) -> list[Posterior] | None:
+    """Where a task puts its fits, if they are to be kept."""
+    if keep and clip.duration > PIECE_SECONDS:
         raise InputError(
-            f"{name} must be a Clip, not a {type(clip).__name__}. Use load(path) or Clip(samples, rate)."
+            f"Posteriors are kept for clips of up to {PIECE_SECONDS:g} s, not {clip.duration:.0f} s. Cut the clip."
         )
-    return clip
+    return [] if keep else None
 
 
 def each_channel(clip: Clip, task: Callable[[Clip, int], Signal]) -> Signal:

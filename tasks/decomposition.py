@@ -21,9 +21,11 @@ from ..models.deformation import FORMANTS
 from ..models.features.log_spectrogram import log_spectrogram, masked
 from ..models.features.recording import mono_clip
 from . import pieces, selection
-from .channels import checked_clip
+from .fits import checked_clip, configured
 
 LONGEST_SECONDS = 900.0
+LARGEST_ERROR_DB = 25.0
+"""An onset is predicted so badly that a few would decide how all holes are filled."""
 _PIECE_FRAMES, _OVERLAP_FRAMES = 512, 32
 _EDGE_BINS = 256  # above 4 kHz even a steady voice has few harmonics to follow
 Plane = Float[np.ndarray, "frequency frames"]
@@ -83,10 +85,8 @@ class Decomposition:
     ) -> Float[np.ndarray, "points 2"]:
         """The (seconds, Hz) that a bin came from and goes on to, in one layer, up to `seconds` each way."""
         one_of("layer", layer, ("harmonics", "formants"))
-        shift, frame = (
-            self.shift if layer == "harmonics" else self.formant_shift,
-            self._bins([(time, frequency)])[1, 0],
-        )
+        shift = self.shift if layer == "harmonics" else self.formant_shift
+        frame = self.bins([(time, frequency)])[1, 0]
         path = {frame: float(frequency)}
         for way in (-1, 1):
             at = frame
@@ -112,11 +112,11 @@ class Decomposition:
 
     def select(self, points: Points, others: Points = ()) -> Selection:
         """Grow a mask from (seconds, Hz) that belong to one voice, and perhaps some that belong to others."""
-        chosen = self._bins(points)
+        chosen = self.bins(points)
         if not chosen.size:
             raise InputError("Choose at least one point, as (seconds, Hz).")
         mask = selection.grow(
-            self.level, self.harmonics, self.shift / self.frequencies[1], chosen, self._bins(others)
+            self.level, self.harmonics, self.shift / self.frequencies[1], chosen, self.bins(others)
         )
         part = masked(self._clip, mask)
         return Selection(part, Clip(self._clip.samples * self._clip.mask - part.samples, part.rate), mask)
@@ -142,7 +142,7 @@ class Decomposition:
             {"sweeps": self.sweeps, "change": self.change},
         )
 
-    def _bins(self, points: Points) -> Int[np.ndarray, "2 points"]:
+    def bins(self, points: Points) -> Int[np.ndarray, "2 points"]:
         try:
             pairs = np.array([(float(time), float(hz)) for time, hz in points]).reshape(-1, 2)
         except (TypeError, ValueError):
@@ -161,7 +161,12 @@ class Decomposition:
 
 
 def decompose(
-    clip: Clip, missing: Any = None, *, model: Deformation | None = None, progress: bool | None = None
+    clip: Clip,
+    missing: Any = None,
+    *,
+    model: Deformation | None = None,
+    progress: bool | None = None,
+    corrections: bool = True,
 ) -> Decomposition:
     """Track the harmonics and formants of up to 15 minutes of sound, below 8 kHz. Channels are averaged.
 
@@ -169,15 +174,15 @@ def decompose(
         missing: Parts of the spectrogram to fill in, besides the clip's gaps: a list of (start, end, low, high)
             in seconds and Hz, or a boolean array shaped like the result's maps.
         model: By default two layers, and four initial states.
+        corrections: In learning how errors vary across frequency, to fill holes, count none as over 25 dB.
 
     >>> from audiobayes.audio import example
     >>> found = decompose(example("speech").cut(0.2, 0.8), [(0.3, 0.35, 500, 1400)])
     >>> found.harmonics.shape, int(np.count_nonzero(found.level_sd))
     ((513, 38), 174)
     """
-    clip, model = checked_clip(clip), Deformation(2, initial_states=4) if model is None else model
-    if not isinstance(model, Deformation):
-        raise InputError(f"{model!r} cannot decompose. Use Deformation.")
+    clip = checked_clip(clip)
+    model = configured(Deformation(2, initial_states=4) if model is None else model, Deformation, "decompose")
     check_duration(clip.duration)
     picture = log_spectrogram(mono_clip(clip.mono(), None))
     level = np.where(
@@ -189,7 +194,9 @@ def decompose(
     parts, reports = pieces.spans(level.shape[1], _PIECE_FRAMES, _OVERLAP_FRAMES), []
     with bar("decomposing", len(parts), progress) as advance:
         for span in parts:
-            found, report = _piece(model, level[:, span.start : span.end], picture.frequencies[1])
+            found, report = _piece(
+                model, level[:, span.start : span.end], picture.frequencies[1], corrections
+            )
             for name, values in found.items():
                 whole = maps.setdefault(name, np.empty((*values.shape[:-1], level.shape[1]), np.float32))
                 whole[..., span.start + span.rise // 2 : span.end] = values[
@@ -232,7 +239,7 @@ def _marked(missing: Any, hz: np.ndarray, times: np.ndarray) -> Bool[np.ndarray,
 
 
 def _piece(
-    model: Deformation, level: Plane, step_hz: float
+    model: Deformation, level: Plane, step_hz: float, corrections: bool
 ) -> tuple[dict[str, np.ndarray], tuple[int, float]]:
     # Mirrored out to a standard length, so that compiled code can be reused
     level = np.pad(level, ((0, 0), (0, pieces.standard(max(32, level.shape[1])) - level.shape[1])), "reflect")
@@ -240,20 +247,19 @@ def _piece(
     if not observed.all():
         single = replace(model, layers=1, initial_states=0)
         posterior = fit(single, level, "bp")
-        level, sd = holes.fill(level, observed, posterior.marginals["harmonic_kernel"] @ model.field.kernels)
+        kernels = posterior.marginals["harmonic_kernel"] @ model.field.kernels
+        level, sd = holes.fill(level, observed, kernels, LARGEST_ERROR_DB if corrections else np.inf)
     if posterior is None or posterior.model != model:
         posterior = fit(model, level, "bp")
 
     def from_start(values: np.ndarray, first: float = 0.0) -> np.ndarray:
         return np.insert(values, 0, first, axis=-1)
 
-    beliefs, formants, formant_shift = (
-        posterior.marginals["harmonic_kernel"],
-        np.zeros_like(level),
-        np.zeros_like(level),
-    )
+    beliefs = posterior.marginals["harmonic_kernel"]
+    formants = np.zeros_like(level)
+    formant_shift = np.zeros_like(level)
     if model.layers == 2:
-        picture = model.picture(level)
+        picture = model.analyse(level)
         formants = picture.envelope + picture.cosines @ posterior.estimate["formant_offsets"]
         formant_shift = from_start(
             posterior.marginals["formant_kernel"] @ FORMANTS.shifts.astype(beliefs.dtype)

@@ -9,14 +9,16 @@ from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
 from ..audio import Clip, InputError, resample, stft
-from ..audio.errors import finite_number, one_of, seed_number
-from ..inference import Signal, fit
+from ..audio.errors import finite_number, seed_number
+from ..inference import Signal
+from ..inference.core.program import Program
 from ..inference.kernels.nmf import piecewise
 from ..models import GTF, ISTNMF, Dictionary, Model
 from ..models.features.noise_spectrum import quiet_spectrum
 from ..models.parts.nmf import NMFModel, TemporalModel
 from . import pieces
-from .channels import checked_clip, each_channel
+from .channels import Restoration, each_channel, posterior_list, restoration
+from .fits import check_method, checked_clip, signal_fit
 
 _SHORTEST_NOISE_SECONDS = 0.1
 
@@ -30,7 +32,8 @@ def denoise(
     method: str | None = None,
     seed: int = 0,
     progress: bool | None = None,
-) -> Signal:
+    keep_posteriors: bool = False,
+) -> Restoration:
     """The posterior of a recording without its noise, at the recording's own rate. Channels are treated apart.
 
     With neither `noise_sd` nor `noise`, the noise's spectrum is inferred from the recording, afresh
@@ -41,8 +44,10 @@ def denoise(
         noise: A recording of the noise alone, at least 0.1 s long.
         model: `GTF`, `ISNMF`, `ISTNMF` or `GTFTNMF`. The default is `ISTNMF` with the shipped
             speech dictionary, which also suits music.
-        method: One of the model's methods. `ISTNMF` with a dictionary also has "langevin", its
-            default, which averages over the posterior faster than real time.
+        method: One of the model's methods. For `ISTNMF` with a dictionary the default is "langevin", in
+            short chains that are faster than real time unless the program's priors were edited.
+        keep_posteriors: Fit a clip of up to 33 s whole, by `fit`, and keep that in the result's `posteriors`.
+            The chains are then longer, and take several times as long.
 
     >>> from audiobayes.audio import example
     >>> signal = denoise(example("speech").cut(0, 0.9))
@@ -53,12 +58,12 @@ def denoise(
     model = ISTNMF(dictionary=Dictionary.speech()) if model is None else model
     if not isinstance(model, GTF | NMFModel):
         raise InputError(f"{model!r} cannot denoise. Use GTF, ISNMF, ISTNMF or GTFTNMF.")
-    quick = ("langevin",) if isinstance(model, ISTNMF) and model.dictionary is not None else ()
-    method = method or (quick + model.methods)[0]
-    one_of(f"The method for {model.name}", method, quick + model.methods)
+    preferred = ("langevin",) if isinstance(model, ISTNMF) and model.dictionary is not None else ()
+    check_method(model, method, preferred)
+    quick, kept = bool(preferred) and method in (None, "langevin"), posterior_list(clip, keep_posteriors)
     if noise_sd is not None and noise is not None:
         raise InputError("Give the noise's standard deviation or a sample of it, not both.")
-    if method == "langevin" and not clip.mask.all():
+    if quick and not clip.mask.all():
         raise InputError("The clip has gaps. Fill them first, with denoise(inpaint(clip).clip).")
     if noise_sd is not None:
         noise_sd = finite_number("noise_sd", noise_sd, above=0)
@@ -68,20 +73,26 @@ def denoise(
         chosen, inputs = _tell_noise(
             model, method, channel, noise_sd, None if spectra is None else spectra[index]
         )
-        if method == "langevin":
-            return piecewise.signal(chosen, chosen.scene(channel, **inputs), seed, progress)
-        signal = fit(chosen, channel, method, seed=seed, progress=progress, **inputs).signal
-        assert signal is not None
-        return signal
+        program = Program(chosen, channel, inputs)
+        if quick and kept is None and (signal := piecewise.signal(program, seed, progress)):
+            return signal
+        posterior = signal_fit(program, method, seed, progress, preferred)
+        if kept is not None:
+            kept.append(posterior)
+        return posterior.signal  # type: ignore[return-value]
 
     def whole(piece: Clip, progress: bool | None) -> Signal:
         return each_channel(piece, partial(one, progress=progress))
 
-    return pieces.in_pieces(clip, whole, "denoising", progress)
+    return restoration(pieces.in_pieces(clip, whole, "denoising", progress), kept)
 
 
 def _tell_noise(
-    model: Any, method: str, clip: Clip, sd: float | None, spectrum: Float[np.ndarray, "frequency"] | None
+    model: Any,
+    method: str | None,
+    clip: Clip,
+    sd: float | None,
+    spectrum: Float[np.ndarray, "frequency"] | None,
 ) -> tuple[Any, dict[str, Any]]:
     """The model and inputs that say what is known of the noise, in the richest form that the model takes."""
     if sd is not None:
@@ -91,7 +102,7 @@ def _tell_noise(
     if isinstance(model, TemporalModel) and model.dictionary is not None:
         model = replace(model, noise="coloured")
     elif spectrum is None:  # held fixed, since atoms learned from the clip would take the noise over
-        transform = model.scene(clip).frames.transform
+        transform = model.analyse(clip).frames.transform
         spectrum = quiet_spectrum(np.abs(transform.values) ** 2, transform.frequencies)
     return model, {} if spectrum is None else {"noise_spectrum": spectrum}
 

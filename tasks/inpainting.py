@@ -1,29 +1,29 @@
 """Filling gaps."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..audio import Clip, InputError
-from ..audio.autoregression import interpolate
 from ..audio.clip import runs
 from ..audio.errors import seed_number
-from ..inference import Posterior, Signal, fit
+from ..inference import Posterior, Signal
 from ..inference.core import averaging
+from ..inference.core.program import Program
 from ..inference.core.progress import bar
-from ..inference.core.threads import thread_map
 from ..inference.kernels.subbands import local
-from ..inference.results.signal import certain
+from ..inference.methods import langevin
+from ..inference.results.signal import certain, widened
 from ..models import GTF, LocalGTF, Model, SubbandSum
-from ..models.features.recording import MIN_SAMPLES
-from ..models.features.survey import survey
+from ..models.features.recording import MIN_SAMPLES, Analysed
+from ..models.features.survey import Survey
 from ..models.parts.nmf import NMFModel
 from . import pieces
-from .channels import checked_clip, each_channel
+from .channels import Restoration, each_channel, posterior_list, restoration
+from .fits import check_method, checked_clip, signal_fit
 
 CONTEXT_SECONDS = 0.032
 LONGEST_GAP_SECONDS = 5.0
@@ -33,14 +33,13 @@ WIDENING = 1.3
 _SPAN_SECONDS = 0.020  # gaps within this span are filled together
 
 
-class _Job(NamedTuple):
-    """A group of gaps. `targets` index the window, which begins at sample `start` of the clip."""
+class _Window(NamedTuple):
+    """A group of gaps with their surroundings. `targets` index the window, which begins at sample `start`."""
 
     start: int
     targets: np.ndarray
-    offset: float
-    scale: float
-    window: local.Window
+    clip: Clip
+    survey: Survey
 
 
 def inpaint(
@@ -51,15 +50,19 @@ def inpaint(
     method: str | None = None,
     seed: int = 0,
     progress: bool | None = None,
-) -> Signal:
+    corrections: bool = True,
+    keep_posteriors: bool = False,
+) -> Restoration:
     """The posterior of a recording's missing samples. Observed ones stay as they are, with no uncertainty.
 
     Args:
         gaps: (start, end) in seconds, besides any gaps that the clip already has.
-        model: The default, `LocalGTF`, is fitted to 32 ms on each side of each gap, and averages over
-            its parameters, and then with an autoregressive fill.
+        model: The default, `LocalGTF`, is fitted to 32 ms on each side of each gap.
             `GTF`, `ISNMF`, `ISTNMF` and `GTFTNMF` are fitted to the whole clip, or to each half minute with a gap.
-        method: For a whole-clip model. `GTF` takes "kalman" by default.
+        method: One of the model's methods. `LocalGTF` takes "langevin" by default, and `GTF` takes "kalman".
+        corrections: With `LocalGTF`, widen the spread by 1.3 and move the mean towards an autoregressive fill.
+        keep_posteriors: Fit a clip of up to 33 s by `fit`, and keep that in the result's `posteriors`.
+            The chains of `LocalGTF` are then longer, and take several times as long.
 
     >>> from audiobayes.audio import example
     >>> signal = inpaint(example("speech"), [(0.45, 0.46)])
@@ -68,23 +71,37 @@ def inpaint(
     """
     clip, seed = checked_clip(clip).with_gaps(gaps), seed_number(seed)
     chosen = LocalGTF() if model is None else model
-    if isinstance(chosen, LocalGTF):
-        if method not in (None, "langevin"):
-            raise InputError(f'Local inpainting has the one method "langevin", not {method!r}. Leave it out.')
-        return each_channel(clip, lambda channel, _: _locally(channel, chosen, seed, progress))
-    if not isinstance(chosen, GTF | NMFModel):
+    if not isinstance(chosen, LocalGTF | GTF | NMFModel):
         raise InputError(f"{chosen!r} cannot inpaint. Use LocalGTF, GTF, ISNMF, ISTNMF or GTFTNMF.")
-    method = method or ("kalman" if isinstance(chosen, GTF) else None)
+    check_method(chosen, method)
+    kept = posterior_list(clip, keep_posteriors)
+    preferred = ["langevin"] * isinstance(chosen, LocalGTF) + ["kalman"] * isinstance(chosen, GTF)
+
+    def by_fit(part: Clip, progress: bool | None) -> Signal:
+        posterior = signal_fit(Program(chosen, part), method, seed, progress, preferred)
+        if kept is not None:
+            kept.append(posterior)
+        return _in_gaps(posterior)
+
+    def fills(windows: list[_Window]) -> Iterator[Signal]:
+        if kept is None and method in (None, "langevin"):
+            first = Program(chosen, Analysed.of(windows[0].clip, windows[0].survey))
+            if langevin.is_standard(first) and issubclass(first.family, SubbandSum):
+                return _by_short_chains(chosen, windows, seed)
+        return (by_fit(window.clip, False) for window in windows)
 
     def whole(piece: Clip, progress: bool | None) -> Signal:
         if piece.mask.all() and len(piece) < len(clip):
             return certain(piece.samples, piece.rate)
-        return each_channel(
-            piece, lambda channel, _: _in_gaps(fit(chosen, channel, method, seed=seed, progress=progress))
-        )
+        return each_channel(piece, lambda channel, _: by_fit(channel, progress))
 
+    if isinstance(chosen, LocalGTF):
+        return restoration(
+            each_channel(clip, lambda channel, _: _locally(channel, chosen, fills, corrections, progress)),
+            kept,
+        )
     signal = pieces.in_pieces(clip, whole, "inpainting", progress)
-    return replace(signal, mean=np.where(clip.mask, clip.samples, signal.mean))
+    return restoration(replace(signal, mean=np.where(clip.mask, clip.samples, signal.mean)), kept)
 
 
 def _in_gaps(posterior: Posterior) -> Signal:
@@ -108,71 +125,73 @@ def _in_gaps(posterior: Posterior) -> Signal:
     return Signal(np.where(clip.mask, clip.samples, signal.mean), sd, clip.rate, draws)
 
 
-def _locally(clip: Clip, model: LocalGTF, seed: int, progress: bool | None) -> Signal:
-    observed, groups = clip.samples[clip.mask], _groups(clip)
+def _locally(
+    clip: Clip,
+    model: LocalGTF,
+    fills: Callable[[list[_Window]], Iterator[Signal]],
+    corrections: bool,
+    progress: bool | None,
+) -> Signal:
+    observed, context = clip.samples[clip.mask], round(CONTEXT_SECONDS * clip.rate)
     # What a gap gets if too little around it was observed
     mean, sd = np.where(clip.mask, clip.samples, observed.mean()), np.where(clip.mask, 0.0, observed.std())
-    jobs = []
-    for start, end in groups:
-        job = _job(clip, start, end, model)
-        if job is not None and job.scale == 0:
-            mean[job.start + job.targets], sd[job.start + job.targets] = job.offset, 0.0
-        elif job is not None:
-            jobs.append(job)
+    windows, signals = [], []
+    for start, end in _groups(clip):
+        part = slice(max(0, start - context), end + context)
+        targets = start + np.flatnonzero(~clip.mask[start:end])
+        if len(near := clip.samples[part][clip.mask[part]]) < MIN_SAMPLES:
+            continue
+        if np.ptp(near):
+            around = Clip(clip.samples[part], clip.rate, clip.mask[part])
+            windows.append(_Window(part.start, targets - part.start, around, model.analyse(around)[1]))
+        else:
+            mean[targets], sd[targets] = near[0], 0.0
 
-    with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.key(seed), len(jobs))
-        sizes = {len(job.window.mask): job.window for job in jobs}
-        ready = {
-            size: local.fill.lower(model, clip.rate, window, keys[0]).compile()
-            for size, window in sizes.items()
-        }
-    fits = []
-    with bar("filling gaps", len(jobs), progress) as advance:
-        results = thread_map(
-            lambda at: ready[len(jobs[at].window.mask)](jobs[at].window, keys[at]), range(len(jobs))
-        )
-        for job, (centre, variance, drawn) in zip(jobs, results, strict=True):
-            spread = WIDENING * np.sqrt(variance[job.targets])
-            blended = _blend(job, centre[job.targets], spread, clip.rate)
-            mean[job.start + job.targets], sd[job.start + job.targets] = (
-                job.offset + job.scale * blended,
-                job.scale * spread,
-            )
-            fits.append((centre, drawn))
+    with bar("filling gaps", len(windows), progress) as advance:
+        for window, signal in zip(windows, fills(windows) if windows else (), strict=True):
+            signals.append(signal := widened(signal, WIDENING) if corrections else signal)
+            at = window.start + window.targets
+            centre = signal.mean[window.targets]
+            spread = signal.sd[window.targets]
+            mean[at], sd[at] = _blend(window, centre, spread) if corrections else centre, spread
             advance(1)
 
     def draws(count: int, seed: int) -> Float[np.ndarray, "count time"]:
         generator = np.random.default_rng(seed)
-        signals = mean + sd * generator.normal(size=(count, len(clip)))
-        with jax.enable_x64(True):
-            for signal in signals:
-                for job, (centre, drawn) in zip(jobs, fits, strict=True):
-                    key = jax.random.key(generator.integers(2**32))
-                    samples = np.asarray(
-                        local.draw(model, clip.rate, job.window, generator.choice(drawn), key)
-                    )
-                    at = job.start + job.targets
-                    signal[at] = mean[at] + WIDENING * job.scale * (samples - centre)[job.targets]
-        return signals
+        found = mean + sd * generator.normal(size=(count, len(clip)))
+        for window, signal in zip(windows, signals, strict=True):
+            at = window.start + window.targets
+            errors = signal.draws(count, int(generator.integers(2**32))) - signal.mean
+            found[:, at] = mean[at] + errors[:, window.targets]
+        return found
 
     return Signal(mean, sd, clip.rate, draws)
 
 
+def _by_short_chains(model: Model, windows: list[_Window], seed: int) -> Iterator[Signal]:
+    """Windows are padded with missing samples to a few sizes, so that few are compiled."""
+    rate = windows[0].clip.rate
+    least = 2 * round(CONTEXT_SECONDS * rate) + round(_SPAN_SECONDS * rate) + 2
+
+    def program(window: _Window) -> Program:
+        length = len(window.clip)
+        padding = (0, least * 2 ** max(0, int(np.ceil(np.log2(length / least)))) - length)
+        padded = Clip(np.pad(window.clip.samples, padding), rate, np.pad(window.clip.mask, padding))
+        return Program(model, Analysed.of(padded, window.survey))
+
+    return local.signals(list(map(program, windows)), seed)
+
+
 def _blend(
-    job: _Job, mean: Float[np.ndarray, "gap"], sd: Float[np.ndarray, "gap"], rate: int
+    window: _Window, mean: Float[np.ndarray, "gap"], sd: Float[np.ndarray, "gap"]
 ) -> Float[np.ndarray, "gap"]:
     """Move the model's mean up to halfway to an autoregressive fill, whose errors are partly independent.
 
     The weight falls where that fill lies outside the model's own spread, so a sure model is left alone.
     """
-    length = int(job.window.survey.length)
-    order, context = max(2, round(0.012 * rate)), max(4, round(0.024 * rate))
-    other = interpolate(
-        job.window.samples[:length], job.window.mask[:length], order, context, rounds=3, taper=0.5
-    )
-    difference = other[job.targets] - mean
-    return mean + 0.5 * min(1.0, 0.7 * np.sum(sd**2) / (np.sum(difference**2) + 1e-30)) * difference
+    near = window.clip.samples[window.clip.mask]
+    difference = near.mean() + near.std() * window.survey.filled[window.targets] - mean
+    return mean + 0.5 * min(1.0, 0.7 * np.sum(sd**2) / (np.sum(difference**2) + 1e-300)) * difference
 
 
 def _groups(clip: Clip) -> list[list[int]]:
@@ -188,20 +207,3 @@ def _groups(clip: Clip) -> list[list[int]]:
         else:
             groups.append([start, end])
     return groups
-
-
-def _job(clip: Clip, start: int, end: int, model: LocalGTF) -> _Job | None:
-    context = round(CONTEXT_SECONDS * clip.rate)
-    first = max(0, start - context)
-    samples, mask = clip.samples[first : end + context], clip.mask[first : end + context]
-    if mask.sum() < MIN_SAMPLES // 2:
-        return None
-    offset, scale = float(samples[mask].mean()), float(samples[mask].std()) * bool(np.ptp(samples[mask]))
-    standard = (samples - offset) / (scale or 1.0) * mask
-    # A few window sizes, so that few are compiled.
-    size = 2 * context + round(_SPAN_SECONDS * clip.rate) + 2
-    padding = (0, size * 2 ** max(0, int(np.ceil(np.log2(len(mask) / size)))) - len(mask))
-    window = local.Window(
-        np.pad(standard, padding), np.pad(mask, padding), survey(standard, mask, clip.rate, model.partials)
-    )
-    return _Job(first, start - first + np.flatnonzero(~clip.mask[start:end]), offset, scale, window)

@@ -7,25 +7,30 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
 from ..audio import Clip, InputError, load, resample
-from ..audio.errors import seed_number
+from ..audio.errors import seed_number, whole_number
 from ..audio.files import audio_files
 from ..audio.output import PathLike
 from ..audio.pitch import midi
-from ..inference import Posterior, fit
+from ..inference import Posterior
+from ..inference.core.program import Program
+from ..inference.core.result import Options
+from ..inference.fitting import carry_out, planned
 from ..models import Instruments, Timbre
 from ..models.features import harmonic_bands
 from ..models.features.harmonic_bands import FRAMES, SPAN_SECONDS, Notes, measure_notes, spectra
 from ..models.timbre import SLOPE_SD
 from ..models.trained.instruments import PITCHES
-from .channels import checked_clip
+from .fits import checked_clip, configured
 
 RATE = 24000
 _ROWS_A_NOTE, _PRACTICE_MIXTURES = 3, 300
+_OTHER_PLAYERS = 0.3  # of the variance between instruments, which their attacks and decays may add within one
 
 
 class Note(NamedTuple):
@@ -97,13 +102,15 @@ def train_instruments(
     steps: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    corrections: bool = True,
 ) -> Instruments:
     """Learn any harmonic sounds, for `recognize`. A class with one example leans on the others, with a warning.
 
     Args:
         notes: (instrument, pitch, clip) for each isolated note; or a folder of `<instrument>/<pitch>[_tag].<ext>`.
         model: Its priors are used, whatever its number of classes.
-        method: "exact" (the default), "svi", "nuts" or "map".
+        method: One of `Timbre`'s. The default is "exact", unless the priors were edited beyond it.
+        corrections: Count each note as three, a third of its frames each, and widen the spread of attacks and decays.
 
     >>> from audiobayes.audio import example
     >>> notes = [("flute", "A5", example("flute")), ("piano", "E4", example("piano"))] * 2
@@ -116,8 +123,7 @@ def train_instruments(
         raise InputError(
             f"There are notes of {len(counts)} instrument(s). At least two are needed to tell apart."
         )
-    if not isinstance(model, Timbre | None):
-        raise InputError(f"{model!r} cannot learn instruments. Use Timbre.")
+    model = configured(Timbre() if model is None else model, Timbre, "learn instruments")
     if lone := [name for name, count in counts.items() if count == 1]:
         warnings.warn(
             f"There is one example of {', '.join(lone)}. What it lacks is borrowed from the other classes.",
@@ -127,19 +133,20 @@ def train_instruments(
     classes = np.array([names.index(note.instrument) for note in given])
     alone = Notes.join([measure_notes(spectra(note.clip), [note.pitch]) for note in given])
 
-    levels = np.ma.masked_array(alone.levels, ~alone.present).reshape(
-        len(given), _ROWS_A_NOTE, FRAMES // _ROWS_A_NOTE, -1
+    each = _ROWS_A_NOTE if corrections else 1
+    levels = np.ma.masked_array(alone.levels, ~alone.present).reshape(len(given) * each, FRAMES // each, -1)
+    table = np.column_stack(
+        [np.repeat(classes, each), np.repeat(alone.pitch, each), levels.mean(axis=1).filled(np.nan)]
     )
-    rows = levels.mean(axis=2).filled(np.nan).reshape(len(given) * _ROWS_A_NOTE, -1)
-    table = np.column_stack([np.repeat(classes, _ROWS_A_NOTE), np.repeat(alone.pitch, _ROWS_A_NOTE), rows])
-    posterior = fit(
-        replace(model or Timbre(), classes=len(names)),
-        table,
-        method,
-        steps=steps,
-        seed=seed,
-        progress=progress,
-    )
+    plan = planned(Program(replace(model, classes=len(names)), table), method)
+    options = Options(steps=None if steps is None else whole_number("steps", steps), progress=progress)
+    with jax.enable_x64(True):
+        if why := plan.reading.strays().get("differences"):
+            raise InputError(
+                f"In {plan.program.label} the site 'differences' {why}, and Instruments can hold only "
+                "Timbre's own likelihood. Use fit instead."
+            )
+    posterior = carry_out(plan, seed, options)
 
     low, high = (
         np.array([[edge(alone.pitch[classes == index])] for index in range(len(names))])
@@ -151,7 +158,7 @@ def train_instruments(
         names,
         *_predictive(posterior),
         np.log(ranges / ranges.sum(axis=1, keepdims=True) + 2e-4).astype(np.float32),
-        *_dynamics(alone, classes),
+        *_dynamics(alone, classes, _OTHER_PLAYERS * corrections),
         _mask_weights(given, np.random.default_rng(seed)),
         f"{len(given)} notes of {len(names)} instruments, {posterior.label} by {posterior.method}, seed {seed}",
     )
@@ -173,7 +180,7 @@ def _predictive(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 def _dynamics(
-    alone: Notes, classes: np.ndarray
+    alone: Notes, classes: np.ndarray, allowance: float
 ) -> tuple[Float[np.ndarray, "instruments 2"], Float[np.ndarray, "2"]]:
     """Class means, shrunk by one imaginary average note, and a shared spread that allows for other players."""
     known, member = np.isfinite(alone.dynamics), np.eye(classes.max() + 1)[classes]
@@ -181,7 +188,7 @@ def _dynamics(
     overall = values.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     means = (member.T @ values + overall) / (member.T @ known + 1)
     within = (np.sum(known * (values - means[classes]) ** 2, axis=0) + 1) / (known.sum(axis=0) + 1)
-    return means, np.sqrt(within + 0.3 * means.var(axis=0))
+    return means, np.sqrt(within + allowance * means.var(axis=0))
 
 
 def _mask_weights(notes: list[Note], generator: np.random.Generator) -> Float[np.ndarray, "cues"]:

@@ -4,27 +4,39 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jax import Array
 from jaxtyping import Bool, Float
 
 from ..audio import HRTF, Clip, InputError
-from ..audio.errors import one_of, seed_number
+from ..audio.errors import seed_number
 from ..audio.sofa import Directions, angles_between, unit_vectors
-from ..inference import Signal, Sources, fit
-from ..inference.kernels.binaural import fits as binaural_fits
-from ..inference.kernels.binaural.search import search
+from ..inference import Posterior, Signal, Sources
+from ..inference.core.program import Program
+from ..inference.core.reading import Reading
+from ..inference.core.result import Options
+from ..inference.fitting import carry_out, planned
+from ..inference.results.sources import infer_sources
 from ..models import BinauralMixture, SpicMap
+from ..models.distributions.cue_mixture import CueMixture
 from ..models.features.recording import mixture_clip
+from ..models.parts.source_variances import blur
 from . import pieces
-from .channels import checked_clip
+from .fits import check_method, checked_clip, configured, plan_for
 
 MOST_CHOSEN = 5
 MARGINS = {True: 0.07, False: 0.25}
 """What one more source must add to a bin's score, with a map that matches and one that does not.
 Any extra source adds a little, by soaking up bins that mix the others."""
 _PIECE_SAMPLES, _OVERLAP_SECONDS, _EXCERPT_SECONDS = 2**18, 0.5, 10.0
+MISMATCH = (
+    "The map fits this recording loosely, as one of another head or room would. Trust left and right only."
+)
+_CONTEXT = 0.5  # the power to which a mask heeds the bins around it
 _STRETCH_FRAMES = 8
 _MOST_SOURCES = 12
 
@@ -89,6 +101,7 @@ def localize(
     method: str | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    corrections: bool = True,
 ) -> Localization:
     """Where each talker is, and what each says, from a recording of any length made at two ears.
 
@@ -96,7 +109,8 @@ def localize(
         sources: How many there are. If neither this nor a `model` says, up to five are tried and compared.
         hrtf: The head's responses, or a map made from them. By default the bundled KEMAR head.
         silence: A recording of the room's noise. Without one it is read from the mixture's pauses.
-        method: One of `BinauralMixture`'s. The default is "em".
+        method: One of `BinauralMixture`'s. The default is "em", or "svi" if the program was edited beyond EM.
+        corrections: Temper the directions' probabilities, and let each bin's mask heed its neighbours.
 
     >>> from audiobayes.audio import example
     >>> head, (her, him) = HRTF.kemar(), (example(name).cut(0.5, 2) for name in ("speech", "speech_male"))
@@ -105,9 +119,15 @@ def localize(
     """
     clip, seed = mixture_clip(checked_clip(clip)), seed_number(seed)
     choose = sources is None and model is None
-    model = _configured(BinauralMixture(1) if model is None else model, sources, hrtf)
-    method = method or "em"
-    one_of(f"The method for {model.name}", method, model.methods)
+    given = {
+        "sources": sources,
+        "map": SpicMap.from_hrtf(hrtf) if isinstance(hrtf, HRTF) else hrtf,
+        "sum_out": False,
+    }
+    model = configured(BinauralMixture(1) if model is None else model, BinauralMixture, "localize", **given)
+    if model.sources > _MOST_SOURCES:
+        raise InputError(f"{model.sources} talkers cannot be told apart. Ask for at most {_MOST_SOURCES}.")
+    check_method(model, method)
     inputs = model.prepared(
         clip, {} if silence is None else {"silence": checked_clip(silence, "The silence")}
     )[1]
@@ -117,32 +137,42 @@ def localize(
         comparison = _compare_counts(model, sample, inputs)
         model = replace(model, sources=int(comparison.index[comparison.chosen][0]))
     whole = clip.duration <= _EXCERPT_SECONDS and len(clip) <= _PIECE_SAMPLES
-    posterior = fit(model, sample, method, seed=seed, progress=progress, **inputs)
-    drawn = posterior.chains["position"][0].T
-    position = np.array([np.bincount(one).argmax() for one in drawn])
-    found = search(model.scene(posterior.program.arguments[0], **inputs))
+
+    def fitted(model: BinauralMixture, piece: Clip, progress: bool | None) -> tuple[Reading, Posterior]:
+        plan = plan_for(Program(model, piece, inputs), method, ["em", "svi"], CueMixture)
+        return plan.reading, carry_out(plan, seed, Options(progress=progress))
+
+    reading, posterior = fitted(model, sample, progress)
+    position = np.array([np.bincount(one).argmax() for one in posterior.chains["position"][0].T])
+    directions, found = model.spic.directions, reading.problem.search
     if not found.matched:
-        warnings.warn(binaural_fits.MISMATCH, stacklevel=2)
-    directions, probabilities = model.spic.directions, found.probabilities(position, seed)
+        warnings.warn(MISMATCH, stacklevel=2)
+    # The search's likelihood cannot stand in for that of a program which was edited beyond the kernels.
+    tempered = corrections and not reading.strays()
+    probabilities = (
+        found.probabilities(position, seed)
+        if tempered
+        else _probabilities(reading.program, posterior, len(directions))
+    )
     # Of directions that sound alike, such as all straight ahead and above, name the nearest to the front.
     ahead = 1 - 1e-6 * angles_between(directions, np.zeros((1, 2)))[:, 0]
     best = position if model.likelihood == "paper" else np.argmax(probabilities * ahead, axis=1)
     order = np.argsort(-unit_vectors(directions[best])[:, 1], kind="stable")
 
     # The directions are found once, so that no source can change places between pieces.
-    known, transform = replace(model, directions=directions[position]), posterior.program.layout.transform
+    known, transform = replace(model, directions=directions[position]), reading.program.layout.transform
 
     def split(piece: Clip) -> Sources:
-        if whole:
-            return posterior.sources
-        return fit(known, pieces.padded(piece), method, seed=seed, progress=False, **inputs).sources
+        own, result = (reading, posterior) if whole else fitted(known, piece, False)
+        return infer_sources(
+            own.program,
+            [result.basis],
+            refine=_with_neighbours if corrections and model.likelihood == "robust" else None,
+        )
 
-    overlap = transform.hop * round(min(_OVERLAP_SECONDS * clip.rate, _PIECE_SAMPLES / 4) / transform.hop)
-    parts = pieces.spans(len(clip), _PIECE_SAMPLES, overlap, transform.hop)
-    joined, masks = (
-        pieces.SourceStitcher(clip, parts, model.sources, split),
-        pieces.FrameStitcher(clip, transform),
-    )
+    parts = pieces.frame_spans(clip, transform.hop, _PIECE_SAMPLES, _OVERLAP_SECONDS)
+    joined = pieces.SourceStitcher(clip, parts, model.sources, split)
+    masks = pieces.FrameStitcher(clip, transform)
     for span, one in joined.run("separating", progress):
         if one is not None:
             size = np.abs(one.coefficients.values)  # the masks add up to one
@@ -162,23 +192,32 @@ def localize(
     )
 
 
-def _configured(model: Any, sources: int | None, hrtf: Any) -> BinauralMixture:
-    if not isinstance(model, BinauralMixture):
-        raise InputError(f"{model!r} cannot localize. Use BinauralMixture.")
-    changes: dict[str, Any] = {
-        "sources": sources,
-        "map": SpicMap.from_hrtf(hrtf) if isinstance(hrtf, HRTF) else hrtf,
-    }
-    model = replace(model, **{name: value for name, value in changes.items() if value is not None})
-    if model.sources > _MOST_SOURCES:
-        raise InputError(f"{model.sources} talkers cannot be told apart. Ask for at most {_MOST_SOURCES}.")
-    return model
+def _probabilities(
+    program: Program, posterior: Posterior, count: int
+) -> Float[np.ndarray, "sources positions"]:
+    """The program's own: how often Gibbs drew each position, or else its chance given the other sites."""
+    if posterior.method == "gibbs" or "position" not in program.names("latent"):
+        drawn = np.concatenate(posterior.chains["position"])
+        return np.array([np.bincount(one, minlength=count) for one in drawn.T]) / len(drawn)
+    with jax.enable_x64(True):
+        return program.conditionals(
+            {name: posterior.basis[name][0, 0] for name in program.names("latent")}, "position"
+        )
+
+
+def _with_neighbours(
+    shares: Float[Array, "sources frequency frames"], power: Float[Array, "frequency frames"]
+) -> Array:
+    """An outlier goes by what the bins around it say, and every bin leans their way."""
+    nearby = blur(jnp.pad(shares * power**0.25, ((0, 0), (2, 2), (3, 3))), (5, 7)) + 1e-14
+    nearby /= nearby.sum(axis=0)
+    return (shares + (1 - shares.sum(axis=0)) * nearby) * nearby**_CONTEXT
 
 
 def _compare_counts(model: BinauralMixture, clip: Clip, inputs: dict[str, Any]) -> pd.DataFrame:
     """Cross-validate each number of sources on alternate stretches, and take the last that adds enough."""
     most = min(MOST_CHOSEN, len(model.spic.directions))
-    found = search(replace(model, sources=most).scene(clip, **inputs))
+    found = planned(Program(replace(model, sources=most), clip, inputs), None).reading.problem.search
     stretch = np.unique(found.frames // _STRETCH_FRAMES, return_inverse=True)[1]
     if stretch.max() < 2:
         raise InputError("The recording is too short to tell how many sources it has. Give their number.")

@@ -48,6 +48,12 @@ def spans(length: int, longest: int, overlap: int, multiple: int = 1) -> list[Sp
     ]
 
 
+def frame_spans(clip: Clip, hop: int, longest: int, overlap_seconds: float) -> list[Span]:
+    """Spans that start and overlap on whole hops of an STFT."""
+    overlap = hop * min(-(-round(overlap_seconds * clip.rate) // hop), longest // (4 * hop) + 1)
+    return spans(len(clip), max(longest, 4 * overlap), overlap, hop)
+
+
 def cut(clip: Clip, span: Span) -> Clip:
     part = slice(span.start, span.end)
     return Clip(clip.samples[..., part], clip.rate, clip.mask[part], name=clip.name)
@@ -136,7 +142,7 @@ def _ramp(length: int) -> Float[np.ndarray, "length"]:
 
 
 class SourceStitcher:
-    """A `Stitcher` for each source of a mixture and for its image. `split` separates one piece."""
+    """A `Stitcher` for each source of a mixture and for its image. `split` separates one piece, once padded."""
 
     def __init__(self, clip: Clip, parts: list[Span], count: int, split: Callable[[Clip], Sources]) -> None:
         self._clip, self._parts, self._count, self._split = clip, parts, count, split
@@ -160,7 +166,7 @@ class SourceStitcher:
 
     def _separated(self, piece: Clip) -> tuple[Sources | None, tuple[Signal, ...]]:
         if np.ptp(piece.samples, axis=1).any():
-            found = self._split(piece)
+            found = self._split(padded(piece))
             return found, found.signals + found.images
         silence = np.zeros_like(piece.samples)
         return None, tuple(

@@ -15,7 +15,7 @@ from ..audio.pitch import find_pitches, hertz, midi, note_name
 from ..inference.kernels.timbre import missing_features
 from ..models import Instruments
 from ..models.features import harmonic_bands
-from .channels import checked_clip
+from .fits import checked_clip
 
 MASKS = ("posterior", "smoothness", "all")
 _LONG_SECONDS, _MOST_NOTES = 5.0, 32
@@ -56,6 +56,7 @@ def recognize(
     pitch_prior: bool = True,
     dynamics: bool = True,
     distinct: bool = False,
+    corrections: bool = True,
 ) -> Recognition:
     """Which instrument plays each note of one chord, from the 1.4 s after its onset. Channels are averaged.
 
@@ -67,6 +68,7 @@ def recognize(
         pitch_prior: Favour instruments whose range holds the pitch.
         dynamics: Also weigh how each note begins and decays, as far as the clip shows it.
         distinct: Take it that no instrument plays two notes.
+        corrections: Use the constants that were tuned across collections of notes. docs/corrections.md lists them.
 
     >>> from audiobayes.audio import example
     >>> recognize(example("piano")).probabilities.idxmax(axis=1).to_dict()
@@ -96,9 +98,9 @@ def recognize(
     notes = harmonic_bands.measure_notes(found, list(exact))
 
     fixed = {"posterior": None, "smoothness": notes.smooth, "all": notes.present}[mask]
-    logs = missing_features.spectral_evidence(instruments, notes, fixed, bounded)
+    logs = missing_features.spectral_evidence(instruments, notes, fixed, bounded, corrections=corrections)
     logs += missing_features.range_evidence(instruments, notes) if pitch_prior else 0
-    logs += missing_features.dynamic_evidence(instruments, notes) if dynamics else 0
+    logs += missing_features.dynamic_evidence(instruments, notes, corrections) if dynamics else 0
     chances = missing_features.one_each(logs) if distinct else softmax(logs, axis=1)
     present = chances.sum(axis=0) if distinct else missing_features.presence(chances)
     trusted = missing_features.clean_chance(instruments, notes) if fixed is None else fixed

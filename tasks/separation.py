@@ -8,16 +8,26 @@ import numpy as np
 from jaxtyping import Float
 
 from ..audio import Clip, InputError
-from ..audio.errors import one_of, seed_number
-from ..inference import Cepstra, Posterior, Signal, Sources, fit, mfcc
+from ..audio.errors import seed_number
+from ..inference import Cepstra, Signal, Sources, mfcc
+from ..inference.core.program import Program
+from ..inference.core.result import Options
+from ..inference.fitting import carry_out
+from ..inference.results.signal import widened
 from ..inference.results.sources import infer_sources
 from ..models import LocalGaussian
+from ..models.distributions.separable import Separable
 from ..models.features.recording import mixture_clip
 from . import pieces
-from .channels import checked_clip
+from .fits import check_method, checked_clip, configured, plan_for
 
 STARTS = 3
 """EM and VB find one of many good modes, and the mean over a few is about 0.7 dB better than one."""
+SURVIVING = 0.75
+"""Adding overlapping frames would halve independent errors, and keep all of an error that is itself a
+waveform. This share of the variance made 90% intervals cover about 90% on the tuning mixtures."""
+JACKKNIFE = 2.0
+"""An angle's jackknife misses the pull of the other sources, which on the tuning mixtures was as large again."""
 _PIECE_SAMPLES, _OVERLAP_SECONDS, _EXCERPT_SECONDS = 2**19, 1.0, 30.0
 _MOST_SOURCES = 16
 
@@ -56,6 +66,7 @@ def separate(
     method: str | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    corrections: bool = True,
 ) -> Separation:
     """The posterior of each source in a mixture of any length. Give `pan`, `filters` or `sources`.
 
@@ -64,7 +75,9 @@ def separate(
         filters: Each source's impulse response, as clips or as an array `(sources, channels, taps)`.
         sources: How many there are, if their mixing is to be inferred.
         full_rank: Infer spatial covariances, as a real room needs, and not pan angles.
-        method: One of `LocalGaussian`'s. The default is "em" from several starts, averaged.
+        method: One of `LocalGaussian`'s. The default is "em" from several starts, averaged, or
+            "svi" if the program was edited beyond EM.
+        corrections: Scale each sample's variance by 0.75, and add a jackknife over time to `pan_sd`.
 
     >>> from audiobayes.audio import example
     >>> her, him = (example(name).cut(0.5, 1.5).samples for name in ("speech", "speech_male"))
@@ -72,39 +85,47 @@ def separate(
     array([ 0., 53.])
     """
     clip, seed = mixture_clip(checked_clip(clip)), seed_number(seed)
-    model = _configured(LocalGaussian() if model is None else model, pan, filters, sources, full_rank)
-    method = method or "em"
-    one_of(f"The method for {model.name}", method, model.methods)
+    given = {"pan": pan, "sources": sources, "full_rank": full_rank or None}
+    model = configured(LocalGaussian() if model is None else model, LocalGaussian, "separate", **given)
+    if model.pan is None and model.sources is None and filters is None:
+        raise InputError(
+            "Say what is known of the mixing: the pan angles, the filters, or the number of sources."
+        )
+    check_method(model, method)
     inputs = model.prepared(clip, {} if filters is None else {"filters": filters})[1]
-    layout = model.mixture(
+    layout = model.analyse(
         None if clip.channels == 2 else pieces.excerpt(clip, 1.0), rate=clip.rate, **inputs
     ).layout
     count, hop = len(layout.gain), layout.transform.hop
     if count > _MOST_SOURCES:
         raise InputError(f"{count} sources cannot be told apart. Ask for at most {_MOST_SOURCES}.")
-    overlap = hop * min(-(-round(_OVERLAP_SECONDS * clip.rate) // hop), _PIECE_SAMPLES // (4 * hop) + 1)
-    parts = pieces.spans(len(clip), max(_PIECE_SAMPLES, 4 * overlap), overlap, hop)
+    parts = pieces.frame_spans(clip, hop, _PIECE_SAMPLES, _OVERLAP_SECONDS)
 
     # The mixing is found once, so that no source can change places between pieces.
     pan_sd, init = None, None
     if model.pan is None and filters is None:
         sample = pieces.padded(pieces.excerpt(clip, _EXCERPT_SECONDS))
-        if model.infers_pan(clip.channels):
-            draws = fit(model, sample, "vb", seed=seed, steps=10, draws=1000, progress=progress).draws["pan"]
-            model, pan_sd = replace(model, pan=tuple(draws.mean(axis=(0, 1)))), draws.std(axis=(0, 1))
+        panned = model.infers_pan(clip.channels)
+        plan = plan_for(Program(model, sample), None, ["vb" if panned else "em", "svi"], Separable)
+        brief = (
+            Options(draws=1000, steps=10, progress=progress)
+            if plan.method == "vb"
+            else Options(progress=progress)
+        )
+        posterior = carry_out(plan, seed, brief)
+        if panned:
+            model = replace(model, pan=tuple(posterior.estimate["pan"]))
+            pan_sd = posterior.draws["pan"].std(axis=(0, 1))
+            pan_sd = np.hypot(pan_sd, JACKKNIFE * corrections * plan.reading.problem.angles.sd)
         else:
-            estimate = fit(model, sample, "em", seed=seed, progress=progress).estimate
-            init = {name: value for name, value in estimate.items() if name.startswith("spatial")}
+            init = {name: value for name, value in posterior.estimate.items() if name.startswith("spatial")}
 
     def split(piece: Clip) -> Sources:
-        piece, shown = pieces.padded(piece), progress if len(parts) == 1 else False
-        fits: list[Posterior] = [
-            fit(model, piece, method, seed=(seed + start) % 2**32, init=init, progress=shown, **inputs)
-            for start in range(
-                STARTS if method in ("em", "vb") and model.variances in ("hybrid", "nmf") else 1
-            )
-        ]
-        return infer_sources(fits[0].program, [one.basis for one in fits])
+        plan = plan_for(Program(model, piece, inputs), method, ["em", "svi"], Separable)
+        starts = STARTS if plan.method in ("em", "vb") and model.variances in ("hybrid", "nmf") else 1
+        options = Options(progress=progress if len(parts) == 1 else False)
+        fits = [carry_out(plan, (seed + start) % 2**32, options, init).basis for start in range(starts)]
+        return infer_sources(plan.program, fits)
 
     joined = pieces.SourceStitcher(clip, parts, count, split)
     features, bands = pieces.FrameStitcher(clip, layout.transform), min(40, max(1, hop // 4))
@@ -113,22 +134,14 @@ def separate(
             cepstra = mfcc(found, bands=bands, coefficients=min(20, bands))
             features.add(span, np.stack([cepstra.mean, cepstra.variance]))
     angles = None if model.pan is None else np.array(model.pan)
+    images, signals = (
+        tuple(widened(one, SURVIVING**0.5) if corrections else one for one in group)
+        for group in (joined.images, joined.signals)
+    )
     return Separation(
-        joined.images,
-        joined.signals,
+        images,
+        signals,
         Cepstra(features.values[0], features.values[1], features.times),
         angles,
         pan_sd,
     )
-
-
-def _configured(model: Any, pan: Any, filters: Any, sources: int | None, full_rank: bool) -> LocalGaussian:
-    if not isinstance(model, LocalGaussian):
-        raise InputError(f"{model!r} cannot separate. Use LocalGaussian.")
-    changes = {"pan": pan, "sources": sources, "full_rank": full_rank or None}
-    model = replace(model, **{name: value for name, value in changes.items() if value is not None})
-    if model.pan is None and model.sources is None and filters is None:
-        raise InputError(
-            "Say what is known of the mixing: the pan angles, the filters, or the number of sources."
-        )
-    return model

@@ -9,15 +9,20 @@ from jaxtyping import Float
 
 from ..audio import Clip, InputError, resample
 from ..audio.errors import one_of, seed_number, whole_number
-from ..inference import Posterior, fit
+from ..inference import Posterior
+from ..inference.core.program import Program
+from ..inference.core.reading import Reading
+from ..inference.core.result import Options
+from ..inference.fitting import carry_out, planned
 from ..inference.kernels.nmf import stochastic_em
-from ..inference.kernels.nmf.piecewise import Piece, single
+from ..inference.kernels.nmf.stochastic_em import Piece, single
+from ..inference.methods.choice import refusal
 from ..models import GTFTNMF, ISTNMF, Dictionary
-from ..models.features.frames import Frames, analyse
+from ..models.features.frames import Frames, framed
 from ..models.parts import priors
 from ..models.parts.activations import squared_exponential
 from ..models.parts.nmf import NMFModel, TemporalModel
-from .channels import checked_clip
+from .fits import checked_clip
 
 RATE = 16000
 _OVERLAP = 3
@@ -26,6 +31,7 @@ _MOST_SEGMENTS = 600
 _SPEEDS = (0.86, 0.93, 1.0, 1.07, 1.15)
 _FLOOR_DB = -27.0  # detail further below the signal is lost in any noise worth removing
 _LONGEST_JOINT_SECONDS = 120
+_SOURCE = "{!r} trained by {} on {:.0f} s with seed {}"
 
 
 def train_speech(
@@ -54,7 +60,9 @@ def train_speech(
     methods = ("em",) * isinstance(model, ISTNMF) + tuple(
         name for name in model.methods if name in ("mu", "map", "kalman")
     )
-    one_of(f"The method for training {model.name}", method := method or methods[0], methods)
+    if method is not None:
+        one_of(f"The method for training {model.name}", method, methods)
+    steps = None if steps is None else whole_number("steps", steps)
     sounds = [
         _standard(checked_clip(clip, "Each training recording"))
         for clip in ([clips] if isinstance(clips, Clip) else clips)
@@ -64,19 +72,23 @@ def train_speech(
         raise InputError(
             f"There are {seconds:.2f} s of training sound. Give at least 1 s; a minute is better."
         )
-    source = f"{model!r} trained by {method} on {seconds:.0f} s with seed {seed}"
-    if method == "em":
-        rounds = 40 if steps is None else whole_number("steps", steps)
-        return replace(_by_em(sounds, model.components, rounds, seed, progress), source=source)
+    quiet, joined = {"noise_sd": 10 ** (-45 / 20)}, Clip(np.concatenate(sounds), RATE)
+    if (method or methods[0]) == "em":
+        with jax.enable_x64(True):
+            strays = Reading(Program(replace(model, noise="white"), joined.cut(0, 1), quiet)).strays()  # type: ignore[call-arg]
+        if not strays:
+            found = _by_em(sounds, model.components, 40 if steps is None else steps, seed, progress)
+            return replace(found, source=_SOURCE.format(model, "em", seconds, seed))
+        if method:
+            raise InputError(refusal(f"{model!r} cannot be trained by 'em'", strays, methods[1:]))
     if seconds > _LONGEST_JOINT_SECONDS:
         raise InputError(
-            f'"{method}" trains on up to {_LONGEST_JOINT_SECONDS} s, not {seconds:.0f}. Give less, or use "em".'
+            f"This method trains on up to {_LONGEST_JOINT_SECONDS} s, not {seconds:.0f}. Give less, or use "
+            '"em" with an unedited ISTNMF.'
         )
-    joined = Clip(np.concatenate(sounds), RATE)
-    posterior = fit(
-        model, joined, method, steps=steps, seed=seed, progress=progress, noise_sd=10 ** (-45 / 20)
-    )
-    return replace(_from_fit(model, posterior), source=source)
+    plan = planned(Program(model, joined, quiet), method, methods)
+    posterior = carry_out(plan, seed, Options(steps=steps, progress=progress))
+    return replace(_from_fit(model, posterior), source=_SOURCE.format(model, plan.method, seconds, seed))
 
 
 def _standard(clip: Clip) -> Float[np.ndarray, "time"]:
@@ -92,7 +104,7 @@ def _by_em(
     sounds: list[np.ndarray], components: int, rounds: int, seed: int, progress: bool | None
 ) -> Dictionary:
     generator, joined = np.random.default_rng(seed), np.concatenate(sounds)
-    frames = Frames(*analyse(Clip(joined[:RATE], RATE), 0.0, _OVERLAP), 0.0, 1.0)
+    frames = Frames(*framed(Clip(joined[:RATE], RATE), 0.0, _OVERLAP), 0.0, 1.0)
     span = (_SEGMENT - _OVERLAP + 1) * frames.transform.hop
     places = [
         (speed, start)
@@ -118,7 +130,7 @@ def _segments(
     floor = 10 ** (_FLOOR_DB / 10)
     for speed, start in places:
         part = resample(Clip(joined[start : start + round(span * speed) + 1], round(RATE * speed)), RATE)
-        frames = Frames(*analyse(Clip(part.samples[:span], RATE), 0.0, _OVERLAP), 0.0, 1.0)
+        frames = Frames(*framed(Clip(part.samples[:span], RATE), 0.0, _OVERLAP), 0.0, 1.0)
         power, place = frames.power, np.linspace(0, 1, len(frames.power)) ** 0.5
         coloured = (
             power
@@ -133,16 +145,14 @@ def _segments(
 
 def _from_fit(model: NMFModel, posterior: Posterior) -> Dictionary:
     """The fitted atoms, with each log activation's mean and spread as its prior."""
-    estimate, scene = posterior.estimate, model.scene(posterior.data)
+    estimate, scene = posterior.estimate, model.analyse(posterior.data)
     if isinstance(model, TemporalModel):
         atoms, seconds = np.asarray(priors.power(estimate["atom_db"]), float), model.time_constant_s
         activations = estimate["activations"]
     else:
-        atoms, activations, seconds = (
-            estimate["atoms"],
-            estimate["activations"],
-            TemporalModel.time_constant_s,
-        )
+        atoms = estimate["atoms"]
+        activations = estimate["activations"]
+        seconds = TemporalModel.time_constant_s
     hz, widths = scene.frames.transform.frequencies, None
     if isinstance(model, GTFTNMF):
         learned = estimate.get("frequency_hz"), estimate.get("bandwidth_hz")

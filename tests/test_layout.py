@@ -1,10 +1,18 @@
+import ast
 import doctest
 import importlib
+import inspect
 import re
 import runpy
+import textwrap
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import small
+from audiobayes.inference.core.program import Program
+from audiobayes.models import ZOO
 
 ROOT = Path(__file__).parent.parent
 FOLDERS = ["audio", "models", "inference", "tasks", "evaluation", "cli"]
@@ -39,3 +47,36 @@ def test_links_in_the_docs_lead_somewhere():
                 assert anchor in [
                     re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings
                 ], (page, anchor)
+
+
+def test_no_folder_holds_more_than_sixteen_modules():
+    assert max(Counter(path.parent for path in FILES).values()) <= 16
+
+
+def test_the_models_folder_lists_the_zoo():
+    files = {path.stem for path in (ROOT / "models").glob("[!_]*.py")}
+    assert files == {kind.__module__.rpartition(".")[2] for kind in ZOO.values()}
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_a_programs_sites_stand_in_its_own_short_body(name):
+    model, data, source = (
+        ZOO[name](),
+        small.case(name)[1],
+        textwrap.dedent(inspect.getsource(ZOO[name].__call__)),
+    )
+    model = replace(model, threshold_db=-10.0) if name == "binaural" else model  # the small clip is all noise
+    places = [source.index(f'("{site}",') for site in Program.of(model, data, {}).sites]
+    assert places == sorted(places)
+    first, *_, last = ast.parse(source).body[0].body[1:]
+    assert sum(map(bool, source.splitlines()[first.lineno - 1 : last.end_lineno])) <= 33
+
+
+@pytest.mark.tour
+def test_the_worked_example_runs(capsys):
+    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", page)), {"__name__": "__main__"})
+    assert (
+        "'y' is StudentT, where the kernel needs Normal. These methods will work: nuts"
+        in capsys.readouterr().out
+    )

@@ -4,33 +4,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from audiobayes.audio import Clip
+import small
 from audiobayes.evaluation import compare, diagnose, predictive_check, report
 from audiobayes.inference import Posterior, fit
 from audiobayes.inference.results import arviz_versions
-from audiobayes.models import ZOO, SubbandSum, build
+from audiobayes.models import ZOO, SubbandSum
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* by (nuts|gibbs|svi|map|kalman|vb|em|mu|bp|exact)")
-
-_noise = np.random.default_rng(0).normal(size=(2, 96))
-MONO, STEREO = (
-    Clip(np.sin(np.arange(96.0)) + 0.3 * _noise[0], 500),
-    Clip(_noise[0] + [[0.3], [0.6]] * _noise, 500),
-)
-CASES = {
-    "gtf": ({"bands": 1}, MONO),
-    "is-nmf": ({"components": 1}, MONO),
-    "is-tnmf": ({"components": 1}, MONO),
-    "gtf-tnmf": ({"bands": 1, "components": 1}, MONO),
-    "local-gtf": ({"partials": 1}, Clip(MONO.samples[:48], 8000)),
-    "local-gaussian": ({"pan": (10, 45, 80), "variances": "independent"}, STEREO),
-    "binaural": ({"threshold_db": -10.0}, STEREO),
-    "deformation": ({}, MONO),
-    "timbre": (
-        {"classes": 2},
-        np.column_stack([np.arange(8) % 2, 60 + np.arange(8), 5 * _noise[0, :24].reshape(8, 3)]),
-    ),
-}
+pytestmark = pytest.mark.filterwarnings("ignore:.* by (nuts|gibbs|svi|map|kalman|vb|em|mu|bp|exact|langevin)")
 
 
 @pytest.mark.tour
@@ -38,8 +18,8 @@ CASES = {
     ("name", "method"), [(name, method) for name, kind in ZOO.items() for method in kind.methods]
 )
 def test_fit_summarise_save_load_diagnose_and_report(name, method, tmp_path):
-    model = build(name, CASES[name][0])
-    posterior = fit(model, CASES[name][1], method, chains=1, draws=50, warmup=10, steps=20)
+    model, data = small.case(name)
+    posterior = fit(model, data, method, chains=1, draws=50, warmup=10, steps=20)
     if posterior.kind == "point":
         assert set(posterior.to_arviz()["point_estimate"]) == set(posterior.estimate)
     else:
@@ -52,7 +32,7 @@ def test_fit_summarise_save_load_diagnose_and_report(name, method, tmp_path):
     for site, value in posterior.estimate.items():
         np.testing.assert_array_equal(loaded.estimate[site], value)
     diagnosis = diagnose(loaded)
-    assert (len(diagnosis.sites) > 0) == (posterior.kind == "mcmc")
+    assert (len(diagnosis.sites) > 0) == (posterior.kind in ("mcmc", "unadjusted"))
     assert (diagnosis.k_hat is not None) == (posterior.kind == "variational")
     report(loaded, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -13,18 +13,22 @@ import numpyro.optim
 import pandas as pd
 import scipy.stats
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoMultivariateNormal
 from numpyro.infer.mcmc import MCMCKernel
+from numpyro.infer.util import constrain_fn, potential_energy
 
 from ...audio import InputError
 from ...audio.errors import one_of, seed_number, whole_number
 from ...inference import fit
 from ...inference.core.compiling import compiled
-from ...inference.core.hooks import sweeper
-from ...inference.core.program import Values
+from ...inference.core.program import Values, label_of
+from ...inference.core.target import unconstrained
 from ...inference.core.threads import thread_map
+from ...inference.methods import langevin
+from ...inference.methods.gibbs import GibbsState, Sweeps
 from ...models import Model
 from ...tasks import Workers
 from .simulation import Simulator, Step
@@ -95,8 +99,9 @@ def calibrate(
     Args:
         model: Called as `model(**inputs)`, it must draw its data.
         method: "nuts" and "svi" are NumPyro's own, compiled once, with discrete sites held at the truth.
-            "gibbs" is the model's kernel, and a function `step(values, data, key)` is your own, as for
-            `joint_test`. Any other method or `MCMCKernel` goes through `fit`.
+            "langevin" is compiled likewise, and takes ten steps for each one counted. "gibbs" is the model's
+            kernel, and a function `step(values, data, key)` is your own, as for `joint_test`. Any other
+            method or `MCMCKernel` goes through `fit`.
         warmup, thinning: Steps discarded at first, and steps between the draws that are kept.
         observed: The site that holds the data. By default the last that is sampled.
 
@@ -119,7 +124,7 @@ def calibrate(
         np.arange(simulations), min(simulations // 10, 20 if workers.scheduler else 4 * workers.jobs)
     )
     rows = [row for found in workers.map(batch, groups, "calibrating", progress) for row in found]
-    name = repr(model) if isinstance(model, Model) else getattr(model, "__name__", "The model")
+    name = label_of(model)
     return Calibration(
         f"{name} by {method if isinstance(method, str) else 'your kernel'}", pd.DataFrame(rows)
     )
@@ -196,6 +201,13 @@ def _compiled_method(simulator: Simulator, method: Any, warmup: int, thinning: i
             )
             chain.run(key)
             draws = chain.get_samples()
+        elif method == "langevin":
+            free, unravel = ravel_pytree(unconstrained(program, start, key)[0])
+            slope = jax.grad(lambda at: potential_energy(program, (), {}, unravel(at)))
+            visited = langevin.draws(slope, free, key, langevin.GENERAL_TUNING, warmup, count * thinning)
+            draws = lax.map(
+                lambda at: constrain_fn(program, (), {}, unravel(at)), visited[thinning - 1 :: thinning]
+            )
         else:
             guide = AutoMultivariateNormal(program, init_loc_fn=init_to_value(values=start))
             rate = numpyro.optim.ClippedAdam(lambda step: 0.1 * 0.02 ** (step / _SVI_STEPS))
@@ -205,15 +217,21 @@ def _compiled_method(simulator: Simulator, method: Any, warmup: int, thinning: i
             draws = guide.sample_posterior(jax.random.fold_in(key, 1), fitted.params, sample_shape=(count,))
         return {**draws, **{name: jnp.stack([value] * count) for name, value in held.items()}}
 
-    if method in ("nuts", "svi"):
+    if method in ("nuts", "svi", "langevin"):
         return by_gradients
-    step = sweeper(simulator.model, **simulator.inputs).sweep if method == "gibbs" else method
+    sweeps = Sweeps(simulator.model, **simulator.inputs) if method == "gibbs" else None
 
     def by_steps(truth: Values, start: Values, data: Values, key: Array) -> Values:
-        def advance(values: Values, key: Array) -> tuple[Values, Values]:
-            return ({**values, **step(values, data, key)},) * 2
+        def advance(state: GibbsState, key: Array) -> tuple[GibbsState, Values]:
+            state = (
+                sweeps.advance(state, data)
+                if sweeps
+                else state._replace(z={**state.z, **method(state.z, data, key)})
+            )
+            return state, state.z
 
-        visited = lax.scan(advance, start, jax.random.split(key, warmup + count * thinning))[1]
+        first = sweeps.begin(start, data, key, warmup) if sweeps else GibbsState(dict(start), key)
+        visited = lax.scan(advance, first, jax.random.split(key, warmup + count * thinning))[1]
         return {name: value[warmup + thinning - 1 :: thinning] for name, value in visited.items()}
 
     return by_steps

@@ -82,7 +82,7 @@ def diagnose(posterior: Posterior, *, loo: bool = True) -> Diagnosis:
     chain_warnings = () if posterior.convergence is None else posterior.convergence.warnings()
     problems, notes = [text for text in posterior.warnings if text not in chain_warnings], []
     sites, divergences, bfmi, pareto_k, k_hat = pd.DataFrame(), None, None, None, None
-    if posterior.kind == "mcmc":
+    if posterior.convergence is not None:
         sites = _sites(posterior)
         problems += _mixing_problems(sites)
         chains, draws = next(iter(posterior.chains.values())).shape[:2]
@@ -91,6 +91,10 @@ def diagnose(posterior: Posterior, *, loo: bool = True) -> Diagnosis:
             f"R-hat is 1 when chains agree, and above {R_HAT_LIMIT} is a failure. "
             "Chains that agree have explored one mode of the posterior; there may be others."
         )
+        if posterior.approximate:
+            notes.append(
+                "Langevin dynamics has no Metropolis step, so its draws have a small bias that R-hat cannot show."
+            )
         if "diverging" in posterior.stats and (divergences := int(posterior.stats["diverging"].sum())):
             problems.append(
                 f"{divergences} trajectories diverged, so part of the posterior may be missing. This often means a "
@@ -179,10 +183,8 @@ def _mixing_problems(sites: pd.DataFrame) -> list[str]:
 def _k_hat(posterior: Posterior) -> float | None:
     if posterior.model is None or np.size(posterior.stats.get("log_guide", ())) < _FEWEST_DRAWS:
         return None
-    program, values = (
-        posterior.program,
-        {name: posterior.chains[name] for name in posterior.program.names("latent")},
-    )
+    program = posterior.program
+    values = {name: posterior.chains[name] for name in posterior.program.names("latent")}
     draws = averaging.spread(values | {"": posterior.stats["log_guide"]}, _WEIGHTED_DRAWS)
     guide = np.array([draw.pop("") for draw in draws])  # type: ignore[attr-defined]
     with jax.enable_x64(True):

@@ -9,8 +9,8 @@ import pandas as pd
 from jax import Array
 
 from ...audio.errors import seed_number, whole_number
-from ...inference.core.hooks import sweeper
 from ...inference.core.program import Values
+from ...inference.methods.gibbs import Sweeps
 from .simulation import Simulator, Step
 
 Z_LIMIT = 4.0
@@ -59,7 +59,7 @@ def joint_test(
         return simulator.quantities(key, before, data), simulator.quantities(key, after, data)
 
     with jax.enable_x64(True):
-        kernel = sweeper(model, **inputs).sweep if step is None else step
+        kernel = Sweeps(model, **inputs) if step is None else step
         keys = jax.random.split(jax.random.key(seed_number(seed)), replicates)
         # One at a time: batched linear algebra can deadlock JAX's thread pool on a machine with few cores.
         first, last = jax.device_get(jax.lax.map(replicate, keys))
@@ -67,10 +67,8 @@ def joint_test(
     for name in first:
         before, after = (np.reshape(side[name], (replicates, -1)).astype(float) for side in (first, last))
         # Robust scores, so that heavy tails cannot hide a fault or fake one
-        centre, scale = (
-            np.median(before, axis=0),
-            np.subtract(*np.quantile(before, [0.9, 0.1], axis=0)) / 2 + 1e-12,
-        )
+        centre = np.median(before, axis=0)
+        scale = np.subtract(*np.quantile(before, [0.9, 0.1], axis=0)) / 2 + 1e-12
         scores = np.tanh((np.stack([before, after]) - centre) / scale / 2)
         for label, values in {"level": scores, "spread": scores**2}.items():
             change = np.subtract(*values.mean(axis=2)[::-1])

@@ -16,7 +16,6 @@ from ...inference import Posterior
 from ...inference.core import averaging
 from ...inference.core.compiling import compiled
 from ...inference.core.program import Program, Values
-from ...models import Model
 
 AXES = {
     "spectrum": ("Frequency (Hz)", "Power (dB)"),
@@ -79,8 +78,7 @@ def predictive_check(
     if isinstance(source, Posterior):
         program, pool = source.program, averaging.spread(source.basis, replicas)
     else:
-        clip, inputs = source.prepared(clip, inputs) if isinstance(source, Model) else (clip, inputs)
-        program, pool = Program(source, clip, inputs), [{}]
+        program, pool = Program.of(source, clip, inputs), [{}]
     if not makes_sound(program):
         raise InputError(
             "This model cannot make sound. It must observe a clip's samples, or its STFT, at one site."
@@ -109,7 +107,7 @@ def predictive_check(
     sounds = tuple(Clip(one, clip.rate) for one in made)
     real, fakes = _statistics(clip, clip.mask), [_statistics(one, clip.mask) for one in sounds]
     curves = {name: _summarise(real[name], [one[name] for one in fakes]) for name in real}
-    if isinstance(source, Posterior) and source.signal is not None and source.signal._sampler is not None:
+    if isinstance(source, Posterior) and source.signal is not None:
         residual = _autocorrelation(clip.samples - source.signal.draws(1, seed)[0], clip.mask)
         white = np.random.default_rng(seed).normal(size=(replicas, len(clip)))
         curves["whiteness"] = _summarise(residual, [_autocorrelation(one, clip.mask) for one in white])

@@ -27,7 +27,7 @@ def compare_methods(
 
     Args:
         model: A model, with its `data`; or fits of one model and data, by name.
-        methods: By default all that the model has, samplers first.
+        methods: By default all that the model has, samplers first, but "langevin" only if it is named.
         clean: The true signal, or for a mixture the true sources as channels, if known.
         options: Passed on to `fit`.
 
@@ -41,7 +41,9 @@ def compare_methods(
     if isinstance(model, Mapping):
         fits = dict(model)
     else:
-        offered = model.methods if isinstance(model, Model) else Model.methods
+        offered = [
+            name for name in (model if isinstance(model, Model) else Model).methods if name != "langevin"
+        ]
         methods = methods or sorted(offered, key=lambda name: name not in ("exact", "gibbs", "nuts"))
         fits = {name: fit(model, data, name, **options) for name in methods}
     if not fits or not all(isinstance(one, Posterior) for one in fits.values()):
@@ -74,7 +76,7 @@ def compare_methods(
                 "spread_ratio": np.median(draws.std(axis=(0, 1)) / scale),
                 "coverage": np.mean((low <= truth) & (truth <= high)),
             }
-        if posterior.kind == "mcmc":
+        if posterior.convergence is not None:
             row["ess_per_second"] = np.median(mixing_of(draws)[1]) / posterior.seconds
         rows[label] = row | ({} if clean is None else _against(clean, posterior))
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")

@@ -134,7 +134,7 @@ def _row(posterior: Posterior, found: Scores, best: Scores, optimism: int, score
         notes.append("Some densities are not finite, so the score means nothing.")
     if nats := _optimism(posterior, score):
         notes.append(f"A point estimate that saw every sample: elpd is optimistic, by roughly {nats}.")
-    if score == "loo" and posterior.kind == "variational":
+    if score == "loo" and posterior.kind in ("variational", "unadjusted"):
         notes.append("Approximate posterior: PSIS does not correct for that.")
     if high := int(np.sum(~(found.pareto_k <= scores.PARETO_K_LIMIT))):
         notes.append(

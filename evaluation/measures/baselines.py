@@ -127,13 +127,12 @@ def janssen(
     clip: Clip, *, order_ms: float = 12, context_ms: float = 24, rounds: int = 3, taper: float = 0.5
 ) -> Clip:
     """Fill the clip's gaps by autoregressive interpolation, with a Tukey window over each gap's surroundings."""
-    order, context = round(order_ms * clip.rate / 1000), round(context_ms * clip.rate / 1000)
-    if not 0 < order <= context:
+    if not 0 < order_ms <= context_ms:
         raise InputError(
             f"order_ms must be above 0 and at most context_ms, not {order_ms:g} and {context_ms:g}."
         )
     filled = [
-        interpolate(samples, clip.mask, order, context, rounds, taper)
+        interpolate(samples, clip.mask, clip.rate, order_ms, context_ms, rounds, taper)
         for samples in np.atleast_2d(clip.samples)
     ]
     return Clip(np.array(filled), clip.rate)

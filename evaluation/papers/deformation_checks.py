@@ -73,10 +73,8 @@ def _at_harmonics(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The true and the estimated shift in bins, away from the clip's ends and from jumps of the pitch."""
     steps = np.flatnonzero(abs(np.diff(np.log(pitch))) < 0.1)
-    steps, harmonics = (
-        steps[(steps > 1) & (steps < len(pitch) - 3)],
-        np.arange(1, count + 1)[:, None] / found.frequencies[1],
-    )
+    steps = steps[(steps > 1) & (steps < len(pitch) - 3)]
+    harmonics = np.arange(1, count + 1)[:, None] / found.frequencies[1]
     estimate = (
         found.shift[np.round(harmonics * pitch[steps + 1]).astype(int), steps + 1] / found.frequencies[1]
     )
@@ -122,10 +120,8 @@ def envelopes(data: Path | None, generator: np.random.Generator) -> Rows:
     vowel = list(voices.VOWELS)[generator.integers(len(voices.VOWELS))]
     for hz in (110, 220):
         found = layers(voices.voice(hz * (1 + 0.01 * np.sin(2 * np.pi * 5 * _TIME)), 60, generator, vowel))
-        truth, band = (
-            voices.envelope_db(vowel, found.frequencies)[:, None],
-            (found.frequencies > 100) & (found.frequencies < 4000),
-        )
+        truth = voices.envelope_db(vowel, found.frequencies)[:, None]
+        band = (found.frequencies > 100) & (found.frequencies < 4000)
         orders = [round(share * RATE / hz) for share in (0.25, 0.4, 0.5, 0.7)]
         estimates = {OURS: [found.formants]} | {
             name: [method(found.level, order) for order in orders]

@@ -24,10 +24,8 @@ def dictionary(trained: Dictionary) -> Figure:
     plots.plot_dictionary(trained, ax=axes["atoms"]).set_title("A. Spectral atoms")
     hz = np.geomspace(40, trained.rate / 2, 1500)
     with jax.enable_x64(True):
-        omega, psi = (
-            priors.radians(trained.frequency_hz, trained.rate),
-            priors.decay(trained.bandwidth_hz, trained.rate),
-        )
+        omega = priors.radians(trained.frequency_hz, trained.rate)
+        psi = priors.decay(trained.bandwidth_hz, trained.rate)
         responses = np.asarray(Rational.of(omega, psi, psi**0).spectra(2 * np.pi * hz / trained.rate))
     responses = np.sqrt(responses / responses.max(axis=1, keepdims=True))
     for index, response in enumerate(responses):

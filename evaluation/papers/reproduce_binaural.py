@@ -117,10 +117,8 @@ def _trial(item: tuple[Case, int], data: Path | None, seed: int) -> list[dict[st
         if case.directions
         else generator.choice(frontal, case.sources, False)
     )
-    truth, speakers = (
-        head.directions[places],
-        generator.choice(len(voices), case.sources, len(voices) < case.sources),
-    )
+    truth = head.directions[places]
+    speakers = generator.choice(len(voices), case.sources, len(voices) < case.sources)
     talkers = [Clip(trials.stretch(voices[one], SECONDS, generator), trials.RATE) for one in speakers]
     images = np.array(
         [head.place(talker, *direction).samples for talker, direction in zip(talkers, truth, strict=True)]

@@ -54,10 +54,8 @@ def _figures(data: Path | None, generator: np.random.Generator) -> dict[str, Fig
     )[0]
 
     missing = checks.cut_holes(np.isfinite(baselines.yin(clip, single.times)), len(single.level), generator)
-    filled, holed = (
-        checks.layers(clip, 1, missing),
-        replace(single, level=np.where(missing, single.level.min(), single.level)),
-    )
+    filled = checks.layers(clip, 1, missing)
+    holed = replace(single, level=np.where(missing, single.level.min(), single.level))
     figures["figure_5"] = _panels(
         [(single, "level", "Original"), (holed, "level", "With holes")],
         [(filled, "level", "Filled"), (filled, "level_sd", "How surely")],

@@ -89,10 +89,8 @@ def _case(item: tuple[list[Path], int], quick: bool, seed: int) -> tuple[list[di
         raise InputError(
             f"The collections share {len(names)} instruments. At least {max(_POLYPHONIES)} are needed."
         )
-    instruments, generator = (
-        train_instruments(training, seed=seed, progress=False),
-        np.random.default_rng([seed, count]),
-    )
+    instruments = train_instruments(training, seed=seed, progress=False)
+    generator = np.random.default_rng([seed, count])
     # As in the paper, the baseline is trained on mixtures of as many notes as it will meet.
     peers = _Peers(_chords(training, names, max(1, count), 200 if quick else 600, generator))
     labels = {"trained": folders[0].name, "notes": count}
@@ -200,15 +198,11 @@ def _chances(
         levels=notes.levels[:, _FRAME], present=notes.present[:, _FRAME], excess=notes.excess[:, _FRAME]
     )
     paper = partial(classify.spectral_evidence, instruments, one, heavy=False)
-    ranges, dynamics = (
-        classify.range_evidence(instruments, notes),
-        classify.dynamic_evidence(instruments, notes),
-    )
-    spectral, whole, harmonic = (
-        classify.spectral_evidence(instruments, notes),
-        peers.logs("cepstra", chords),
-        peers.logs("harmonic", chords),
-    )
+    ranges = classify.range_evidence(instruments, notes)
+    dynamics = classify.dynamic_evidence(instruments, notes)
+    spectral = classify.spectral_evidence(instruments, notes)
+    whole = peers.logs("cepstra", chords)
+    harmonic = peers.logs("harmonic", chords)
     in_range = logsumexp(np.log(softmax(ranges, axis=1)).reshape(shape), axis=1)
     logs = {
         "GMM on MFCCs": whole[:, _FRAME].mean(axis=1),

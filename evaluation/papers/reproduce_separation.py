@@ -9,8 +9,10 @@ import pandas as pd
 
 from ...audio import STFT, Clip, stft
 from ...inference import Cepstra, fit, mfcc
+from ...inference.results.signal import widened
 from ...models import LocalGaussian
 from ...tasks import separate
+from ...tasks.separation import SURVIVING
 from ..measures.metrics import coverage
 from ..measures.separation_metrics import mfcc_error, sdr
 from .experiments import Findings, Setup
@@ -121,12 +123,14 @@ def _trial(mix: Mix, seed: int, quick: bool) -> Trial:
     cepstra = {(method, features): mfcc(found[method], features, seed=seed) for method, features in _TABLE_2}
     cepstra[OURS, "deterministic"] = mfcc(analyse(Clip([one.mean for one in ours.signals], mix.clip.rate)))
     cepstra[OURS, "moments"] = ours.mfcc
+    # Every method's intervals get the correction that `separate` gives its own.
+    estimates = {
+        name: tuple(widened(part, SURVIVING**0.5) for part in one.signals) for name, one in found.items()
+    }
     scores = [
         {"mixing": mix.kind, "content": mix.content, "method": name, "source": index + 1, "SDR": ratio}
         | {"coverage": coverage(mix.sources[index], signals[index])}
-        for name, signals in (
-            {name: one.signals for name, one in found.items()} | {OURS: ours.signals}
-        ).items()
+        for name, signals in (estimates | {OURS: ours.signals}).items()
         for index, ratio in enumerate(sdr(list(mix.sources), signals))
     ]
     return Trial(mix.kind, scores, analyse(Clip(mix.sources, mix.clip.rate)), cepstra)

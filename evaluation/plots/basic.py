@@ -79,7 +79,7 @@ def plot_spectrogram(
     """
     ax = axes(ax)
     if isinstance(source, View):
-        if not source._positive:
+        if not source.positive:
             raise InputError("This view holds signed values. Plot posterior.subbands(hop).spectrogram.")
         power, times, rows = source.mean, source.times, np.arange(len(source.frequencies))
         ticks = rows[:: -(-len(rows) // 8)]
@@ -170,10 +170,8 @@ def plot_reliability(
     probability: Any, right: Any, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """How often stated probabilities come true, in ten bins. Honest ones lie on the diagonal."""
-    ax, table = (
-        axes(ax),
-        pd.DataFrame({"stated": np.asarray(probability, float), "right": np.asarray(right, float)}),
-    )
+    ax = axes(ax)
+    table = pd.DataFrame({"stated": np.asarray(probability, float), "right": np.asarray(right, float)})
     groups = table.groupby(np.minimum(table.stated * 10, 9).astype(int))
     ax.plot([0, 1], [0, 1], color=GREY, lw=0.8)
     ax.plot(

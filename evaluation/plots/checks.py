@@ -15,7 +15,6 @@ from ...audio.errors import one_of
 from ...inference import Posterior
 from ...inference.core.program import Program
 from ...inference.results.convergence import mixing_of
-from ...models import Model
 from ..checks.calibration import RANKS, Calibration
 from ..checks.diagnostics import latent_draws
 from ..checks.predictive import AXES, PredictiveCheck
@@ -58,7 +57,7 @@ def plot_check(check: PredictiveCheck, statistic: str = "spectrum", *, ax: Axes 
 def plot_trace(posterior: Posterior, site: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Each chain's path for the element that mixes worst, of one site or of all. For other methods, the objective."""
     ax = axes(ax)
-    if posterior.kind != "mcmc":
+    if posterior.convergence is None:
         ax.plot(posterior.objective, color=BLUE)
         label = "Bound" if posterior.kind == "variational" else "Log density"
         ax.set(xlabel="Step", ylabel="Change of the beliefs" if posterior.marginals else label)
@@ -87,10 +86,7 @@ def plot_trace(posterior: Posterior, site: str | None = None, *, ax: Axes | None
 
 def plot_graph(model: Callable[..., Any], data: Any = None, *, ax: Axes | None = None, **inputs: Any) -> Axes:
     """Which site depends on which, with observed sites and factors shaded. It needs no Graphviz."""
-    data, inputs = (
-        model.prepared(data, inputs) if isinstance(model, Model) and data is not None else (data, inputs)
-    )
-    program, ax = Program(model, data, inputs), axes(ax)
+    program, ax = Program(model, data, inputs) if data is None else Program.of(model, data, inputs), axes(ax)
     with jax.enable_x64(True):
         parents = get_model_relations(program)["sample_sample"]
     parents = {

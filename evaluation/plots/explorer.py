@@ -38,7 +38,7 @@ class Explorer(anywidget.AnyWidget):
 
     def click(self, time: float, frequency: float) -> None:
         """What a click there does, in the present `mode`."""
-        self._found._bins([(time, frequency)])
+        self._found.bins([(time, frequency)])
         if self.mode == "trace":
             self._traced = (time, frequency)
         else:

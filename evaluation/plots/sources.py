@@ -17,11 +17,9 @@ def plot_masks(found: Localization | Sources, *, ax: Axes | None = None) -> Axes
     if isinstance(found, Localization):
         masks, times, hz = np.nan_to_num(found.masks), found.times, found.frequencies
     elif isinstance(found, Sources):
-        size, times, hz = (
-            np.abs(found.coefficients.values),
-            found.coefficients.times,
-            found.coefficients.frequencies,
-        )
+        size = np.abs(found.coefficients.values)
+        times = found.coefficients.times
+        hz = found.coefficients.frequencies
         total = size.sum(axis=0) + 1e-300
         masks, strength = size / total, np.clip(1.2 + np.log10(total / total.max()) / 3, 0, 1)[..., None]
     else:

@@ -26,7 +26,7 @@ def for_each(
     latent = program.names("latent")
 
     def run(values: Values, *rest: Any) -> Any:
-        return function(*program.observation(jax.tree.map(_widened, values)), *rest)
+        return function(*program.observation(jax.tree.map(in_double_precision, values)), *rest)
 
     arguments = list(zip([{name: draw[name] for name in latent} for draw in draws], *more, strict=True))
     with jax.enable_x64(True):
@@ -34,7 +34,7 @@ def for_each(
     return thread_map(lambda items: ready(*items), arguments)
 
 
-def _widened(value: Any) -> Any:
+def in_double_precision(value: Any) -> Any:
     return value.astype(float) if value.dtype == np.float32 else value
 
 

@@ -1,34 +1,82 @@
-"""Compiling a program once for all data of the same shape."""
+"""Compiling a program once for all data of the same shape.
 
-import hashlib
+A NumPyro program closes over its data, and `jax.jit` would compile it afresh for every clip. Here
+the closed-over arrays become arguments, and code is recognised by the form of what is left.
+"""
+
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.tree_util import Partial
 
 _KEPT = 64
-_executables: OrderedDict[bytes, Any] = OrderedDict()
+_executables: OrderedDict[Hashable, Any] = OrderedDict()
+
+
+@dataclass(frozen=True)
+class _Code:
+    """A traced function without its constants. Two are equal if they compute the same from the same arguments."""
+
+    form: Hashable
+    structure: Any
+    jaxpr: Any = field(compare=False)
+
+    def __call__(self, constants: list[Any], *arguments: Any) -> Any:
+        outputs = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self.structure, outputs)
+
+
+def traced(function: Callable[..., Any], *example: Any) -> Partial:
+    """The function, for arguments shaped like `example`, as a value that a compiled function can be given."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    code = _Code(_form(closed.jaxpr), jax.tree.structure(shapes), closed.jaxpr)
+    return Partial(code, jax.device_put(list(closed.consts)))
 
 
 def compiled(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
-    """Like `jax.jit` for arguments shaped like `example`, but shared between closures.
-
-    A NumPyro program closes over its data, and `jit` would compile it afresh for every clip. Here
-    the closed-over arrays become arguments, and the executable is found by the text of what is left.
-    The result does no tracing, so any thread may call it.
-    """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-    structure, constants = jax.tree.structure(shapes), jax.device_put(closed.consts)
-
-    def flat(constants: list[Any], leaves: list[Any]) -> list[Any]:
-        return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(*leaves)
-
-    lowered = jax.jit(flat, keep_unused=True).lower(constants, jax.tree.leaves(example))
-    key = hashlib.sha256(lowered.as_text().encode()).digest()
-    executable = _executables.pop(key, None) or lowered.compile()
-    _executables[key] = executable
+    """Like `jax.jit` for arguments shaped like `example`. The result does no tracing, so any thread may call it."""
+    whole: Any = traced(function, *example)
+    (constants,), form, structure = whole.args, whole.func.form, whole.func.structure
+    if (executable := _executables.pop(form, None)) is None:
+        flat = jax.jit(lambda *arguments: jax.tree.leaves(whole.func(*arguments)), keep_unused=True)
+        executable = flat.lower(constants, jax.tree.leaves(example)).compile()
+    _executables[form] = executable
     while len(_executables) > _KEPT:
         _executables.popitem(last=False)
     return lambda *arguments: jax.tree.unflatten(structure, executable(constants, jax.tree.leaves(arguments)))
+
+
+def _form(jaxpr: Any) -> Hashable:
+    """All that decides what a jaxpr computes, with its variables numbered in order."""
+    places: dict[Any, int] = {}
+
+    def bound(variable: Any) -> Hashable:
+        places[variable] = len(places)
+        return variable.aval
+
+    def used(atom: Any) -> Hashable:
+        return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else places[atom]
+
+    form: list[Hashable] = [len(jaxpr.constvars), *map(bound, [*jaxpr.constvars, *jaxpr.invars])]
+    for step in jaxpr.eqns:
+        # A custom derivative's rule is a new closure each time, and follows from the function that it is for.
+        rules = step.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+        settings = {"call_jaxpr": step.params["call_jaxpr"]} if rules else step.params
+        inputs = tuple(map(used, step.invars))
+        form.append(
+            (step.primitive, _setting(tuple(settings.items())), inputs, tuple(map(bound, step.outvars)))
+        )
+    return (*form, *map(used, jaxpr.outvars))
+
+
+def _setting(value: Any) -> Hashable:
+    if isinstance(value, ClosedJaxpr):
+        return _form(value.jaxpr), tuple(np.asarray(one).tobytes() for one in value.consts)
+    if isinstance(value, Jaxpr):
+        return _form(value)
+    return tuple(map(_setting, value)) if isinstance(value, tuple | list) else value

@@ -14,6 +14,13 @@ from jaxtyping import Float
 _SHIFT = 6  # the series below are good to 1e-10 from here up
 
 
+class Prior(NamedTuple):
+    """Gamma(shape, rate): of a site, or of the reciprocal of an inverse-gamma site."""
+
+    shape: Any
+    rate: Any
+
+
 class Belief(NamedTuple):
     """Gamma(shape, rate), or a point at the mode of its logarithm.
 
@@ -104,10 +111,8 @@ def redraw(
     normal_key, uniform_key = jax.random.split(key)
     boosted = not (isinstance(shape, int | float) and shape >= 1)
     # Single precision is several times faster, and the test is written so as to lose no digits.
-    normal, centre = (
-        jax.random.normal(normal_key, current.shape, jnp.float32),
-        jnp.float32(shape + boosted - 1 / 3),
-    )
+    normal = jax.random.normal(normal_key, current.shape, jnp.float32)
+    centre = jnp.float32(shape + boosted - 1 / 3)
     step = normal * lax.rsqrt(9 * centre)
     limit = normal**2 / 2 + centre * (3 * (jnp.log1p(step) - step) - step**2 * (3 + step))
     excess = jnp.log1p(-jax.random.uniform(uniform_key, current.shape, jnp.float32)) - jnp.minimum(limit, 0)

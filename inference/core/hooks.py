@@ -1,6 +1,6 @@
 """What a family of models can register, so that general code needs to know none of them.
 
-The first hooks are chosen by the model's class. The rest are chosen by the distribution that a
+The first hooks, and `reading.read`, are chosen by the model's class. The rest are chosen by the distribution that a
 program observes, so they also serve programs from outside the zoo.
 """
 
@@ -16,6 +16,7 @@ from numpyro.distributions import Distribution, Independent, MaskedDistribution
 from ...audio import STFT, Clip, InputError
 from .averaging import for_each
 from .program import Program, Values
+from .reading import Reading
 from .result import Options, Result
 from .target import Start
 
@@ -43,20 +44,20 @@ def variant(model: Any, method: str) -> Any:
 
 
 @singledispatch
-def start(model: Any, data: Any, inputs: Values, init: Values) -> Start:
-    """Good starting values, beginning from any in `init`. Outside the zoo there are only those."""
-    return Start(dict(init))
+def start(model: Any, reading: Reading, init: Values) -> Start:
+    """Good starting values, beginning from any in `init`. Those that the program cannot take are dropped."""
+    return Start({})
 
 
 @singledispatch
-def sweeper(model: Any, *arguments: Any, **inputs: Any) -> Sweeper:
-    """The Gibbs kernel for `model(*arguments, **inputs)`."""
+def sweeper(model: Any, reading: Reading) -> Sweeper:
+    """The Gibbs kernel. It must leave the sites in `reading.touched` as they are."""
     raise InputError(f"{model!r} has no Gibbs kernel.")
 
 
 @singledispatch
-def ascend(model: Any, program: Program, method: str, init: Values, key: Array, options: Options) -> Result:
-    """Run the model's "mu", "em", "vb" or "bp"."""
+def ascend(model: Any, reading: Reading, method: str, init: Values, key: Array, options: Options) -> Result:
+    """Run any other method of the model's own, such as "em" or "vb", on `reading.problem`."""
     raise InputError(f"{model!r} has no {method!r} kernel.")
 
 

@@ -7,13 +7,18 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
 from numpyro import handlers
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, ExpandedDistribution, Independent, Normal
 from numpyro.infer import init_to_feasible
+from numpyro.infer.util import log_density
 
 from ...audio import Clip, InputError
 from ...models.features.multichannel import Layout
+from ...models.parts.base import Model
 from .compiling import compiled
 
 LARGE = 400  # latent values
@@ -30,6 +35,13 @@ class Program:
     data: Any
     inputs: Values = field(default_factory=dict)
 
+    @staticmethod
+    def of(model: Callable[..., Any], data: Any, inputs: Values) -> "Program":
+        """From a user's arguments, which a model of the zoo checks and puts in its own form."""
+        return Program(
+            model, *(model.prepared(data, dict(inputs)) if isinstance(model, Model) else (data, inputs))
+        )
+
     def __post_init__(self) -> None:
         if not callable(self.model) or isinstance(self.model, type):
             raise InputError(
@@ -43,9 +55,13 @@ class Program:
     @cached_property
     def arguments(self) -> tuple[Any, ...]:
         """The positional arguments. No program ever sees the true samples of a hidden block."""
-        if isinstance(self.data, Clip):
+        if isinstance(self.data, Clip) and len(self.data.hidden):
             return (Clip(self.data.samples, self.data.rate, self.data.mask),)
         return () if self.data is None else (self.data,)
+
+    @property
+    def label(self) -> str:
+        return label_of(self.model)
 
     @property
     def rate(self) -> int:
@@ -114,6 +130,24 @@ class Program:
             return {}
         return jax.device_get(compiled(run, values)(values))
 
+    def log_density(self, values: Values) -> Float[Array, ""]:
+        return log_density(self, (), {}, dict(values))[0]
+
+    def conditionals(self, values: Values, name: str) -> Float[np.ndarray, "elements choices"]:
+        """The probabilities of each element of a vector of categorical values, given all else."""
+
+        def table(values: Values) -> Array:
+            choices = jnp.arange(unwrapped(self.trace(values)[name]["fn"]).support.upper_bound + 1)
+
+            def row(element: Array) -> Array:
+                return lax.map(
+                    lambda one: self.log_density({**values, name: values[name].at[element].set(one)}), choices
+                )
+
+            return jax.nn.softmax(lax.map(row, jnp.arange(len(values[name]))))
+
+        return np.asarray(compiled(table, values)(values))
+
     def with_deterministic(self, values: Values) -> dict[str, Any]:
         """The latent values and the deterministic sites that follow from them."""
         trace = self.trace(values)
@@ -122,7 +156,10 @@ class Program:
 
 @dataclass(frozen=True)
 class Site:
-    """A site's role and layout. `kind` is latent, observed, deterministic or factor."""
+    """A site's role and layout.
+
+    `kind` is latent, observed, deterministic or factor. A site is `standard` if its prior is N(0, 1).
+    """
 
     kind: str
     dims: tuple[str, ...]
@@ -130,6 +167,7 @@ class Site:
     family: type
     discrete: bool
     layout: Layout | None = None
+    standard: bool = False
 
     @staticmethod
     def of(site: dict[str, Any]) -> "Site":
@@ -141,21 +179,32 @@ class Site:
                 dims[batch + frame.dim] = frame.name
         if fn is None:
             return Site("deterministic", tuple(dims), shape, object, False)
-        if named := site["infer"].get("event_dims"):
+        if named := site["infer"].get("event_dims") or getattr(fn, "dims", None):
             dims[-len(named) :] = named
         kind = "factor" if site["infer"].get("is_auxiliary") and site["is_observed"] else "latent"
         kind = "observed" if site["is_observed"] and kind != "factor" else kind
         family = type(getattr(fn, "exact", None) or fn)
-        return Site(
-            kind,
-            tuple(dims),
-            shape,
-            family,
-            kind == "latent" and fn.support.is_discrete,
-            getattr(fn, "layout", None),
+        prior, discrete = unwrapped(fn), kind == "latent" and fn.support.is_discrete
+        standard = (
+            type(prior) is Normal
+            and site["scale"] is None
+            and all(np.isscalar(one) and one == value for one, value in ((prior.loc, 0), (prior.scale, 1)))
         )
+        return Site(kind, tuple(dims), shape, family, discrete, getattr(fn, "layout", None), standard)
+
+
+def unwrapped(distribution: Any) -> Any:
+    """The distribution without the wrappers that only give it a shape."""
+    while isinstance(distribution, Independent | ExpandedDistribution):
+        distribution = distribution.base_dist
+    return distribution
 
 
 def _feasible(site: dict[str, Any]) -> Any:
     """A value for each continuous latent site, even one whose prior is improper."""
     return init_to_feasible(site) if site["type"] == "sample" else None
+
+
+def label_of(model: Any) -> str:
+    """The model in words."""
+    return repr(model) if isinstance(model, Model) else getattr(model, "__name__", type(model).__name__)

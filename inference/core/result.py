@@ -12,17 +12,17 @@ from .program import Values
 class Options:
     """The settings that all methods share. None stands for the method's own default."""
 
-    chains: int
-    draws: int | None
-    warmup: int | None
-    steps: int | None
-    progress: bool | None
+    chains: int = 4
+    draws: int | None = None
+    warmup: int | None = None
+    steps: int | None = None
+    progress: bool | None = None
     keep_draws: bool = False
 
 
 @dataclass(frozen=True)
 class Result:
-    """`kind` is "mcmc", "variational" or "point". A point is laid out as one chain of one draw.
+    """`kind` is "mcmc", "unadjusted", "variational" or "point". A point is laid out as one chain of one draw.
 
     `moments` holds the stacked mean and sd of sites whose draws are not kept. `basis` holds whole
     draws to infer the signal from, if `values` will not do.
@@ -36,3 +36,8 @@ class Result:
     moments: Values = field(default_factory=dict)
     basis: Values | None = None
     marginals: Values = field(default_factory=dict)
+
+
+def point(values: Values) -> dict[str, np.ndarray]:
+    """Values as one chain of one draw."""
+    return {name: np.asarray(value)[None, None] for name, value in values.items()}

@@ -1,5 +1,6 @@
 """A program's posterior as a function of one unconstrained, roughly whitened vector."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxtyping import Float
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_median, init_to_uniform
-from numpyro.infer.util import constrain_fn, log_density, potential_energy
+from numpyro.infer.util import constrain_fn, potential_energy
 
 from ...audio import InputError
 from ...models.features.recording import constant
@@ -23,12 +24,14 @@ from .program import LARGE, Program, Values
 class Start(NamedTuple):
     """Values for a program's sites, and optionally the posterior's rough precision there.
 
-    The precision is over the unconstrained values, flattened in the order of `values`. It only
-    rescales the space for the optimiser and the sampler: a poor one costs time, not correctness.
+    The precision is of the unconstrained values: each site's diagonal by name, or one matrix over
+    all of them in order. It only rescales the space, so a poor one costs time and not correctness.
+    `doubtful` names discrete sites that were placed in ignorance of an edit to the program.
     """
 
     values: dict[str, Any]
-    precision: Float[np.ndarray, "size size"] | None = None
+    precision: Values | Float[np.ndarray, "size size"] | None = None
+    doubtful: Collection[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,28 +50,28 @@ class Target:
     held: Values  # discrete sites, which gradients cannot move
 
     @staticmethod
-    def at(program: Program, start: Start, key: Array) -> "Target":
-        """Centre on `start`. Sites that it leaves out begin near their prior medians."""
-        latent = [name for name in program.names("latent") if not program.sites[name].discrete]
-        for name in program.names("latent"):
-            if name not in latent and name not in start.values:
-                raise InputError(
-                    f"{name!r} is discrete. Sum it out, hold it with init, or pass a kernel that samples it."
-                )
-        if not latent:
+    def at(program: Program, start: Start, init: Values, key: Array) -> "Target":
+        """Centre on `start`. Sites that it and `init` leave out begin near their prior medians."""
+        sites = {name: program.sites[name] for name in program.names("latent")}
+        given = [
+            name for name, one in start.values.items() if name in sites and np.shape(one) == sites[name].shape
+        ]
+        values = {**init, **{name: start.values[name] for name in given}}
+        free, inside = jax.device_get(compiled(lambda: unconstrained(program, values, key))())
+        for name in (name for name in init if not inside.get(name, True)):
+            raise InputError(f"The starting value of {name!r} is outside its prior. Pass a valid init.")
+        if not free:
             raise InputError("The program has no continuous latent site, so there is nothing to fit.")
-        held = {name: value for name, value in start.values.items() if program.sites[name].discrete}
-        free = jax.device_get(compiled(lambda: _unconstrained(program, start.values, key))())
-        for name, value in free.items():
-            if not np.isfinite(value).all():
-                raise InputError(f"The starting value of {name!r} is outside its prior. Pass a valid init.")
-        given = [name for name in start.values if name not in held]
-        complete = set(given) == set(latent)
-        shapes = {name: free[name].shape for name in (given if complete else latent)}
-        centre = np.concatenate([free[name].ravel() for name in shapes])
-        if start.precision is None or not complete:
-            return Target(program, shapes, centre, np.ones(len(centre)), whitened=False, held=held)
-        return Target(program, shapes, centre, _inverse_root(start.precision), whitened=True, held=held)
+        free = {name: free[name] for name in [*given, *sites] if name in free}
+        held = {name: values[name] for name, site in sites.items() if site.discrete}
+        whitened = start.precision is not None and all(name in given and inside[name] for name in free)
+        shapes = {name: one.shape for name, one in free.items()}
+        centre = np.concatenate(list(free.values()), None)
+        target = Target(program, shapes, centre, _scale(start, given, free), whitened, held)
+        for name in (name for name in held if name in start.doubtful and name not in init):
+            best = program.conditionals(target.values(jnp.zeros(target.size)), name).argmax(axis=1)
+            target = replace(target, held={**target.held, name: best})
+        return target
 
     @property
     def large(self) -> bool:
@@ -98,13 +101,17 @@ class Target:
         """The latent sites' values."""
         return constrain_fn(self._given, (), {}, self._free(position)) | dict(self.held)
 
+    def sites(self, position: Float[Array, "size"]) -> Values:
+        """The latent and deterministic sites' values."""
+        return self.program.with_deterministic(self.values(position))
+
     def energy(self, position: Float[Array, "size"]) -> Float[Array, ""]:
         """Minus the log density of the position, up to a constant."""
         return potential_energy(self._given, (), {}, self._free(position))
 
     def log_joint(self, position: Float[Array, "size"]) -> Float[Array, ""]:
         """The program's log density at the position, with no term for the change of variables."""
-        return log_density(self.program, (), {}, dict(self.values(position)))[0]
+        return self.program.log_density(self.values(position))
 
     @property
     def log_volume(self) -> Float[Array, ""]:
@@ -122,28 +129,43 @@ class Target:
 
     def describe(self, positions: Float[np.ndarray, "count size"]) -> dict[str, np.ndarray]:
         """From positions to latent and deterministic sites."""
-        each = jax.vmap(lambda position: self.program.with_deterministic(self.values(position)))
-        return jax.device_get(compiled(each, positions)(positions))
+        return jax.device_get(compiled(jax.vmap(self.sites), positions)(positions))
 
 
-def _unconstrained(program: Program, values: Values, key: Array) -> dict[str, Array]:
+def unconstrained(
+    program: Callable[[], Any], values: Values, key: Array
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Each continuous latent site on an unbounded scale, and whether its value lay within its support.
+
+    A site with no value gets its prior's median, and an element outside the support gets zero.
+    """
+    free, inside = {}, {}
+
     def choose(site: dict[str, Any]) -> Any:
         if site["type"] != "sample" or site["is_observed"]:
             return None
-        if site["name"] in values:
-            return values[site["name"]] if site["fn"].support.is_discrete else constant(values[site["name"]])
-        median = init_to_median(site)
-        return init_to_uniform(site) if median is None else median
+        name, support = site["name"], site["fn"].support
+        if support.is_discrete:
+            return values.get(name)
+        if (value := constant(values[name]) if name in values else init_to_median(site)) is None:
+            value = init_to_uniform(site)
+        found = biject_to(support).inv(value)
+        free[name], inside[name] = jnp.where(jnp.isfinite(found), found, 0.0), jnp.isfinite(found).all()
+        return biject_to(support)(free[name])
 
-    trace = handlers.trace(handlers.substitute(handlers.seed(program, key), substitute_fn=choose)).get_trace()
-    return {
-        name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"])
-        for name in program.names("latent")
-        if not program.sites[name].discrete
-    }
+    handlers.substitute(handlers.seed(program, key), substitute_fn=choose)()
+    return free, inside
 
 
-def _inverse_root(precision: Float[np.ndarray, "size *size"]) -> Float[np.ndarray, "size *size"]:
-    if precision.ndim == 1:
-        return precision**-0.5
-    return scipy.linalg.solve_triangular(scipy.linalg.cholesky(precision), np.eye(len(precision)))
+def _scale(start: Start, given: list[str], free: Values) -> Float[np.ndarray, "size *size"]:
+    """The inverse root of the start's precision, as far as the program has the sites that were `given`."""
+    precision = {} if start.precision is None else start.precision
+    if isinstance(precision, np.ndarray):
+        if list(start.values) == given == list(free):
+            return scipy.linalg.solve_triangular(scipy.linalg.cholesky(precision), np.eye(len(precision)))
+        ends = np.cumsum([np.size(one) for one in start.values.values()])
+        precision = dict(zip(start.values, np.split(np.diag(precision), ends[:-1]), strict=True))
+    parts = [
+        np.resize(precision.get(name, 1.0) if name in given else 1.0, one.size) for name, one in free.items()
+    ]
+    return np.concatenate(parts) ** -0.5

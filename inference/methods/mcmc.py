@@ -28,10 +28,11 @@ _STATS = {
     "energy": "energy",
     "num_steps": "n_steps",
     "accept_prob": "acceptance_rate",
+    "temperature": "temperature",
 }
 
 
-class _Chain(NamedTuple):
+class Chain(NamedTuple):
     begin: Callable[..., Any]
     step: Callable[[Any], Any]
     read: Callable[[Any], Values]
@@ -56,11 +57,8 @@ def nuts(target: Target, key: Array, options: Options) -> Result:
     def begin(key: Array, position: Array, warmup: int) -> Any:
         return kernel.init(key, warmup, position, (), {})
 
-    def read(state: Any) -> Values:
-        return target.program.with_deterministic(target.values(state.z))
-
-    chain = _Chain(begin, lambda state: kernel.sample(state, (), {}), read)
-    return _run(chain, target.program, list(starts), chain_key, options)
+    chain = Chain(begin, lambda state: kernel.sample(state, (), {}), lambda state: target.sites(state.z))
+    return run(chain, target.program, list(starts), chain_key, options)
 
 
 def custom(kernel: MCMCKernel, program: Program, init: Values | None, key: Array, options: Options) -> Result:
@@ -74,12 +72,12 @@ def custom(kernel: MCMCKernel, program: Program, init: Values | None, key: Array
         values = kernel.postprocess_fn(arguments, inputs)(getattr(state, kernel.sample_field))
         return program.with_deterministic(values)
 
-    chain = _Chain(begin, lambda state: kernel.sample(state, arguments, inputs), read)
-    return _run(chain, program, [init] * options.chains, key, options, compile_start=False)
+    chain = Chain(begin, lambda state: kernel.sample(state, arguments, inputs), read)
+    return run(chain, program, [init] * options.chains, key, options, compile_start=False)
 
 
-def _run(
-    kernel: _Chain,
+def run(
+    kernel: Chain,
     program: Program,
     starts: list[Any],
     key: Array,

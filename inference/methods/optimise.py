@@ -1,6 +1,8 @@
 """Point estimates by L-BFGS."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +19,9 @@ from ..core.result import Options, Result
 from ..core.target import Target
 
 STEPS = 1000
+_STIFF = (
+    100.0  # a whitened coordinate curves so much only if its start did not know of an edit to the program
+)
 _MANY = 150  # parameters; with more, a climb is ended once ten steps gain little for each
 
 
@@ -71,6 +76,7 @@ def maximise(
 
 def point_estimate(target: Target, key: Array, options: Options) -> Result:
     """The mode of the program's density, in the units of its own sites."""
+    target = rescaled(target, Target.log_joint)
     found = maximise(target.log_joint, target, options.steps or STEPS, options.progress)
     values = {name: value[None] for name, value in target.describe(found.position[None]).items()}
     unfinished = f"The optimiser stopped after {len(found.trace) - 1} steps, short of a mode. Raise steps."
@@ -79,8 +85,35 @@ def point_estimate(target: Target, key: Array, options: Options) -> Result:
 
 def centred(target: Target, progress: bool | None) -> Target:
     """Move a whitened target to its mode. Others stay, since a hierarchical model's mode is a trap."""
-    if not target.whitened:
+    return climbed(rescaled(target, _log_density), progress) if target.whitened else target
+
+
+def climbed(target: Target, progress: bool | None) -> Target:
+    return target.moved_to(maximise(partial(_log_density, target), target, 100, progress).position)
+
+
+def rescaled(
+    target: Target, objective: Callable[[Target, Array], Array] | None = None, rounds: int = 0
+) -> Target:
+    """Shrink the coordinates of a whitened target that are far stiffer than they should be.
+
+    Given `rounds`, bring the curvature of every coordinate of any target near one.
+    """
+    if not (rounds or target.whitened):
         return target
-    return target.moved_to(
-        maximise(lambda position: -target.energy(position), target, 100, progress).position
-    )
+    origin, factor = np.zeros(target.size), np.ones(target.size)
+    evaluate = compiled(jax.value_and_grad(partial(objective or _log_density, target)), origin)
+    generator, slope = np.random.default_rng(0), np.asarray(evaluate(origin)[1])
+    for _ in range(rounds or 1):
+        # Random signs times the Hessian give the length of each of its rows.
+        nudges = 1e-4 * factor * generator.choice([-1.0, 1.0], (4, target.size))
+        changes = [factor * (np.asarray(evaluate(nudge)[1]) - slope) / 1e-4 for nudge in nudges]
+        curvature = np.nan_to_num(np.sqrt(np.mean(np.square(changes), axis=0)), nan=1.0, posinf=1.0)
+        factor /= np.sqrt(
+            np.maximum(curvature, 0.01) if rounds else np.where(curvature > _STIFF, curvature, 1.0)
+        )
+    return replace(target, scale=target.scale * factor)
+
+
+def _log_density(target: Target, position: Array) -> Array:
+    return -target.energy(position)

@@ -6,7 +6,27 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.optimize import linear_sum_assignment
 
-from ..core.program import Site, Values
+from ..core.compiling import compiled
+from ..core.program import Program, Site, Values
+
+
+def relabel_if_exchangeable(
+    program: Program, values: Values, plate: str, order_by: str, align: bool
+) -> Values:
+    """Members keep their labels if an edit has told them apart, or tied them to a site outside the plate."""
+    if order_by not in values or plate not in program.sites[order_by].dims:
+        return values
+    relabelled, latent = relabel(values, program.sites, plate, order_by, align), program.names("latent")
+    changed = (relabelled[order_by] != values[order_by]).reshape(*values[order_by].shape[:2], -1).any(axis=2)
+    if not (places := np.argwhere(changed)).size:
+        return values
+    pairs = [
+        [{name: side[name][chain, draw] for name in latent} for side in (values, relabelled)]
+        for chain, draw in places[:: 1 + len(places) // 4]
+    ]
+    density = compiled(program.log_density, pairs[0][0])
+    same = all(np.isclose(density(before), density(after), rtol=1e-10, atol=1e-6) for before, after in pairs)
+    return relabelled if same else values
 
 
 def relabel(values: Values, sites: Mapping[str, Site], plate: str, order_by: str, align: bool) -> Values:

@@ -29,7 +29,7 @@ class Posterior(Record):
         data: What was fitted, and `inputs` the program's other arguments.
         label: The model in words.
         method: The method's name, and `seed` the seed it ran with.
-        kind: "mcmc", "variational" or "point".
+        kind: "mcmc", "unadjusted" (chains with no Metropolis step, from `langevin`), "variational" or "point".
         observed: The value of each observed site.
         signal: The clean signal's posterior, or None if the model has no signal.
         seconds: The wall time of the fit, compilation included.
@@ -58,13 +58,13 @@ class Posterior(Record):
 
     @property
     def approximate(self) -> bool:
-        """True unless the draws come from Markov chains."""
+        """True unless the draws come from an exact sampler."""
         return self.kind != "mcmc"
 
     @property
     def r_hat_max(self) -> float | None:
         """The worst rank-normalised R-hat over the latent sites. None for an approximate fit."""
-        return None if self._convergence is None else self._convergence.r_hat_max
+        return None if self.approximate or self._convergence is None else self._convergence.r_hat_max
 
     @cached_property
     def sources(self) -> Sources:

@@ -21,6 +21,7 @@ MOST_POINTWISE_BYTES = 2 * 2**30
 
 _KINDS = {
     "mcmc": "draws from Markov chains",
+    "unadjusted": "approximate draws from Langevin dynamics",
     "variational": "draws from an approximate posterior",
     "point": "a point estimate of the parameters",
 }
@@ -118,6 +119,6 @@ class Record:
     @property
     def headline(self) -> str:
         text = f"{self.label} by {self.method} in {self.seconds:.1f} s: {_KINDS[self.kind]}"
-        if self._convergence is not None:
-            text += f", R-hat at most {self._convergence.r_hat_max:.3f}, at least {self._convergence.ess_min:.0f} effective"
+        if self.kind == "mcmc" and self._convergence is not None:
+            text += ", R-hat at most {:.3f}, at least {:.0f} effective".format(*self._convergence)
         return text

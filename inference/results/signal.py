@@ -57,6 +57,15 @@ def certain(samples: Float[np.ndarray, "*channels time"], rate: int) -> Signal:
     return Signal(samples, np.zeros_like(samples), rate, lambda count, _: np.stack([samples] * count))
 
 
+def widened(signal: Signal, factor: float) -> Signal:
+    """The signal with its spread about the mean scaled, in its draws too."""
+
+    def draws(count: int, seed: int) -> Float[np.ndarray, "count *channels time"]:
+        return signal.mean + factor * (signal.draws(count, seed) - signal.mean)
+
+    return Signal(signal.mean, factor * signal.sd, signal.rate, draws)
+
+
 def tails(probability: float) -> Float[np.ndarray, "2"]:
     """The quantiles that bound a central interval."""
     if not 0 < probability < 1:

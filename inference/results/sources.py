@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -46,15 +47,19 @@ class Sources:
         return f"Sources({len(self.signals)} of {self.images[0].clip!r})"
 
 
-def infer_sources(program: Program, fits: list[Values]) -> Sources:
-    """An equal mixture over draws of the parameters, and over several fits of one program and data."""
+def infer_sources(program: Program, fits: list[Values], **options: Any) -> Sources:
+    """An equal mixture over draws of the parameters, and over several fits of one program and data.
+
+    A sample's variance is the mean variance of its frames' bins, as for any stationary Gaussian signal.
+    `options` go to the observed distribution's `split` and `draw_sources`.
+    """
     if not issubclass(program.family, Separable):
         raise InputError("Only a model of a mixture has sources. Use .signal for the others.")
     layout = program.layout
     draws = [draw for values in fits for draw in averaging.spread(values, PARAMETER_DRAWS)]
 
     def splits() -> Iterator[Split]:
-        return averaging.for_each(program, lambda mixture, value: mixture.split(value), draws)
+        return averaging.for_each(program, lambda mixture, value: mixture.split(value, **options), draws)
 
     own, images = averaging.Mixture(), averaging.Mixture()
     for split in splits():
@@ -66,19 +71,19 @@ def infer_sources(program: Program, fits: list[Values]) -> Sources:
         keys = list(jax.random.split(jax.random.key(seed), count))
         found = averaging.for_each(
             program,
-            lambda mixture, *rest: mixture.draw_sources(*rest)[image][index],
+            lambda mixture, *rest: mixture.draw_sources(*rest, **options)[image][index],
             [draws[at] for at in picks],
             keys,
         )
         mean = (images if image else own).mean[index]
         # Overlapping frames are drawn apart, and adding them up would average too much of their spread away.
-        widen = np.sqrt(layout.surviving * len(layout.transform.window) / layout.transform.hop)
+        widen = np.sqrt(len(layout.transform.window) / layout.transform.hop)
         return np.stack([_waveform(layout, index, image, mean + widen * (one - mean)) for one in found])
 
     def signal(index: int, image: bool) -> Signal:
         moments = images if image else own
         variance = sample_variance(layout.transform, moments.variance[index].mean(axis=-2))
-        sd = _placed(layout, index, image, np.sqrt(layout.surviving * variance))
+        sd = _placed(layout, index, image, np.sqrt(variance))
         mean = _waveform(layout, index, image, moments.mean[index])
         return Signal(mean, sd, layout.transform.rate, partial(sample, index, image))
 

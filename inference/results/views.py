@@ -28,6 +28,10 @@ class View:
     times: Float[np.ndarray, "frames"]
     _positive: bool = False
 
+    @property
+    def positive(self) -> bool:
+        return self._positive
+
     def interval(self, probability: float = 0.9) -> Float[np.ndarray, "2 bands frames"]:
         """Credible limits, from the Gaussian with these moments, or the gamma for a spectrogram."""
         if np.iscomplexobj(self.mean):

@@ -10,15 +10,14 @@ class Autoregressive(dist.Distribution):
     """Rows d with d = mean + slopes @ d + noise, of which the first few entries are observed."""
 
     support = dist.constraints.real_vector
+    dims = ("note", "step")
     pytree_data_fields = ("centre", "slopes", "noise_variance", "observed")
 
     def __init__(self, centre: Any, slopes: Any, noise_variance: Any, observed: Any) -> None:
-        self.centre, self.slopes, self.noise_variance, self.observed = (
-            centre,
-            slopes,
-            noise_variance,
-            observed,
-        )
+        self.centre = centre
+        self.slopes = slopes
+        self.noise_variance = noise_variance
+        self.observed = observed
         super().__init__(batch_shape=centre.shape[:1], event_shape=centre.shape[1:], validate_args=False)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Any:

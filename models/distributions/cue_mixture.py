@@ -1,5 +1,6 @@
 """Interaural cues in each bin, with the source that the bin belongs to summed out."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -7,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import i0e
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import ArrayLike, Bool, Complex, Float, Int
 from numpyro.distributions import constraints
 
 from ..features.cues import wrap
@@ -20,7 +21,6 @@ from .separable import Separable, Split
 SHARPNESS, SHARES = np.array([1.0, 1 / 12]), np.array([0.5, 0.5])
 """A source's cues are tight where it is alone and loose where others leak in: precision factors, and how often."""
 OUTLIER_SD_DB = 12.0
-_CONTEXT = 0.5  # the power to which a mask heeds the bins around it
 
 
 class Talkers(NamedTuple):
@@ -34,7 +34,11 @@ class Talkers(NamedTuple):
 
     @property
     def robust(self) -> bool:
-        return self.weight.shape[1] > len(self.level)
+        return self.weight.shape[1] > len(self.level_variance)
+
+    def at(self, position: Int[ArrayLike, "sources"]) -> "Talkers":
+        """From talkers whose `level` and `phase` are a whole map's, those at these positions."""
+        return self._replace(level=jnp.asarray(self.level)[position], phase=jnp.asarray(self.phase)[position])
 
 
 def log_terms(
@@ -76,11 +80,12 @@ class CueMixture(Separable):
     """Level is normal and phase is von Mises about each source's means. Only significant bins count."""
 
     support = constraints.independent(constraints.real, 3)
+    dims = ("cue", "frequency", "frame")
     pytree_data_fields = ("talkers", "significant")
     pytree_aux_fields = ("layout",)
 
     def __init__(
-        self, talkers: Talkers, significant: Bool[Array, "frequency frames"], layout: Layout
+        self, talkers: Talkers, significant: Bool[np.ndarray, "frequency frames"], layout: Layout
     ) -> None:
         self.talkers, self.significant, self.layout = talkers, significant, layout
         super().__init__(event_shape=(2, *significant.shape), validate_args=False)
@@ -117,33 +122,34 @@ class CueMixture(Separable):
             / overlap**0.5
         )
 
-    def masks(self, value: Any) -> Float[Array, "sources frequency frames"]:
-        """The chance that each bin of the whole STFT is each source's.
+    def shares(self, value: Any) -> Float[Array, "sources frequency frames"]:
+        """The chance that each bin is each source's. The rest is the chance that it is an outlier."""
+        return assign(self.talkers, value)[0].sum(axis=1)
 
-        An outlier goes by what the bins around it say, and the band above the map by the octave below it.
+    def masks(
+        self, value: Any, refine: Callable[..., Array] | None = None
+    ) -> Float[Array, "sources frequency frames"]:
+        """The chance that each bin of the whole STFT is each source's, given that it is some source's.
+
+        The band above the map goes by the octave below it. `refine(shares, power)` may first change the shares.
         """
-        shares = assign(self.talkers, value)[0].sum(axis=1)
-        power = jnp.sum(
-            abs(self.layout.transform.values[:, : shares.shape[1]] / self.layout.level) ** 2, axis=0
-        )
-        nearby = _blur(shares * power**0.25) + 1e-12
-        nearby /= nearby.sum(axis=0)
-        if self.talkers.robust:
-            shares = (shares + (1 - shares.sum(axis=0)) * nearby) * nearby**_CONTEXT
-            shares /= shares.sum(axis=0)
+        shares = self.shares(value)
+        if refine is not None:
+            shares = refine(shares, jnp.sum(abs(self._mixture[:, : shares.shape[1]]) ** 2, axis=0))
+        shares = (shares + 1e-30) / jnp.sum(shares + 1e-30, axis=0)
         above = self.layout.transform.values.shape[1] - shares.shape[1]
         top = shares[:, shares.shape[1] // 2 :].mean(axis=1, keepdims=True)
         return jnp.concatenate([shares, jnp.repeat(top, above, axis=1)], axis=1)
 
-    def split(self, value: Any) -> Split:
-        masks, mixture = self.masks(value), self._mixture
+    def split(self, value: Any, **options: Any) -> Split:
+        masks, mixture = self.masks(value, **options), self._mixture
         moments = [
             (masks * one, masks * (1 - masks) * abs(one) ** 2) for one in (mixture.mean(axis=0), *mixture)
         ]
         return Split(*moments[0], *(jnp.stack(moment, axis=1) for moment in zip(*moments[1:], strict=True)))
 
-    def draw_sources(self, value: Any, key: Array) -> tuple[Array, Array]:
-        masks = self.masks(value)
+    def draw_sources(self, value: Any, key: Array, **options: Any) -> tuple[Array, Array]:
+        masks = self.masks(value, **options)
         chosen = jax.nn.one_hot(jax.random.categorical(key, jnp.log(masks), axis=0), len(masks), axis=0)
         return chosen * self._mixture.mean(axis=0), chosen[:, None] * self._mixture
 
@@ -152,11 +158,57 @@ class CueMixture(Separable):
         return jnp.asarray(self.layout.transform.values / self.layout.level)
 
 
-def _blur(values: Float[Array, "sources frequency frames"]) -> Float[Array, "sources frequency frames"]:
-    for axis, size in ((1, 5), (2, 7)):
-        padded = jnp.pad(values, [(size // 2, size // 2) if at == axis else (0, 0) for at in range(3)])
-        tent, length = np.bartlett(size + 2)[1:-1], values.shape[axis]
-        values = sum(
-            w * jax.lax.slice_in_dim(padded, at, at + length, axis=axis) for at, w in enumerate(tent)
-        )  # type: ignore[assignment]
-    return values
+class SummedCueMixture(CueMixture):
+    """`CueMixture` with the positions summed out too. The talkers' `level` and `phase` are a whole map's."""
+
+    pytree_data_fields = ("position_prior",)  # type: ignore[assignment]
+
+    def __init__(
+        self, talkers: Talkers, position_prior: Float[ArrayLike, "sources positions"], *rest: Any
+    ) -> None:
+        self.position_prior = jnp.asarray(position_prior)
+        super().__init__(talkers, *rest)
+
+    @property
+    def _combinations(self) -> Int[np.ndarray, "combinations sources"]:
+        sources, positions = self.position_prior.shape
+        return np.indices((positions,) * sources).reshape(sources, -1).T
+
+    def _at(self, position: Int[Array, "sources"]) -> CueMixture:
+        return CueMixture(self.talkers.at(position), self.significant, self.layout)
+
+    def _log_joint(self, value: Any) -> Float[Array, "combinations"]:
+        """One combination at a time, and again for the gradient, so that memory does not grow with their number."""
+        likelihood = lax.map(
+            jax.checkpoint(lambda position: self._at(position).log_prob(value)), self._combinations
+        )
+        return likelihood + jnp.log(
+            jnp.take_along_axis(self.position_prior.T, self._combinations, axis=0)
+        ).sum(axis=1)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, ""]:
+        return jax.nn.logsumexp(self._log_joint(value))
+
+    def probabilities(self, value: Any) -> Float[Array, "sources positions"]:
+        """Of each source's position, given the cues."""
+        chosen = jax.nn.one_hot(self._combinations, self.position_prior.shape[1])
+        return jnp.einsum("c,cjp->jp", jax.nn.softmax(self._log_joint(value)), chosen)
+
+    def shares(self, value: Any) -> Float[Array, "sources frequency frames"]:
+        def add(total: Array, item: Any) -> tuple[Array, None]:
+            return total + item[0] * self._at(item[1]).shares(value), None
+
+        none = jnp.zeros((len(self.position_prior), *self.significant.shape))
+        return lax.scan(add, none, (jax.nn.softmax(self._log_joint(value)), self._combinations))[0]
+
+    def sample(
+        self, key: Array | None, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "*batch 2 frequency frames"]:
+        def draw(key: Array) -> Array:
+            position_key, cue_key = jax.random.split(key)
+            return self._at(jax.random.categorical(position_key, jnp.log(self.position_prior))).sample(
+                cue_key
+            )
+
+        keys = jax.random.split(key, int(np.prod(sample_shape)))  # type: ignore[arg-type]
+        return lax.map(draw, keys).reshape(sample_shape + self.event_shape)

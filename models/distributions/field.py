@@ -1,19 +1,17 @@
 """One layer of deformations: a grid of kernels, each of which carries a patch from one frame to the next."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 
-from ..parts.base import sample_array
-
-VARIANCE_RANGE = (1.0, 400.0)  # dB²
 _LEAK = 1e-4  # so that a sharp edge between two voices is not impossible
 
 
@@ -71,6 +69,7 @@ class Field:
         total = _window_sum(residual**2, self.patch // 2)
         return total - _window_sum(residual, self.patch // 2) ** 2 / self.patch if self.centred else total
 
+    @partial(jax.jit, static_argnums=0)
     def usable(self, observed: Bool[Any, "frequency frames"]) -> Bool[Array, "frequency steps"]:
         """Where a patch and all that could explain it were observed."""
         missing, half = 1.0 - observed, self.patch // 2
@@ -82,21 +81,51 @@ class Field:
         """Eq. 4."""
         return -self.weight * (errors / variance + self.freedom * jnp.log(2 * np.pi * variance)) / 2
 
-    def sample(
-        self, name: str, level: Float[Any, "frequency frames"], usable: Any = True
-    ) -> Int[Array, "frequency steps"]:
-        """The layer's sites and factors. The field's density is not normalised."""
-        size, flat = (len(level), level.shape[1] - 1), dist.Categorical(logits=np.zeros(len(self.shifts)))
-        kernel = sample_array(f"{name}_kernel", flat.mask(False), size, ["frequency", "step"])
-        variance = sample_array(f"{name}_variance", dist.Uniform(*VARIANCE_RANGE), size[:1], ["frequency"])
+    @property
+    def any_kernel(self) -> dist.Distribution:
+        """No preference among the kernels: `smoothness` is their prior."""
+        return dist.Categorical(logits=np.zeros(len(self.shifts))).mask(False)
+
+    @partial(jax.jit, static_argnums=0)
+    def smoothness(self, kernel: Int[Array, "frequency steps"]) -> Float[Array, ""]:
+        """The log potentials between all neighbours, which are not normalised."""
         along_time, along_frequency = jnp.log(self.potentials)
-        numpyro.factor(
-            f"{name}_smoothness",
-            along_time[kernel[:, :-1], kernel[:, 1:]].sum() + along_frequency[kernel[:-1], kernel[1:]].sum(),
+        return (
+            along_time[kernel[:, :-1], kernel[:, 1:]].sum() + along_frequency[kernel[:-1], kernel[1:]].sum()
         )
-        errors = jnp.take_along_axis(self.errors(jnp.asarray(level)), kernel[..., None], axis=2)[..., 0]
-        numpyro.factor(f"{name}_evidence", jnp.sum(usable * self.log_likelihood(errors, variance[:, None])))
-        return kernel
+
+    @partial(jax.jit, static_argnums=0)
+    def evidence(
+        self,
+        level: Float[Array, "frequency frames"],
+        kernel: Int[Array, "frequency steps"],
+        variance: Float[Array, "frequency"],
+        usable: Any = True,
+    ) -> Float[Array, ""]:
+        """The log-likelihood of the usable patches, each predicted by its own kernel."""
+        half, bins, steps = self.patch // 2, np.arange(len(level)), np.arange(kernel.shape[1])
+        before = jnp.pad(level[:, :-1], ((self.reach, self.reach + 1), (0, 0)), "reflect")
+        tap, share = jnp.divmod(self.reach - jnp.asarray(self.shifts)[kernel], 1)
+
+        def residual(rows: Any) -> Array:
+            source = rows[:, None] + tap.astype(int)
+            return level[rows, 1:] - (1 - share) * before[source, steps] - share * before[source + 1, steps]
+
+        residuals = jax.vmap(residual)(sliding_window_view(np.pad(bins, half, "reflect"), len(bins)))
+        errors = jnp.sum(residuals**2, axis=0) - self.centred * residuals.sum(axis=0) ** 2 / self.patch
+        return jnp.sum(usable * self.log_likelihood(errors, variance[:, None]))
+
+    @partial(jax.jit, static_argnums=0)
+    def matching(
+        self,
+        level: Float[Array, "frequency frames"],
+        usable: Bool[Array, "frequency steps"],
+        templates: Float[Array, "frequency templates"],
+        variance: Float[Array, "frequency templates"],
+    ) -> Float[Array, "steps templates"]:
+        """The log-likelihood of each frame's patches if a template, and not the frame before, predicts them."""
+        errors = self.patch_errors(level[:, 1:, None] - templates[:, None])
+        return jnp.sum(usable[..., None] * self.log_likelihood(errors, variance[:, None]), axis=0)
 
 
 def _window_sum(values: Any, half: int) -> Array:

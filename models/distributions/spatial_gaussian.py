@@ -84,6 +84,7 @@ class SpatialGaussian(Separable):
     """x ~ CN(0, Σ_j v_j C_j + noise · I) in each bin, independently."""
 
     support = constraints.independent(constraints.complex, 3)
+    dims = ("channel", "frequency", "frame")
     pytree_data_fields = ("source_variance", "mixing", "noise")
     pytree_aux_fields = ("layout",)
 
@@ -131,10 +132,8 @@ class SpatialGaussian(Separable):
         root, steering, own = self.mixing
         parts = draw_parts(self.source_variance, self.mixing, self.noise, jnp.asarray(value), part_key)
         # The source is a weighted sum of its parts, plus whatever of it never reaches the channels.
-        gram, along = (
-            jnp.einsum("jikf,jilf->kljf", root.conj(), root),
-            jnp.einsum("jikf,jif->kjf", root.conj(), steering),
-        )
+        gram = jnp.einsum("jikf,jilf->kljf", root.conj(), root)
+        along = jnp.einsum("jikf,jif->kjf", root.conj(), steering)
         ridge = 1e-12 * jnp.trace(gram).real + 1e-30
         inverse = hermitian.inverse(
             hermitian.build(len(gram), lambda k, at: gram[k, at] + ridge * (k == at))

@@ -24,6 +24,7 @@ class Spectrogram(Distribution):
     """
 
     support = constraints.independent(constraints.positive, 2)
+    dims = ("frequency", "frame")
     pytree_data_fields = ("signal", "noise", "exact")
     pytree_aux_fields = ("frames",)
 

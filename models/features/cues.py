@@ -1,5 +1,6 @@
 """The interaural level and phase differences of a binaural recording: Deleforge and Horaud, section 2."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Bool, Float
 from scipy.ndimage import median_filter
 
 from ...audio import STFT, Clip, InputError, resample, stft
-from .multichannel import centred_stft
+from .multichannel import Layout, centred_stft
 from .recording import mixture_clip
 
 WINDOW_SECONDS = 0.064
@@ -91,3 +92,21 @@ def binaural_stft(clip: Clip, overlap: int) -> STFT:
 def wrap(angle: Any) -> Any:
     """Into [−π, π]: the paper's Δ."""
     return angle - 2 * np.pi * (angle / (2 * np.pi)).round()
+
+
+@dataclass(frozen=True, eq=False)
+class Ears:
+    """A recording and the map, at the frequencies that both have. For prior draws, `cues` is None.
+
+    Attributes:
+        table: The map's level, phase and their variances.
+        typical: The variances of level and phase that the priors centre on.
+    """
+
+    cues: Float[np.ndarray, "2 frequency frames"] | None
+    significant: Bool[np.ndarray, "frequency frames"]
+    clearance: Float[np.ndarray, "frequency frames"]
+    table: Float[np.ndarray, "4 positions frequency"]
+    typical: Float[np.ndarray, "2 frequency"]
+    position_prior: Float[np.ndarray, "sources positions"]
+    layout: Layout

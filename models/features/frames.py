@@ -1,7 +1,7 @@
 """A mono recording as a power spectrogram, and the way back to sound."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float
 
 from ...audio import STFT, Clip, stft
-from ...audio.autoregression import quick_fill
+from ...audio.autoregression import interpolate
 from ...audio.spectrum import frames as cut_frames
-from .recording import FLOOR_DB
+from .recording import FLOOR_DB, constant
 
 HOP_SECONDS = 0.016
 FLOOR = 10 ** (FLOOR_DB / 10)
@@ -29,9 +29,13 @@ class Frames:
     offset: float
     level: float
 
-    @property
+    @cached_property
     def power(self) -> Float[np.ndarray, "frequency frames"]:
         return np.abs(self.transform.values) ** 2 / self.level + FLOOR
+
+    @property
+    def level_db(self) -> Float[Array, ""]:
+        return constant(10 * np.log10(self.level))
 
     @property
     def weight(self) -> float:
@@ -44,21 +48,23 @@ class Frames:
 
 
 class Scene(NamedTuple):
-    """A program's data. Variances are in units of `frames.level`."""
+    """A program's data. Variances are in units of `frames.level`. A prior draw has no clip and no power."""
 
+    clip: Clip | None
     frames: Frames
-    power: Float[np.ndarray, "frequency frames"] | None  # None for a prior draw
+    power: Float[np.ndarray, "frequency frames"] | None
     noise: Float[np.ndarray, "#frequency"] | None  # known or guessed; one number if white
 
     @property
-    def frame_count(self) -> int:
-        return len(self.frames.observed)
+    def size(self) -> tuple[int, int]:
+        """Frequencies and frames."""
+        return self.frames.transform.values.shape  # type: ignore[return-value]
 
 
 @lru_cache(maxsize=2)  # a program runs several times on one clip
-def analyse(clip: Clip, offset: float, overlap: int) -> tuple[STFT, Bool[np.ndarray, "frames"]]:
+def framed(clip: Clip, offset: float, overlap: int) -> tuple[STFT, Bool[np.ndarray, "frames"]]:
     """The STFT in Hann windows of `overlap` hops, with short gaps filled roughly, and which frames to trust."""
-    samples = quick_fill(clip.samples - offset, clip.mask, clip.rate)
+    samples = interpolate(clip.samples - offset, clip.mask, clip.rate)
     hop = scipy.fft.next_fast_len(max(2, round(HOP_SECONDS * clip.rate)), real=False)
     transform = stft(Clip(samples, clip.rate), overlap * hop, hop)
     if clip.mask.all():

@@ -8,7 +8,7 @@ import scipy.fft
 from jax import Array
 from jaxtyping import Complex, Float, Int
 
-from ...audio import InputError
+from ...audio import Clip, InputError
 
 PAN_RANGE = (-45.0, 135.0)
 """Half a turn holds every real direction. This half keeps hard left and hard right away from its ends."""
@@ -144,3 +144,19 @@ def checked_filters(filters: Any, channels: int | None) -> Float[np.ndarray, "so
             "Give that filter once."
         )
     return taps
+
+
+def stacked_filters(filters: Any, clip: Clip) -> Float[np.ndarray, "sources channels taps"]:
+    for index, one in enumerate(filters, 1):
+        what = f"The filter {one.name or index}"
+        if one.rate != clip.rate:
+            raise InputError(
+                f"{what} has a rate of {one.rate} Hz, and the mixture {clip.rate} Hz. Resample one to match."
+            )
+        if one.channels != clip.channels:
+            raise InputError(
+                f"{what} has {one.channels} channel{'s' * (one.channels > 1)}, and the mixture has "
+                f"{clip.channels}. Give each source's response at every channel."
+            )
+    longest = max(map(len, filters))
+    return np.stack([np.pad(one.samples, ((0, 0), (0, longest - len(one)))) for one in filters])

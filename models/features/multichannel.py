@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Int
 
 from ...audio import STFT, Clip, stft
+from .mixing import Mixing
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,17 +20,40 @@ class Layout:
         level: Its unit of amplitude within the model.
         gain: Each source's own signal is this many times its coefficients.
         delay: And this many samples earlier.
-        surviving: The share of the coefficients' error variance that reaches the waveform.
     """
 
     transform: STFT
     level: float
     gain: Float[np.ndarray, "sources"]
     delay: Int[np.ndarray, "sources"]
-    surviving: float
 
 
 @lru_cache(maxsize=2)  # a program runs several times on one clip
 def centred_stft(clip: Clip, size: int, hop: int, window: str) -> STFT:
     """A constant offset belongs to no source."""
     return stft(Clip(clip.samples - clip.samples.mean(axis=1, keepdims=True), clip.rate), size, hop, window)
+
+
+class Mixture(NamedTuple):
+    """A recording as the program sees it, in units of its own mean power.
+
+    Attributes:
+        coefficients: None for prior draws.
+        mixing: None if it is to be inferred.
+        floor: About the least that a source's variance can be.
+    """
+
+    coefficients: Complex[np.ndarray, "channels frequency frames"] | None
+    mixing: Mixing | None
+    noise: Float[np.ndarray, "frequency 1"]
+    floor: Float[np.ndarray, "frequency 1"]
+    layout: Layout
+
+    @property
+    def size(self) -> tuple[int, int, int]:
+        """Sources, frequencies and frames."""
+        return len(self.layout.gain), *self.layout.transform.values.shape[1:]  # type: ignore[return-value]
+
+    @property
+    def channels(self) -> int:
+        return len(self.layout.transform.values)

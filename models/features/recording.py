@@ -121,3 +121,18 @@ def known_noise_variance(noise_sd: Any, length: int) -> Float[np.ndarray, "*time
     if not np.all(np.isfinite(sd) & (sd > 0)):
         raise InputError("noise_sd must be positive and finite. Mark unusable samples as gaps instead.")
     return sd**2
+
+
+class Analysed(Clip):
+    """A piece of a recording that brings its features along.
+
+    A task reads a piece on the terms of the whole recording, and pads it to a size that is compiled already.
+    """
+
+    features: Any = None
+
+    @staticmethod
+    def of(clip: Clip, features: Any) -> "Analysed":
+        piece = Analysed(clip.samples, clip.rate, clip.mask)
+        piece.__dict__["features"] = features
+        return piece

@@ -1,13 +1,13 @@
 """A first look at a short stretch of sound: how its pitch glides, and where its partials lie."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use, and scipy.signal is slow
 import scipy.fft
 from jaxtyping import Bool, Float
 
-from ...audio.autoregression import quick_fill
+from ...audio.autoregression import interpolate
 
 _GLIDES = np.linspace(-0.12, 0.12, 25)  # relative change of pitch from the middle to the end
 # Centre in Hz and share of the variance of the wide bands that take whatever the partials leave
@@ -18,23 +18,34 @@ WIDE_BANDS = len(_WIDE)
 class Survey(NamedTuple):
     """Where `LocalGTF` centres its priors. The wide bands come last."""
 
-    frequency_hz: Any  # (bands,)
-    log_variance: Any  # (bands,), for a signal of unit variance
-    glide: Any
-    length: Any  # samples, before any padding
+    frequency_hz: Float[np.ndarray, "bands"]
+    log_variance: Float[np.ndarray, "bands"]  # for a signal of unit variance
+    glide: float
+    filled: Float[np.ndarray, "time"]  # the samples, with their gaps filled by an autoregression
+
+    def shapes(
+        self, mask: Bool[np.ndarray, "padded"], count: int
+    ) -> tuple[
+        Float[np.ndarray, "padded"], Float[np.ndarray, "count padded"], Float[np.ndarray, "count padded"]
+    ]:
+        """A ramp from −1 to 1 over the clip, the slowest cosines, and the same centred on the observed samples.
+
+        An envelope made of uncentred ones could sink where it is observed, and bulge in the gap.
+        """
+        position = np.minimum((np.arange(len(mask)) + 0.5) / len(self.filled), 1.0)
+        cosines = np.cos(np.pi * np.arange(1, count + 1)[:, None] * position)
+        return 2 * position - 1, cosines, cosines - cosines[:, mask].mean(axis=1, keepdims=True)
 
 
 def survey(
     samples: Float[np.ndarray, "time"], mask: Bool[np.ndarray, "time"], rate: int, partials: int
 ) -> Survey:
     """Undo each possible glide, keep the one that makes the spectrum sparsest, and take that spectrum's peaks."""
-    length = len(samples)
-    fine = scipy.signal.resample_poly(quick_fill(samples, mask, rate), 4, 1)
-    time, window, size = (
-        np.arange(length) - length / 2,
-        np.hanning(length),
-        scipy.fft.next_fast_len(3 * length),
-    )
+    length, filled = len(samples), interpolate(samples, mask, rate)
+    fine = scipy.signal.resample_poly(filled, 4, 1)
+    time = np.arange(length) - length / 2
+    window = np.hanning(length)
+    size = scipy.fft.next_fast_len(3 * length)
     warped = time + np.outer(_GLIDES, time**2 - length**2 / 4) / length
     steady = [
         np.interp(4 * np.interp(time, clock, time) + 2 * length, np.arange(4 * length), fine)
@@ -50,6 +61,4 @@ def survey(
     spare = partials - len(peaks)
     centres = [hz[peaks], np.linspace(0.1, 0.4, spare) * rate, np.minimum(_WIDE[:, 0], 0.4 * rate)]
     variances = [2 * (spectra[best, peaks] / window.sum()) ** 2 + 1e-9, np.full(spare, 1e-6), _WIDE[:, 1]]
-    return Survey(
-        np.concatenate(centres), np.log(np.concatenate(variances)), np.array(_GLIDES[best]), np.array(length)
-    )
+    return Survey(np.concatenate(centres), np.log(np.concatenate(variances)), _GLIDES[best], filled)

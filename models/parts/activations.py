@@ -32,6 +32,10 @@ class Layer(NamedTuple):
     mixing: Any  # (components, factors)
     spread: Any  # (factors, terms)
 
+    def sizes(self, factor: str = "factor") -> dict[str, int]:
+        """The dimensions of the innovations."""
+        return {factor: len(self.spread), "term": self.spread.shape[1]}
+
     def activations(
         self, innovations: Float[ArrayLike, "factors terms"], frames: int
     ) -> Float[Array, "components frames"]:
@@ -50,15 +54,6 @@ class Layer(NamedTuple):
         path = np.log((padded[:, :-2] + activations + padded[:, 2:]) / 3 + 1e-9) - self.mean[:, None]
         series = np.linalg.pinv(self.mixing) @ scipy.fft.dct(path, norm="ortho")[:, : self.spread.shape[1]]
         return series * self.spread / (self.spread**2 + 4)
-
-    def join(self, other: "Layer") -> "Layer":
-        """Both sets of atoms, with independent priors."""
-        return Layer(
-            np.hstack([self.atoms, other.atoms]),
-            np.append(self.mean, other.mean),
-            scipy.linalg.block_diag(self.mixing, other.mixing),
-            np.vstack([self.spread, other.spread]),
-        )
 
 
 def modulations(frames: int, frame_rate: float) -> Float[np.ndarray, "terms"]:
@@ -104,7 +99,13 @@ def trained_layer(dictionary: Dictionary, frames: Frames, count: int) -> Layer:
         [np.interp(bins, dictionary.frequency_hz, atom, right=0.0) for atom in dictionary.atoms.T], axis=1
     )
     # The same sound fills a smaller share of the bins at a higher rate.
-    return layer._replace(atoms=atoms * rate / dictionary.rate).join(_spare(dictionary, frames, hz))
+    spare = _spare(dictionary, frames, hz)
+    return Layer(
+        np.hstack([atoms * rate / dictionary.rate, spare.atoms]),
+        np.append(layer.mean, spare.mean),
+        scipy.linalg.block_diag(layer.mixing, spare.mixing),
+        np.vstack([layer.spread, spare.spread]),
+    )
 
 
 def _spare(dictionary: Dictionary, frames: Frames, hz: Float[np.ndarray, "terms"]) -> Layer:

@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jaxtyping import Float
@@ -29,17 +28,6 @@ class BankModel(MonoModel):
     frequency_hz: Range = (50.0, 6000.0)
     bandwidth_hz: Range = (15.0, 600.0)
     sharp: bool = False
-
-    def sample_bank(
-        self, rate: int, narrowest_hz: float = 0.0
-    ) -> tuple[Float[Array, "bands"], Float[Array, "bands"]]:
-        """The paper's ω and ψ. Call it inside the plate of bands."""
-        if self.bank == "learned":
-            frequency_hz = numpyro.sample("frequency_hz", self.frequency_prior(rate))
-            bandwidth_hz = numpyro.sample("bandwidth_hz", priors.log_normal(self.bandwidth_hz, narrowest_hz))
-        else:
-            frequency_hz, bandwidth_hz = self.fixed_bank(rate, narrowest_hz)
-        return priors.radians(frequency_hz, rate), priors.decay(bandwidth_hz, rate)
 
     def frequency_prior(self, rate: int) -> dist.TransformedDistribution:
         """Close to log-normal, but with no mass above half the rate."""

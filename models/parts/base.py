@@ -1,12 +1,10 @@
 """What the models of the zoo have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import numpyro
 
 from ...audio import Clip, InputError
 from ...audio.errors import finite_number, one_of
@@ -20,13 +18,15 @@ class Model(ABC):
 
     name: ClassVar[str] = "model"
     """What the command line and saved files call the model."""
-    methods: ClassVar[tuple[str, ...]] = ("nuts", "svi", "map")
-    """The methods of `fit` that apply; the first is the default."""
+    methods: ClassVar[tuple[str, ...]] = ("nuts", "svi", "map", "langevin")
+    """The methods of `fit` that apply; the first that can fit the program is the default."""
 
     presets: ClassVar[dict[str, dict[str, Any]]] = {}
     """Named sets of settings, for `preset`."""
     bulky: ClassVar[tuple[str, ...]] = ()
     """Sites that grow with the recording, and may be kept as moments and not as draws."""
+    held: ClassVar[tuple[str, ...]] = ()
+    """Discrete sites that the model's start places, and that methods which need gradients then hold still."""
     trained: ClassVar[dict[str, Any]] = {}
     """Settings that hold trained parameters, with their classes. A saved posterior gives each a group."""
     multichannel: ClassVar[bool] = False
@@ -105,10 +105,3 @@ class MonoModel(Model):
     def checked(self) -> dict[str, Any]:
         reference = None if self.reference_db is None else finite_number("reference_db", self.reference_db)
         return {"noise_db": checked_range("noise_db", self.noise_db), "reference_db": reference}
-
-
-def sample_array(name: str, prior: Any, shape: Sequence[int], dims: Sequence[str]) -> Any:
-    """A site of independent values, with named dimensions."""
-    return numpyro.sample(
-        name, prior.expand(list(shape)).to_event(len(shape)), infer={"event_dims": list(dims)}
-    )

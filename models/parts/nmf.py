@@ -4,19 +4,13 @@ from dataclasses import dataclass, field
 from math import log
 from typing import Any, ClassVar, Literal
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from jax import Array
-from jaxtyping import Float
 
 from ...audio import Clip, InputError
 from ...audio.errors import finite_number, one_of, whole_number
-from ..distributions.spectrogram import Spectrogram
-from ..features.frames import Frames, Scene, analyse
+from ..features.frames import Frames, Scene, framed
 from ..features.noise_spectrum import known_spectrum, quiet_spectrum
-from ..features.recording import constant, measure, mono_clip, waveform
+from ..features.recording import Analysed, measure, mono_clip, waveform
 from ..trained.dictionary import Dictionary
 from . import noise, priors
 from .activations import Layer, modulations, squared_exponential, trained_layer
@@ -35,22 +29,27 @@ class NMFModel(MonoModel):
 
     trained: ClassVar[dict[str, Any]] = {"dictionary": Dictionary}
 
-    def scene(
+    def analyse(
         self,
         clip: Any,
         noise_sd: Any = None,
         noise_spectrum: Any = None,
-        rate: int | None = None,
-        length: int | None = None,
+        rate: Any = None,
+        length: Any = None,
     ) -> Scene:
-        overlap = 2 if self.dictionary is None else self.dictionary.overlap
+        """The spectrogram of the program's clip, and what is known or guessed of its noise."""
+        if isinstance(clip, Analysed) and (frames := clip.features) is not None:
+            spectrum = known_spectrum(noise_sd, noise_spectrum, frames.transform.frequencies)
+            return Scene(clip, frames, frames.power, None if spectrum is None else spectrum / frames.level)
         if clip is None:
             empty = waveform(None, rate, length, self.reference_db)
             source, offset, level_db = Clip(np.zeros(len(empty.mask)), empty.rate), 0.0, empty.level_db
         else:
-            source = mono_clip(clip, rate)
+            clip = source = mono_clip(clip, rate)
             offset, level_db = measure(source) if self.reference_db is None else (0.0, self.reference_db)
-        transform, observed = analyse(source, offset, overlap)
+        transform, observed = framed(
+            source, offset, 2 if self.dictionary is None else self.dictionary.overlap
+        )
         if not observed.any():
             raise InputError("Every frame of the spectrogram has too many missing samples. Use a GTF model.")
         spectrum = known_spectrum(noise_sd, noise_spectrum, transform.frequencies)
@@ -61,21 +60,18 @@ class NMFModel(MonoModel):
             level = max(level - spectrum.mean(), 0.05 * level)
         frames = Frames(transform, observed, offset, level)
         return Scene(
-            frames, None if clip is None else frames.power, None if spectrum is None else spectrum / level
+            clip,
+            frames,
+            None if clip is None else frames.power,
+            None if spectrum is None else spectrum / level,
         )
 
     @property
     def guesses_noise(self) -> bool:
         return False
 
-    def observe(self, spectrogram: Spectrogram, scene: Scene) -> None:
-        """The likelihood. A prior draw also gets a waveform `y` to listen to."""
-        numpyro.sample("power", spectrogram, obs=scene.power, infer={"event_dims": ["frequency", "frame"]})
-        if scene.power is None:
-            numpyro.deterministic("y", spectrogram.sound(numpyro.prng_key()))
-
     def coordinates(self, estimate: dict[str, np.ndarray], clip: Clip) -> dict[str, np.ndarray]:
-        transform = self.scene(clip).frames.transform
+        transform = self.analyse(clip).frames.transform
         return super().coordinates(estimate, clip) | {
             "frequency": transform.frequencies,
             "frame": transform.times,
@@ -108,51 +104,22 @@ class TemporalModel(NMFModel):
     def guesses_noise(self) -> bool:
         return self.noise == "coloured"
 
-    def layer(self, frames: Frames, count: int) -> Layer:
-        """The activations' prior over `count` frames. Its atoms are None unless they were trained."""
+    def layer(self, scene: Scene) -> Layer:
+        """The activations' prior. Its atoms are None unless they were trained."""
         if self.dictionary is not None:
-            return trained_layer(self.dictionary, frames, count)
+            return trained_layer(self.dictionary, scene.frames, scene.size[1])
         mean, sd = (NEPERS * part for part in priors.moments(self.activation_db))
-        hz = modulations(count, frames.frame_rate)
-        density = squared_exponential(hz, np.full(self.components, sd), self.time_constant_s)
-        return Layer(
-            None,
-            np.full(self.components, mean),
-            np.eye(self.components),
-            np.sqrt(density * frames.frame_rate),
+        rate = scene.frames.frame_rate
+        density = squared_exponential(
+            modulations(scene.size[1], rate), np.full(self.components, sd), self.time_constant_s
         )
+        return Layer(None, np.full(self.components, mean), np.eye(self.components), np.sqrt(density * rate))
 
-    def noise_layer(self, scene: Scene, count: int) -> Layer:
+    def noise_layer(self, scene: Scene) -> Layer:
         """The prior of coloured noise."""
         hz = scene.frames.transform.frequencies
         spectrum = 10 ** (np.mean(self.noise_db) / 10) if scene.noise is None else scene.noise
-        return noise.drifting(np.broadcast_to(spectrum, hz.shape), hz, count, scene.frames.frame_rate)
-
-    def sample_variances(self, scene: Scene, features: int, feature: str) -> Float[Array, "features frames"]:
-        """The paper's W H (eqs. 22 and 24), over frequency bins or bands."""
-        layer = self.layer(scene.frames, scene.frame_count)
-        atoms = layer.atoms
-        if atoms is None:
-            prior = priors.normal(self.atom_db).expand([features, self.components]).to_event(2)
-            atoms = priors.power(
-                numpyro.sample("atom_db", prior, infer={"event_dims": [feature, "component"]})
-            )
-        activations = layer.activations(_innovations("innovations", layer, "factor"), scene.frame_count)
-        with numpyro.plate("component", len(activations), dim=-2), numpyro.plate("frame", scene.frame_count):
-            return atoms @ numpyro.deterministic("activations", activations)
-
-    def sample_noise(self, scene: Scene) -> Float[Array, "#frequency #frames"]:
-        if self.noise == "coloured":
-            layer = self.noise_layer(scene, scene.frame_count)
-            return layer.atoms @ layer.activations(
-                _innovations("noise_innovations", layer, "noise_factor"), scene.frame_count
-            )
-        if scene.noise is not None:
-            return constant(scene.noise)[:, None]
-        level_db = constant(10 * np.log10(scene.frames.level))
-        return priors.power(
-            numpyro.sample("noise_db", priors.normal(self.noise_db, level_db)) - level_db
-        ).reshape(1, 1)
+        return noise.drifting(np.broadcast_to(spectrum, hz.shape), hz, scene.size[1], scene.frames.frame_rate)
 
     def checked(self) -> dict[str, Any]:
         one_of("noise", self.noise, ("white", "coloured"))
@@ -161,8 +128,3 @@ class TemporalModel(NMFModel):
             "activation_db": priors.checked_range("activation_db", self.activation_db),
             "time_constant_s": finite_number("time_constant_s", self.time_constant_s, above=0),
         }
-
-
-def _innovations(name: str, layer: Layer, factor: str) -> Float[Array, "factors terms"]:
-    standard = dist.Normal(jnp.zeros(layer.spread.shape)).to_event(2)
-    return numpyro.sample(name, standard, infer={"event_dims": [factor, "term"]})

@@ -1,6 +1,8 @@
-"""The prior of coloured noise that drifts around a known or guessed spectrum."""
+"""Noise that changes: a level that moves between knots, or a spectrum that drifts."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from .activations import Layer, bumps, modulations, squared_exponential
@@ -24,3 +26,12 @@ def drifting(
     spread = np.sqrt(np.vstack([np.tile(own, (_BANDS, 1)), shared]) * frame_rate)
     mixing = np.hstack([np.eye(_BANDS), np.ones((_BANDS, 1))])
     return Layer(spectrum[:, None] * bumps(hz, centres), np.zeros(_BANDS), mixing, spread)
+
+
+def between_knots(values: Float[Array, "*knots"], length: int) -> Float[Array, "*time"]:
+    """Straight lines between values at evenly spaced times. One number stays one number."""
+    if not jnp.ndim(values):
+        return values
+    position = np.linspace(0, len(values) - 1, length)
+    left = np.minimum(position.astype(int), len(values) - 2)
+    return values[left] + (position - left) * jnp.diff(values)[left]

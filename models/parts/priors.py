@@ -1,4 +1,4 @@
-"""Priors stated as a plausible range, and the conversions from Hz and dB."""
+"""Priors stated as a plausible range or over named dimensions, and the conversions from Hz and dB."""
 
 from math import isfinite, log
 from typing import Any
@@ -13,6 +13,22 @@ from ...audio import InputError
 
 Range = tuple[float, float]
 """The central 95% of a prior."""
+
+
+class _Named(dist.Independent):
+    pytree_aux_fields = ("dims",)  # type: ignore[assignment]
+    dims: tuple[str, ...]
+
+
+def over(prior: dist.Distribution, **sizes: int) -> dist.Distribution:
+    """Independent copies of a prior, as one array whose dimensions have these names and sizes.
+
+    This is `prior.expand(sizes).to_event(...)`, with names for ArviZ. The last may be the prior's own.
+    """
+    batch = tuple(sizes.values())[: len(sizes) - prior.event_dim]
+    array = _Named(prior.expand(batch), len(batch))
+    array.dims = tuple(sizes)
+    return array
 
 
 def checked_range(name: str, value: Any, positive: bool = False) -> Range:

@@ -18,6 +18,9 @@ PITCHES = 128
 TILT_DB, RIPPLE_DB = 3.0, 3.0
 """Another specimen, player or microphone changes the slope of the spectrum by about so much an octave,
 and each band by so much. No one collection of notes shows this, so it is added to what was learned."""
+_Moments = tuple[
+    Float[np.ndarray, "pitches instruments bands"], Float[np.ndarray, "pitches instruments bands bands"]
+]
 _DIMS = {
     "centre": ("instrument", "pitch", "step"),
     "spread": ("instrument", "pitch", "step"),
@@ -60,17 +63,20 @@ class Instruments:
         return Instruments.load(Path(__file__).with_name("instruments.nc"))
 
     @cached_property
-    def moments(
-        self,
-    ) -> tuple[
-        Float[np.ndarray, "pitches instruments bands"], Float[np.ndarray, "pitches instruments bands bands"]
-    ]:
-        """Of the bands' levels, up to a constant added to all."""
-        steps, octaves = len(self.slopes), np.log2(CENTRES)
+    def learned_moments(self) -> _Moments:
+        steps = len(self.slopes)
         levels = np.vstack([np.zeros(steps), np.cumsum(np.linalg.inv(np.eye(steps) - self.slopes), axis=0)])
-        covariance = (levels * self.spread[:, :, None]) @ levels.T
-        covariance += TILT_DB**2 * np.outer(octaves, octaves) + RIPPLE_DB**2 * np.eye(steps + 1)
-        return (self.centre @ levels.T).swapaxes(0, 1), covariance.swapaxes(0, 1)
+        return (self.centre @ levels.T).swapaxes(0, 1), (
+            (levels * self.spread[:, :, None]) @ levels.T
+        ).swapaxes(0, 1)
+
+    @cached_property
+    def moments(self) -> _Moments:
+        """Of the bands' levels, up to a constant added to all."""
+        (mean, covariance), octaves = self.learned_moments, np.log2(CENTRES)
+        return mean, covariance + TILT_DB**2 * np.outer(octaves, octaves) + RIPPLE_DB**2 * np.eye(
+            len(octaves)
+        )
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file, whole or not at all."""

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 import xarray as xr
-from audiobayes.audio import Clip, InputError, load, resample, save
+from audiobayes.audio import Clip, InputError, example, load, resample, save
 from audiobayes.cli import main
 from audiobayes.evaluation import explore
 from audiobayes.evaluation.measures import baselines
 from audiobayes.evaluation.papers import deformation_checks, voices
+from audiobayes.models import Deformation
 from audiobayes.tasks import decompose
 
 PITCH = np.linspace(150, 210, 16000)
@@ -92,3 +93,9 @@ def test_a_click_selects_the_voice_under_it():
 def test_bad_input_names_its_cause(found, call, cause):
     with pytest.raises(InputError, match=cause):
         call(found)
+
+
+def test_the_limit_on_errors_round_holes_can_be_switched_off():
+    clip, box = example("speech").cut(0.1, 0.6), [(0.3, 0.35, 500, 1400)]
+    tuned, plain = (decompose(clip, box, model=Deformation(), corrections=one) for one in (True, False))
+    assert 1 < plain.level_sd.sum() / tuned.level_sd.sum() < 2

@@ -1,11 +1,13 @@
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from audiobayes.audio import Clip, InputError, example, resample
 from audiobayes.evaluation import coverage, pesq, snr
 from audiobayes.evaluation.measures import baselines
 from audiobayes.evaluation.papers import trials
-from audiobayes.models import GTF, GTFTNMF, ISNMF, ISTNMF, LocalGTF
+from audiobayes.models import GTF, GTFTNMF, ISNMF, ISTNMF, Dictionary, LocalGTF
 from audiobayes.tasks import denoise, train_speech
+from edits import Tilted, edited, moved
 from scipy.signal import lfilter
 
 SPEECH = example("speech").cut(0.1, 1.0)
@@ -96,3 +98,31 @@ def test_bad_training_sets_are_named():
         train_speech([SPEECH])
     with pytest.raises(InputError, match="hush is silent"):
         train_speech([Clip(np.zeros(32000), 16000, name="hush")])
+
+
+DEFAULT = ISTNMF(dictionary=Dictionary.speech())
+
+
+@pytest.mark.filterwarnings("ignore:.* by langevin")
+def test_the_default_runs_its_program_and_can_keep_the_posterior(clean, noisy):
+    plain, kept = (denoise(noisy, noise_sd=0.15, keep_posteriors=keep) for keep in (False, True))
+    (posterior,) = kept.posteriors
+    assert (plain.posteriors, posterior.method, posterior.approximate) == ((), "langevin", True)
+    np.testing.assert_array_equal(posterior.signal.mean, kept.mean)
+    assert snr(clean, kept) == pytest.approx(snr(clean, plain), abs=0.3)
+    np.testing.assert_array_equal(denoise(noisy, noise_sd=0.15, model=edited(DEFAULT)).mean, plain.mean)
+    # A prior that forbids the activations to move, and a likelihood that says nothing
+    for model in (
+        edited(DEFAULT, "innovations", lambda _: dist.Normal(0, 1e-3)),
+        edited(DEFAULT, "power", scale=1e-9),
+    ):
+        assert snr(clean, denoise(noisy, noise_sd=0.15, model=model)) < snr(clean, plain) - 3
+
+
+def test_an_edit_that_a_task_cannot_follow_is_named():
+    with pytest.raises(InputError, match="observes 'power' as Tilted"):
+        denoise(NOISY, model=edited(DEFAULT, "power", Tilted))
+    with pytest.raises(InputError, match=r"the site 'atom_db' .* will work: map"):
+        train_speech([example("speech")], edited(ISTNMF(2), "atom_db", moved), "em")
+    with pytest.raises(InputError, match="up to 33 s"):
+        denoise(Clip(np.resize(NOISY.samples, 40 * 16000), 16000), keep_posteriors=True)

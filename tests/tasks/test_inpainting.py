@@ -1,10 +1,12 @@
 import numpy as np
+import numpyro.distributions as dist
 import pytest
-from audiobayes.audio import Clip, InputError, example
+from audiobayes.audio import Clip, InputError, example, resample
 from audiobayes.evaluation import coverage, snr
 from audiobayes.evaluation.measures import baselines
-from audiobayes.models import GTF, GTFTNMF, ISNMF, ISTNMF
+from audiobayes.models import GTF, GTFTNMF, ISNMF, ISTNMF, LocalGTF
 from audiobayes.tasks import inpaint
+from edits import edited
 
 SPEECH = example("speech")
 GAPS = [(start, start + 0.012) for start in (0.45, 0.76, 1.41, 1.71, 2.2)]
@@ -40,3 +42,25 @@ def test_any_model_of_the_family(model, clean):
 def test_a_gap_outside_the_clip_is_named():
     with pytest.raises(InputError, match="from 450 s"):
         inpaint(SPEECH, [(450, 460)])
+
+
+def test_the_corrections_can_be_switched_off():
+    tuned, plain = (inpaint(SPEECH, GAPS[:1], corrections=one) for one in (True, False))
+    np.testing.assert_allclose(tuned.sd, 1.3 * plain.sd)
+    assert 0 < np.abs(tuned.mean - plain.mean).max() < 3 * tuned.sd.max()
+
+
+@pytest.mark.filterwarnings("ignore:.* by (langevin|map)")
+def test_an_edited_prior_is_followed_and_the_posterior_kept(clean):
+    holed, loud = (
+        resample(clean, 4000).with_gaps([(0.06, 0.064)]),
+        edited(LocalGTF(2), "noise", lambda _: dist.Normal(5, 0.01)),
+    )
+    signal, kept = (
+        inpaint(holed, model=loud),
+        inpaint(holed, model=loud, corrections=False, keep_posteriors=True),
+    )
+    (posterior,) = kept.posteriors
+    assert posterior.estimate["noise"] == pytest.approx(5, abs=0.05)
+    np.testing.assert_array_equal(posterior.signal.mean[~posterior.data.mask], kept.mean[~holed.mask])
+    assert signal.sd[~holed.mask].min() > holed.samples.std() / 2

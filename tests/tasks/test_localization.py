@@ -1,12 +1,16 @@
 import json
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from audiobayes.audio import HRTF, Clip, InputError, example, load, resample, save
 from audiobayes.cli import main
 from audiobayes.evaluation import snr
 from audiobayes.evaluation.measures import baselines
-from audiobayes.tasks import localization, localize
+from audiobayes.inference import fit
+from audiobayes.models import BinauralMixture, SpicMap
+from audiobayes.tasks import localization, localize, pieces
+from edits import edited
 
 PLACES = [(50, 20), (-30, -10)]
 IMAGES = np.array(
@@ -65,3 +69,21 @@ def test_directions_that_sound_alike_share_the_probability():
 def test_bad_input_names_its_cause(clip, cause):
     with pytest.raises(InputError, match=cause):
         localize(clip, 2)
+
+
+@pytest.mark.filterwarnings("ignore:The map fits")
+def test_without_corrections_the_sources_are_the_fits_and_an_edited_prior_is_followed():
+    spic, clip = SpicMap.kemar(), MIX.cut(0, 0.6)
+    model = BinauralMixture(
+        2, map=spic.select(np.isin(spic.directions[:, 1], (20, -10)) & (spic.directions[:, 0] % 10 == 0))
+    )
+    plain, sources = (
+        localize(clip, model=model, corrections=False),
+        fit(model, pieces.padded(clip), "em").sources,
+    )
+    assert list(zip(plain.azimuth, plain.elevation, strict=True)) == PLACES
+    assert any(np.allclose(plain.images[0].mean, one.mean[:, : len(clip)]) for one in sources.images)
+    assert not np.allclose(plain.images[0].mean, localize(clip, model=model).images[0].mean)
+    allowed = model.map.directions[:, 0] < 0
+    right = dist.Categorical(allowed / allowed.sum())
+    assert np.all(localize(clip, model=edited(model, "position", lambda _: right)).azimuth < 0)

@@ -10,7 +10,8 @@ from audiobayes.cli import main
 from audiobayes.evaluation import calibrate
 from audiobayes.inference.kernels.timbre import missing_features
 from audiobayes.models import Instruments, Timbre
-from audiobayes.tasks import recognize
+from audiobayes.tasks import recognize, train_instruments
+from edits import edited
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
@@ -115,3 +116,13 @@ def test_names_and_numbers_agree(pitch):
 def test_bad_input_names_its_cause(clip, pitches, cause):
     with pytest.raises(InputError, match=cause):
         recognize(clip, pitches)
+
+
+def test_corrections_can_be_switched_off_and_an_edited_likelihood_is_refused():
+    tuned, plain = (recognize(example("flute"), [81], corrections=one).probabilities for one in (True, False))
+    assert not np.allclose(tuned, plain, atol=1e-3)
+    notes = [("flute", "A5", example("flute")), ("piano", "E4", example("piano"))] * 2
+    thrice, once = (train_instruments(notes, corrections=one) for one in (True, False))
+    assert once.spread.mean() > thrice.spread.mean()
+    with pytest.raises(InputError, match="the site 'differences' has its density scaled"):
+        train_instruments(notes, edited(Timbre(), "differences", scale=0.5))

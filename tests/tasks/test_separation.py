@@ -1,14 +1,18 @@
 import json
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+import small
 import xarray as xr
 from audiobayes.audio import Clip, InputError, load, save
 from audiobayes.cli import main
 from audiobayes.evaluation import coverage, sdr, sir, snr
 from audiobayes.evaluation.papers.mixtures import mixtures
+from audiobayes.inference import fit
 from audiobayes.models import LocalGaussian
 from audiobayes.tasks import pieces, separate, separation
+from edits import edited
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -114,3 +118,18 @@ def test_a_silent_or_single_reference_gives_nan():
 def test_a_clip_of_exactly_an_excerpts_length_is_its_own_excerpt():
     clip = Clip(np.random.default_rng(0).normal(size=(2, 160_000)), 16000)
     assert pieces.excerpt(clip, 10.0) is clip
+
+
+@pytest.mark.filterwarnings("ignore:.* by svi")
+def test_corrections_belong_to_the_task_and_an_edited_program_gets_a_method_that_can_fit_it():
+    clip, model = small.STEREO, LocalGaussian(pan=(10, 45, 80), variances="independent")
+    tuned, plain = (separate(clip, model=model, corrections=one).signals[0] for one in (True, False))
+    fitted = fit(model, pieces.padded(clip), "em").sources.signals[0]
+    np.testing.assert_allclose(plain.sd, fitted.sd[: len(clip)])
+    np.testing.assert_allclose(tuned.sd**2, 0.75 * plain.sd**2)
+    hushed = edited(
+        model, "variance", lambda _: dist.LogNormal(np.array([-30.0, 0.0, 0.0])[:, None, None], 0.1)
+    )
+    assert np.abs(separate(clip, model=hushed).signals[0].mean).max() < 0.01 * np.abs(plain.mean).max()
+    with pytest.raises(InputError, match=r"the site 'variance' is LogNormal.* will work: nuts, svi"):
+        separate(clip, model=hushed, method="em")

@@ -1,79 +1,138 @@
 """The kernels of `BinauralMixture` as methods of `fit`."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 
-from ....audio import InputError
 from ....models import BinauralMixture
-from ....models.binaural import Ears
+from ....models.distributions.cue_mixture import CueMixture, Talkers
+from ....models.features.cues import Ears
 from ...core.hooks import Sweeper, ascend, start, sweeper
-from ...core.program import Program, Values
-from ...core.result import Options, Result
+from ...core.program import Values
+from ...core.reading import Reading, read
+from ...core.result import Options, Result, point
 from ...core.target import Start
 from . import paper, updates
-from .search import search
+from .search import Search, search
 from .updates import Problem
 
 STEPS = 10
-MISMATCH = (
-    "The map fits this recording loosely, as one of another head or room would. Trust left and right only."
-)
 
 
-def climb(scene: Ears, init: Values, steps: int = STEPS) -> tuple[Values, list[float]]:
-    """Search, then EM."""
-    problem, trace = Problem.of(scene), []
-    position = init["position"] if "position" in init else search(scene).position
-    values = {**updates.first_values(problem, position), **init}
-    for _ in range(steps + 1):  # the last only measures
-        final = values
-        values, objective = updates.em_step(problem, values)
-        trace.append(float(objective))
-    return jax.device_get(final), trace
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """`ears` has the program's own priors, and `known` its positions if they are no latent site."""
+
+    ears: Ears
+    problem: Problem
+    known: Values
+
+    @cached_property
+    def search(self) -> Search:
+        return search(self.ears)
+
+    def climb(self, init: Values, steps: int = STEPS) -> tuple[dict[str, Any], list[float]]:
+        """Search, then EM."""
+        given, trace = {**init, **self.known}, []
+        position = given.get("position")
+        values = updates.first_values(self.problem, self.search.position if position is None else position)
+        values = {name: given.get(name, value) for name, value in values.items()}
+        for _ in range(steps + 1):  # the last only measures
+            final = values
+            values, objective = updates.em_step(self.problem, values)
+            trace.append(float(objective))
+        return jax.device_get(final), trace
+
+
+@read.register
+def _(model: BinauralMixture, reading: Reading) -> Setup:
+    ears = model.analyse(*reading.program.arguments, **reading.program.inputs)
+    size, robust = (model.sources, len(ears.significant)), model.likelihood == "robust"
+    weights, chances = (size[1], size[0] + robust), ears.position_prior
+    known = {} if model.directions is None else {"position": chances.argmax(axis=1)}
+    if not known:
+        found = reading.parameter("position", "probs", chances)
+        chances = np.broadcast_to(found, chances.shape) if found.shape[-1:] == chances.shape[-1:] else chances
+        reading.latent("position", dist.Categorical(chances), size[:1])
+    priors = {
+        "weight": (dist.Dirichlet, weights, {"concentration": np.full(weights, 2.0)}),
+        "level_variance": (dist.InverseGamma, size, {"concentration": 3.0, "rate": 3 * ears.typical[0]}),
+        "phase_precision": (dist.Gamma, size, {"concentration": 3.0, "rate": 3 * ears.typical[1]}),
+    }
+    (concentration,), *spreads = (
+        reading.prior(name, one, shape, **usual) for name, (one, shape, usual) in priors.items()
+    )
+    if not robust:  # the paper's EM maximises the likelihood alone, so it can follow no other prior
+        reading.refuse("cues", "has the paper's likelihood", "gibbs")
+        for name, (family, shape, usual) in priors.items():
+            reading.latent(name, family(**usual), shape)
+
+    def likelihood(values: Values) -> CueMixture:
+        talkers = Talkers(
+            values["weight"],
+            ears.table[0],
+            ears.table[1],
+            values["level_variance"],
+            values["phase_precision"],
+        )
+        return CueMixture(talkers.at({**values, **known}["position"]), ears.significant, ears.layout)  # type: ignore[arg-type]
+
+    reading.observed("cues", likelihood, ears.cues)
+    shape, scale = np.array([[np.broadcast_to(one, size) for one in prior] for prior in spreads]).swapaxes(
+        0, 1
+    )
+    level, phase = ears.table[:2].astype(float)
+    features = np.stack([level, level**2, np.cos(phase), np.sin(phase)], axis=1)
+    with np.errstate(divide="ignore"):
+        parts = (features, shape, scale, np.broadcast_to(concentration, weights), np.log(chances))
+    problem = jax.device_put(Problem(ears.cues, ears.significant, *parts))  # type: ignore[arg-type]
+    return Setup(
+        replace(ears, position_prior=chances, typical=np.mean(scale / shape, axis=1)), problem, known
+    )
 
 
 @ascend.register
 def _(
-    model: BinauralMixture, program: Program, method: str, init: Values, key: Array, options: Options
+    model: BinauralMixture, reading: Reading, method: str, init: Values, key: Array, options: Options
 ) -> Result:
-    scene = model.scene(*program.arguments, **program.inputs)
     if model.likelihood == "paper":
-        values, trace = paper.run(Problem.of(scene), init, key, options.steps)
+        values, trace = paper.run(reading.problem.problem, init, key, options.steps)
     else:
-        values, trace = climb(scene, init, options.steps or STEPS)  # type: ignore[assignment]
-    point = {name: np.asarray(value)[None, None] for name, value in values.items()}
-    return Result("point", point, objective=np.array(trace))
-
-
-def _robust_only(model: BinauralMixture) -> None:
-    if model.likelihood == "paper":
-        raise InputError(
-            'The paper\'s likelihood is fitted by its own "em" alone. Use that, or the robust one.'
-        )
+        values, trace = reading.problem.climb(init, options.steps or STEPS)
+    return Result("point", point(values), objective=np.array(trace))
 
 
 @sweeper.register
-def _(model: BinauralMixture, *arguments: Any, **inputs: Any) -> Sweeper:
-    _robust_only(model)
-    scene = model.scene(*arguments, **inputs)
-    problem, first = Problem.of(scene), {} if scene.cues is None else climb(scene, {})[0]
+def _(model: BinauralMixture, reading: Reading) -> Sweeper:
+    setup: Setup = reading.problem
+    first = {} if setup.ears.cues is None else setup.climb({})[0]
 
     def sweep(values: Values, observed: Values, key: Array) -> Values:
-        return updates.sweep(problem._replace(cues=observed["cues"]), values, key)
+        """Given the assignments and the positions the other sites are independent, so any may be held afterwards."""
+        return updates.sweep(setup.problem._replace(cues=observed["cues"]), {**values, **setup.known}, key)
 
-    return Sweeper(lambda _: first, sweep, {"cues": scene.cues})
+    latent = {name: value for name, value in first.items() if name not in setup.known}
+    return Sweeper(lambda _: latent, sweep, {"cues": setup.ears.cues})
 
 
 @start.register
-def _(model: BinauralMixture, data: Any, inputs: Values, init: Values) -> Start:
-    """The positions that this finds are held, and only the rest is left to NUTS or SVI."""
-    _robust_only(model)
-    scene = model.scene(data, **inputs)
-    values = dict(climb(scene, init)[0])
-    counts = values["weight"] * scene.significant.sum(axis=1, keepdims=True)
-    spread = updates.PRIOR_SHAPE + counts[:, :-1].T / 4
-    precision = {"weight": 1 + counts[:, :-1] / 4, "level_variance": spread, "phase_precision": spread}
-    return Start(values, np.concatenate([precision[name].ravel() for name in values if name in precision]))
+def _(model: BinauralMixture, reading: Reading, init: Values) -> Start:
+    """The positions that this finds are held, and only the rest is left to gradients."""
+    setup: Setup = reading.problem
+    if model.likelihood == "paper":
+        return Start(
+            jax.device_get(paper.run(setup.problem, init, jax.random.key(0), None)[0]) | dict(init),
+            None,
+            reading.touched,
+        )
+    values = setup.climb(init)[0]
+    counts = (values["weight"] * setup.ears.significant.sum(axis=1, keepdims=True))[:, :-1] / 4
+    level, phase = np.asarray(setup.problem.shape) + counts.T
+    return Start(
+        values, {"weight": 1 + counts, "level_variance": level, "phase_precision": phase}, reading.touched
+    )

@@ -1,6 +1,5 @@
 """Placing sources on a map by search, with the assignments summed out and the scatter held fixed."""
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +10,7 @@ from jaxtyping import Float, Int
 from scipy.ndimage import uniform_filter1d
 from scipy.special import softmax
 
-from ....models.binaural import Ears
-from ....models.features.cues import DECIBELS, wrap
+from ....models.features.cues import DECIBELS, Ears, wrap
 
 _BINS = 4000
 _OUTLIER = -3.0  # the score of a bin that no source suits
@@ -57,22 +55,21 @@ class Search(NamedTuple):
         return np.array(found)
 
 
-@lru_cache(maxsize=1)
-def search(scene: Ears) -> Search:
+def search(ears: Ears) -> Search:
     """First as if the map were exact, and if that fits poorly, again with wide tolerances."""
-    assert scene.cues is not None
-    frequency, frame, count = _telling_bins(scene)
-    noise = np.outer([4 * DECIBELS**2, 1], 10 ** (-scene.clearance[frequency, frame] / 10))
+    assert ears.cues is not None
+    frequency, frame, count = _telling_bins(ears)
+    noise = np.outer([4 * DECIBELS**2, 1], 10 ** (-ears.clearance[frequency, frame] / 10))
     with np.errstate(divide="ignore"):
-        log_prior = np.log(scene.position_prior)
+        log_prior = np.log(ears.position_prior)
 
-    cues = scene.cues[:, frequency, frame]
+    cues = ears.cues[:, frequency, frame]
 
     def attempt(spare: Any) -> Search:
         parts = (
-            scene.table[:2],
+            ears.table[:2],
             cues,
-            scene.typical[:, frequency] + noise + spare,
+            ears.typical[:, frequency] + noise + spare,
         )
         table = np.asarray(_scores(*(part.astype(np.float32) for part in parts), frequency))[:, :count]
         return Search(table, log_prior, _place(table, log_prior), True, frame[:count])
@@ -82,14 +79,14 @@ def search(scene: Ears) -> Search:
     return found if score > _TIGHT else attempt(_MISMATCH[:, None])._replace(matched=bool(score > _MATCHED))
 
 
-def _telling_bins(scene: Ears) -> tuple[Int[np.ndarray, "points"], Int[np.ndarray, "points"], int]:
+def _telling_bins(ears: Ears) -> tuple[Int[np.ndarray, "points"], Int[np.ndarray, "points"], int]:
     """Clear bins that are on the rise, and so hold little echo, and whose phase agrees with their neighbours'."""
-    assert scene.cues is not None
-    rise = scene.clearance - np.pad(scene.clearance, ((0, 0), (2, 0)), "edge")[:, :-2]
-    agreement = np.abs(uniform_filter1d(np.exp(1j * scene.cues[1]), 7, axis=0))
-    merit = np.minimum(scene.clearance, 20) + np.clip(rise, -20, 20) - DECIBELS * np.log(1.003 - agreement)
-    count = min(_BINS, int(scene.significant.sum()))
-    best = np.sort(np.argsort(np.where(scene.significant, -merit, np.inf), axis=None)[:count])
+    assert ears.cues is not None
+    rise = ears.clearance - np.pad(ears.clearance, ((0, 0), (2, 0)), "edge")[:, :-2]
+    agreement = np.abs(uniform_filter1d(np.exp(1j * ears.cues[1]), 7, axis=0))
+    merit = np.minimum(ears.clearance, 20) + np.clip(rise, -20, 20) - DECIBELS * np.log(1.003 - agreement)
+    count = min(_BINS, int(ears.significant.sum()))
+    best = np.sort(np.argsort(np.where(ears.significant, -merit, np.inf), axis=None)[:count])
     return *np.unravel_index(np.resize(best, _BINS), merit.shape), count  # type: ignore[return-value]
 
 

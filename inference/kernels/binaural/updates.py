@@ -1,7 +1,6 @@
 """Gibbs and EM for `BinauralMixture`, as pure functions. Given the assignments, a few sums say everything."""
 
 from itertools import accumulate
-from math import lgamma
 from typing import NamedTuple
 
 import jax
@@ -11,29 +10,24 @@ from jax import Array, lax
 from jax.scipy.special import i0e, i1e
 from jaxtyping import ArrayLike, Bool, Float
 
-from ....models.binaural import PRIOR_SHAPE, WEIGHT_PRIOR, Ears
 from ....models.distributions.cue_mixture import SHARPNESS, Talkers, assign
 from ...core import gamma
 from ...core.program import Values
 
 
 class Problem(NamedTuple):
-    """`features` holds the map's level, its square, and the cosine and sine of its phase."""
+    """`features` holds the map's level, its square, and the cosine and sine of its phase. The rest are priors.
+
+    `shape` and `scale` are of the gamma priors on the precisions of level and of phase.
+    """
 
     cues: Float[Array, "2 frequency frames"]
     significant: Bool[Array, "frequency frames"]
     features: Float[Array, "positions 4 frequency"]
-    scale: Float[Array, "2 frequency"]
+    shape: Float[Array, "2 sources frequency"]
+    scale: Float[Array, "2 sources frequency"]
+    concentration: Float[Array, "frequency parts"]
     log_prior: Float[Array, "sources positions"]
-
-    @staticmethod
-    def of(scene: Ears) -> "Problem":
-        level, phase = scene.table[:2].astype(float)
-        features = np.stack([level, level**2, np.cos(phase), np.sin(phase)], axis=1)
-        with np.errstate(divide="ignore"):
-            log_prior = np.log(scene.position_prior)
-        parts = (scene.cues, scene.significant, features, PRIOR_SHAPE * scene.typical, log_prior)
-        return jax.device_put(Problem(*parts))  # type: ignore[arg-type]
 
     def talkers(self, values: Values) -> Talkers:
         level, _, cosine, sine = jnp.moveaxis(self.features[values["position"]], 1, 0)
@@ -89,7 +83,7 @@ class Sums(NamedTuple):
     def parts(self, problem: Problem) -> Float[Array, "frequency parts"]:
         """The Dirichlet posterior of the weights."""
         own = self.bins.sum(axis=1)
-        return WEIGHT_PRIOR + jnp.vstack([own, problem.significant.sum(axis=1) - own.sum(axis=0)]).T
+        return problem.concentration + jnp.vstack([own, problem.significant.sum(axis=1) - own.sum(axis=0)]).T
 
 
 def position_scores(problem: Problem, sums: Sums, values: Values) -> Float[Array, "sources positions"]:
@@ -107,11 +101,11 @@ def sweep(problem: Problem, values: Values, key: Array) -> Values:
     sums = Sums.of(problem, chosen.reshape(shares.shape).astype(shares.dtype))
 
     position = jax.random.categorical(keys[1], position_scores(problem, sums, values))
-    shape, (level_rate, phase_rate) = PRIOR_SHAPE + sums.bins.sum(axis=1) / 2, sums.rates(problem, position)
-    tight = gamma.redraw(keys[2], shape, level_rate, 1 / values["level_variance"])
+    shape, (level_rate, phase_rate) = problem.shape + sums.bins.sum(axis=1) / 2, sums.rates(problem, position)
+    tight = gamma.redraw(keys[2], shape[0], level_rate, 1 / values["level_variance"])
     # The gamma would be exact for normal errors. A Metropolis step corrects it to von Mises.
     old = values["phase_precision"]
-    trial = gamma.redraw(keys[3], shape, phase_rate, old)
+    trial = gamma.redraw(keys[3], shape[1], phase_rate, old)
     accepted = jnp.log(jax.random.uniform(keys[4], old.shape)) < _excess(sums, trial) - _excess(sums, old)
     # Weights with a fresh total are independent gammas, whose step keeps the Dirichlet invariant.
     total_key, weight_key = jax.random.split(keys[5])
@@ -145,37 +139,32 @@ def em_step(problem: Problem, values: Values) -> tuple[Values, Float[Array, ""]]
         slope = jnp.sum(
             sums.bins * SHARPNESS[:, None] * (1 - i1e(concentration) / i0e(concentration)), axis=1
         )
-        rising = PRIOR_SHAPE / middle + slope > phase_rate
+        rising = problem.shape[1] / middle + slope > phase_rate
         return jnp.where(rising, middle, bounds[0]), jnp.where(rising, bounds[1], middle)
 
-    bounds = (PRIOR_SHAPE / phase_rate, (PRIOR_SHAPE + sums.bins.sum(axis=1)) / phase_rate)
+    bounds = (problem.shape[1] / phase_rate, (problem.shape[1] + sums.bins.sum(axis=1)) / phase_rate)
     found = {
         "position": position,
         "weight": parts / parts.sum(axis=1, keepdims=True),
-        "level_variance": level_rate / (PRIOR_SHAPE + sums.bins.sum(axis=1) / 2),
+        "level_variance": level_rate / (problem.shape[0] + sums.bins.sum(axis=1) / 2),
         "phase_precision": lax.fori_loop(0, 20, halve, bounds)[0],
     }
     return found, jnp.sum(problem.significant * density) + _log_prior(problem, values)
 
 
 def _log_prior(problem: Problem, values: Values) -> Float[Array, ""]:
-    scaled = problem.scale[:, None] * jnp.stack([1 / values["level_variance"], values["phase_precision"]])
-    spreads = jnp.sum(PRIOR_SHAPE * jnp.log(scaled) - scaled - lgamma(PRIOR_SHAPE))
-    bins, parts = values["weight"].shape
-    weights = WEIGHT_PRIOR * jnp.log(values["weight"]).sum() + bins * (
-        lgamma(parts * WEIGHT_PRIOR) - parts * lgamma(WEIGHT_PRIOR)
+    scaled = problem.scale * jnp.stack([1 / values["level_variance"], values["phase_precision"]])
+    alpha = problem.concentration
+    spreads = jnp.sum(problem.shape * jnp.log(scaled) - scaled - gamma.log_gamma(problem.shape))
+    weights = (
+        jnp.sum(alpha * jnp.log(values["weight"]) - gamma.log_gamma(alpha))
+        + gamma.log_gamma(alpha.sum(axis=1)).sum()
     )
-    return problem.log_prior[np.arange(parts - 1), values["position"]].sum() + spreads + weights
+    return problem.log_prior[np.arange(len(problem.log_prior)), values["position"]].sum() + spreads + weights
 
 
+@jax.jit
 def first_values(problem: Problem, position: ArrayLike) -> Values:
-    level, phase = jnp.broadcast_to(
-        problem.scale[:, None] / PRIOR_SHAPE, (2, len(problem.log_prior), problem.scale.shape[1])
-    )
-    weight = jnp.full((level.shape[1], len(level) + 1), 1 / (len(level) + 1), level.dtype)
-    return {
-        "position": jnp.asarray(position),
-        "weight": weight,
-        "level_variance": level,
-        "phase_precision": 1 / phase,
-    }
+    level, phase = problem.scale / problem.shape
+    weight = problem.concentration / problem.concentration.sum(axis=1, keepdims=True)
+    return {"position": position, "weight": weight, "level_variance": level, "phase_precision": 1 / phase}

@@ -18,13 +18,17 @@ def fill(
     level: Plane,
     observed: Bool[np.ndarray, "frequency frames"],
     kernels: Float[np.ndarray, "frequency steps taps"],
+    largest_db: float = np.inf,
 ) -> tuple[Plane, Plane]:
-    """The spectrogram with its holes filled, and each bin's standard deviation."""
+    """The spectrogram with its holes filled, and each bin's standard deviation.
+
+    The errors' covariance is learned from the observed bins, with none counted as more than `largest_db`.
+    """
     known, reach, bins = np.where(observed, level, 0), kernels.shape[2] // 2, np.arange(len(level))
     sources = np.pad(bins, reach, "reflect")[bins[:, None] + np.arange(2 * reach + 1)]
     error = known[:, 1:] - np.einsum("ftk,fkt->ft", kernels, known[sources, :-1])
     whole = observed[:, 1:] & observed[sources, :-1].all(axis=1)
-    precision = _precision(error, whole)
+    precision = _precision(np.clip(error, -largest_db, largest_db), whole)
     rows = [np.flatnonzero(~column) for column in observed.T]
 
     def carry(step: int) -> Float[np.ndarray, "frequency missing"]:
@@ -58,10 +62,8 @@ def fill(
     for frame in reversed(frames):
         centre, gain, own_covariance = chain.pop(frame)
         later = slice(gain.shape[1])
-        mean, covariance = (
-            centre + gain @ mean[later],
-            own_covariance + gain @ covariance[later, later] @ gain.T,
-        )
+        mean = centre + gain @ mean[later]
+        covariance = own_covariance + gain @ covariance[later, later] @ gain.T
         known[rows[frame], frame], sd[rows[frame], frame] = mean, np.sqrt(np.diag(covariance))
     return known, sd
 
@@ -70,7 +72,7 @@ def _precision(
     error: Float[np.ndarray, "frequency steps"], whole: np.ndarray
 ) -> Float[np.ndarray, "frequency frequency"]:
     """Of a frame's error, learned from the observed bins. Errors are correlated: a whole formant grows at once."""
-    error = np.clip(error, -25, 25) * whole
+    error = error * whole
     count = gaussian_filter1d(whole.sum(axis=1).astype(float), 10)
     sd = np.sqrt(1 + (gaussian_filter1d(np.sum(error**2, axis=1), 10) + 36) / (count + 1))
     spectrum = np.sum(np.abs(np.fft.rfft(error / sd[:, None], 2 * len(sd), axis=0)) ** 2, axis=1)

@@ -1,6 +1,8 @@
 """The kernels of `LocalGaussian` as methods of `fit`."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,105 +13,130 @@ from scipy.special import gammaln
 
 from ....audio import InputError
 from ....models import LocalGaussian
-from ....models.features.mixing import PAN_RANGE
-from ....models.local_gaussian import Mixture
+from ....models.distributions.spatial_gaussian import SpatialGaussian
+from ....models.features.multichannel import Mixture
 from ...core import retention
 from ...core.hooks import Sweeper, ascend, start, sweeper
-from ...core.program import LARGE, Program, Values
+from ...core.program import LARGE, Values
 from ...core.progress import bar
-from ...core.result import Options, Result
+from ...core.reading import Reading, read
+from ...core.result import Options, Result, point
 from ...core.target import Start
-from . import mixing_start, mixing_steps, updates, variance_steps
+from . import mixing_start, mixing_steps, updates, variance_start, variance_steps
 from .mixing_steps import Wishart
-from .updates import SPATIAL_SITES, Problem, State
+from .priors import LowRank, VariancePrior, read_mixing, read_variances
+from .updates import Problem, State
 
 STEPS = 50
 _POOR_PAN = 5e-3
 _MOST_VARIANCES = 60_000_000  # about 10 GB of working arrays
 
 
-class Outset(NamedTuple):
-    """What is known before any variance is: `angles` if the pan is inferred, `spatial` for full rank."""
+@dataclass(eq=False)
+class Setup:
+    """The program as the kernels take it, and what several starts can share."""
 
+    data: Mixture
+    prior: VariancePrior
     problem: Problem
-    angles: mixing_start.Angles | None
-    spatial: Wishart | None
+    _rough: tuple[Any, Any] = (None, None)  # a mixing, and the rough variances under it
 
-    @property
-    def values(self) -> dict[str, Any]:
-        if self.spatial is not None:
-            return self.spatial.effective(True)
-        return {} if self.angles is None else {"pan": jnp.asarray(self.angles.pan)}
+    @cached_property
+    def angles(self) -> mixing_start.Angles | None:
+        """A first guess at the pan angles, if they are inferred."""
+        if (limits := self.problem.pan_limits) is None:
+            return None
+        found = mixing_start.find_pan(self.data.coefficients, self.data.size[0])  # type: ignore[arg-type]
+        return found._replace(pan=np.clip(found.pan, limits[0] + 1e-3, limits[1] - 1e-3))
+
+    @cached_property
+    def _covariances(self) -> Array:
+        frequencies = self.data.layout.transform.frequencies
+        return mixing_start.find_covariances(self.data.coefficients, frequencies, self.data.size[0])  # type: ignore[arg-type]
+
+    def first_state(self, init: Values, key: Array, spread: bool = True) -> State:
+        problem, wishart = self.problem, None
+        spatial: dict[str, Any] = {} if self.angles is None else {"pan": jnp.asarray(self.angles.pan)}
+        if problem.mixing is None and self.angles is None:
+            given = "spatial_diagonal" in init and "spatial_lower" in init
+            covariance = (
+                jnp.moveaxis(problem.mixing_at(init).covariance, -1, 1) if given else self._covariances
+            )
+            observations = self.data.size[2] * variance_steps.terms(self.prior)
+            wishart = Wishart.given(observations, observations * covariance)
+            spatial = wishart.effective(True)
+        spatial = {name: init.get(name, value) for name, value in spatial.items()}
+        mixing = problem.mixing_at(spatial)
+        if not np.array_equal(self._rough[0], mixing.root):
+            self._rough = mixing.root, variance_start.rough_variances(self.prior, problem, mixing)
+        values = variance_start.first_values(self.prior, problem, mixing, self._rough[1], key)
+        if wishart is not None:
+            wishart = wishart._replace(scatter=wishart.freedom * jnp.moveaxis(mixing.covariance, -1, 1))
+        values = {name: init.get(name, value) for name, value in values.items()}
+        return State(
+            variance_steps.believe(self.prior, values, mixing.root.shape[2], spread),
+            spatial.get("pan"),
+            wishart,
+        )
+
+    def settled(self, init: Values, key: Array) -> State:
+        """Half of a VB fit: where samplers begin."""
+        state = self.first_state(init, key)
+        for _ in range(0 if init else STEPS // 2):
+            state = updates.step(self.prior, True, self.problem, state)[0]
+        return state
+
+    def pan_precision(self, state: State) -> Float[np.ndarray, "sources"]:
+        """With the variances held, so it overstates what is known."""
+        low, high = np.asarray(self.problem.pan_limits)
+        return (
+            np.asarray(_information(self.problem, state.effective(self.prior, True))) + 12 / (high - low) ** 2
+        )
 
 
-def _problem(mixture: Mixture) -> Problem:
-    if np.prod(mixture.size) > _MOST_VARIANCES:
+@read.register
+def _(model: LocalGaussian, reading: Reading) -> Setup:
+    data = model.analyse(*reading.program.arguments, **reading.program.inputs)
+    if np.prod(data.size) > _MOST_VARIANCES:
         raise InputError("The recording is too long to fit as a whole. Use separate, which works in pieces.")
-    return Problem(mixture.coefficients, mixture.mixing, mixture.noise, mixture.floor)  # type: ignore[arg-type]
+    limits, (prior, floor) = read_mixing(model, reading, data), read_variances(model, reading, data)
 
+    def likelihood(values: Values) -> SpatialGaussian:
+        variance = (
+            values["atoms"] @ values["activations"] if isinstance(prior, LowRank) else values["variance"]
+        )
+        mixing = mixing_steps.mixing_of(data.mixing, values, data.size[1])
+        return SpatialGaussian(variance, mixing, data.noise, data.layout)  # type: ignore[arg-type]
 
-def _outset(model: LocalGaussian, mixture: Mixture, init: Values) -> Outset:
-    problem, (sources, _, frames), data = (
-        jax.device_put(_problem(mixture)),
-        mixture.size,
-        mixture.coefficients,
-    )
-    assert data is not None
-    if mixture.mixing is not None:
-        return Outset(problem, None, None)
-    if model.infers_pan(len(data)):
-        return Outset(problem, mixing_start.find_pan(data, sources), None)
-    if "spatial_diagonal" in init and "spatial_lower" in init:
-        covariance = jnp.moveaxis(problem.mixing_at(init).covariance, -1, 1)
-    else:
-        covariance = mixing_start.find_covariances(data, mixture.layout.transform.frequencies, sources)
-    observations = frames * variance_steps.terms(model.prior)
-    return Outset(problem, None, Wishart.given(observations, observations * covariance))
-
-
-def _first_state(
-    model: LocalGaussian, outset: Outset, init: Values, key: Array, spread: bool = True
-) -> State:
-    spatial = outset.values | {name: init[name] for name in SPATIAL_SITES if name in init}
-    mixing = outset.problem.mixing_at(spatial)
-    values = updates.first_values(model.prior, outset.problem, mixing, key)
-    values |= {name: init[name] for name in values if name in init}
-    wishart = outset.spatial
-    if wishart is not None:
-        wishart = wishart._replace(scatter=wishart.freedom * jnp.moveaxis(mixing.covariance, -1, 1))
-    return State(
-        variance_steps.believe(model.prior, values, mixing.root.shape[2], spread), spatial.get("pan"), wishart
-    )
+    reading.observed("coefficients", likelihood, data.coefficients)
+    problem = Problem(data.coefficients, data.mixing, data.noise, floor, limits)  # type: ignore[arg-type]
+    return Setup(data, prior, jax.device_put(problem))
 
 
 @ascend.register
 def _(
-    model: LocalGaussian, program: Program, method: str, init: Values, key: Array, options: Options
+    model: LocalGaussian, reading: Reading, method: str, init: Values, key: Array, options: Options
 ) -> Result:
-    outset, spread = _outset(model, model.mixture(*program.arguments, **program.inputs), init), method == "vb"
-    state, trace = _first_state(model, outset, init, key, spread), []
+    setup, program, spread = reading.problem, reading.program, method == "vb"
+    state, trace = setup.first_state(init, key, spread), []
     steps = options.steps or STEPS
     with bar(method, steps, options.progress) as advance:
         for _ in range(steps + 1):  # the last only measures
             final = state
-            state, objective = updates.step(model.prior, spread, outset.problem, state)
+            state, objective = updates.step(setup.prior, spread, setup.problem, state)
             trace.append(float(objective))
             advance(1)
-    point = {
-        name: np.asarray(value)[None, None] for name, value in final.effective(model.prior, spread).items()
-    }
-    notes = _cautions(outset.angles)
+    mode = point(final.effective(setup.prior, spread))
+    notes = _cautions(setup.angles)
     if not spread:
-        return Result("point", point, objective=np.array(trace), warnings=notes)
+        return Result("point", mode, objective=np.array(trace), warnings=notes)
     count = options.draws or (100 if program.size > LARGE else 1000)
-    generator, bulky = (
-        np.random.default_rng(jax.random.key_data(key).tolist()),
-        retention.bulky(program, count, options),
-    )
-    values, moments = _spatial_draws(model, outset, final, count, generator), {}
+    generator = np.random.default_rng(jax.random.key_data(key).tolist())
+    bulky = retention.bulky(program, count, options)
+    values, moments = _spatial_draws(setup, final, count, generator), {}
     log_guide = np.zeros((1, count))
     for name, belief in jax.device_get(final.beliefs).items():
-        inverse = variance_steps.is_reciprocal(model.prior, name)
+        inverse = variance_steps.is_reciprocal(setup.prior, name)
         shape, rate = np.broadcast_arrays(belief.shape, belief.rate)
         if name in bulky:
             moments[name] = _moments(shape, rate, inverse)
@@ -124,9 +151,9 @@ def _(
             - rate * draws
         )
         log_guide += density.reshape(1, count, -1).sum(axis=2)
-    stats = {} if bulky or outset.problem.mixing is None else {"log_guide": log_guide}
+    stats = {} if bulky or setup.problem.mixing is None else {"log_guide": log_guide}
     return Result(
-        "variational", values, stats, objective=np.array(trace), warnings=notes, moments=moments, basis=point
+        "variational", values, stats, objective=np.array(trace), warnings=notes, moments=moments, basis=mode
     )
 
 
@@ -139,27 +166,20 @@ def _moments(shape: np.ndarray, rate: np.ndarray, inverse: bool) -> Float[np.nda
 
 
 def _spatial_draws(
-    model: LocalGaussian, outset: Outset, state: State, count: int, generator: np.random.Generator
+    setup: Setup, state: State, count: int, generator: np.random.Generator
 ) -> dict[str, np.ndarray]:
     if state.spatial is not None:
         keys = jax.random.split(jax.random.key(generator.integers(2**31)), count)
         return {name: np.asarray(value)[None] for name, value in _wishart_draws(state.spatial, keys).items()}
-    if outset.angles is None:
+    if setup.angles is None:
         return {}
-    # The curvature holds the variances fixed, so it alone would be too sure. The jackknife does not, but
-    # misses the pull of the other sources, which on the tuning mixtures was about as large again.
-    sd = np.hypot(_pan_precision(model, outset.problem, state) ** -0.5, 2 * outset.angles.sd)
-    return {"pan": np.clip(generator.normal(state.pan, sd, (1, count, len(sd))), *PAN_RANGE)}  # type: ignore[arg-type]
+    draws = generator.normal(state.pan, setup.pan_precision(state) ** -0.5, (1, count, setup.data.size[0]))  # type: ignore[arg-type]
+    return {"pan": np.clip(draws, *np.asarray(setup.problem.pan_limits))}
 
 
 @jax.jit
 def _wishart_draws(belief: Wishart, keys: Array) -> dict[str, Array]:
     return jax.lax.map(belief.draw, keys)
-
-
-def _pan_precision(model: LocalGaussian, problem: Problem, state: State) -> Float[np.ndarray, "sources"]:
-    values = state.effective(model.prior, True)
-    return np.asarray(_information(problem, values)) + 12 / 180**2
 
 
 @jax.jit
@@ -179,44 +199,36 @@ def _cautions(angles: mixing_start.Angles | None) -> tuple[str, ...]:
     return ()
 
 
-def _settled(model: LocalGaussian, outset: Outset, init: Values, key: Array) -> State:
-    """Half of a VB fit: where samplers begin."""
-    state = _first_state(model, outset, init, key)
-    for _ in range(0 if init else STEPS // 2):
-        state = updates.step(model.prior, True, outset.problem, state)[0]
-    return state
-
-
 @sweeper.register
-def _(model: LocalGaussian, *arguments: Any, **inputs: Any) -> Sweeper:
-    mixture = model.mixture(*arguments, **inputs)
-    problem = _problem(mixture)
-    outset = None if mixture.coefficients is None else _outset(model, mixture, {})
-
-    def begin(key: Array) -> Values:
-        assert outset is not None
-        return _settled(model, outset, {}, key).effective(model.prior, True)
+def _(model: LocalGaussian, reading: Reading) -> Sweeper:
+    setup, held = reading.problem, reading.touched
 
     def sweep(values: Values, observed: Values, key: Array) -> Values:
-        return updates.sweep(model.prior, problem._replace(mixture=observed["coefficients"]), values, key)
+        return updates.sweep(
+            setup.prior, setup.problem._replace(mixture=observed["coefficients"]), values, key, held
+        )
 
-    return Sweeper(begin, sweep, {"coefficients": mixture.coefficients})
+    observed = {"coefficients": setup.data.coefficients}
+    return Sweeper(lambda key: setup.settled({}, key).effective(setup.prior, True), sweep, observed)
 
 
 @start.register
-def _(model: LocalGaussian, data: Any, inputs: Values, init: Values) -> Start:
-    outset = _outset(model, model.mixture(data, **inputs), init)
-    state = _settled(model, outset, init, jax.random.key(0))
-    values = jax.device_get(state.effective(model.prior, True))
+def _(model: LocalGaussian, reading: Reading, init: Values) -> Start:
+    setup = reading.problem
+    state = setup.settled(init, jax.random.key(0))
+    values = jax.device_get(state.effective(setup.prior, True))
     # VB is too sure, and its precision is cut to suit.
     precision: dict[str, Any] = {name: np.sqrt(belief.shape) for name, belief in state.beliefs.items()}
     if state.pan is not None:
-        slope = (state.pan - PAN_RANGE[0]) * (PAN_RANGE[1] - state.pan) / 180
-        precision["pan"] = _pan_precision(model, outset.problem, state) * slope**2
+        low, high = setup.problem.pan_limits
+        precision["pan"] = (
+            setup.pan_precision(state) * ((state.pan - low) * (high - state.pan) / (high - low)) ** 2
+        )
     if state.spatial is not None:
         precision["spatial_diagonal"] = state.spatial.freedom / 4
         precision["spatial_lower"] = (
             state.spatial.freedom / 4 / values["spatial_diagonal"].max(axis=2)[..., None, None]
         )
-    flat = [np.broadcast_to(precision[name], value.shape).ravel() for name, value in values.items()]
-    return Start(values, np.concatenate(flat))
+    return Start(
+        values, {name: np.broadcast_to(precision[name], value.shape) for name, value in values.items()}
+    )

@@ -11,12 +11,13 @@ from jaxtyping import Complex, Float
 from ....models.distributions import hermitian
 from ....models.distributions.spatial_gaussian import Solved, solve
 from ....models.features import mixing
-from ....models.features.mixing import PAN_RANGE, Mixing
-from ....models.local_gaussian import SPATIAL_SCALE
+from ....models.features.mixing import Mixing
+from ....models.parts.rooms import SPATIAL_SCALE
 from ...core.gamma import digamma, log_gamma
 from ...core.program import Values
 
 Field = Float[Array, "sources frequency frames"]
+Limits = Float[Array, "2 sources"]
 Matrices = Complex[Array, "sources frequency channels channels"]
 
 
@@ -28,9 +29,9 @@ def mixing_of(known: Mixing | None, values: Values, bins: int) -> Mixing:
     return mixing.full_rank(mixing.triangle(values["spatial_diagonal"], values["spatial_lower"]))
 
 
-def pan_log_prior(pan: Float[Array, "sources"]) -> Float[Array, ""]:
+def pan_log_prior(pan: Float[Array, "sources"], limits: Limits) -> Float[Array, ""]:
     """The density of the logits, as EM takes its modes in unconstrained units. NaN outside the range."""
-    low, high = PAN_RANGE
+    low, high = limits
     return jnp.sum(jnp.log((pan - low) / (high - low)) + jnp.log((high - pan) / (high - low)))
 
 
@@ -41,23 +42,25 @@ def pan_scores(pan: Float[Array, "sources"], variance: Field, solved: Solved) ->
 
 
 def climb_pan(
-    pan: Float[Array, "sources"], variance: Field, noise: Any, mixture: Any
+    pan: Float[Array, "sources"], limits: Limits, variance: Field, noise: Any, mixture: Any
 ) -> Float[Array, "sources"]:
     """A step of Fisher scoring, kept only if it helps."""
     solved = solve(variance, mixing.panned(pan, 1).covariance, noise, mixture)
     scores = pan_scores(pan, variance, solved)
     trial = pan + scores.sum(axis=(1, 2)) / (1e-4 + (scores**2).sum(axis=(1, 2)))
     gain = _log_likelihood(trial, variance, noise, mixture) - solved.log_density.sum()
-    return jnp.where(gain + pan_log_prior(trial) > pan_log_prior(pan), trial, pan)
+    return jnp.where(gain + pan_log_prior(trial, limits) > pan_log_prior(pan, limits), trial, pan)
 
 
-def draw_pan(pan: Float[Array, "sources"], variance: Field, noise: Any, mixture: Any, key: Array) -> Array:
+def draw_pan(
+    pan: Float[Array, "sources"], limits: Limits, variance: Field, noise: Any, mixture: Any, key: Array
+) -> Array:
     """A Metropolis step with the sources summed out; given them, the angles could hardly move."""
     keys = jax.random.split(key, 3)
     size = 10 ** jax.random.uniform(keys[0], minval=-0.5, maxval=2.0) / np.sqrt(variance[0].size)
     trial = pan + size * jax.random.normal(keys[1], pan.shape)
     gain = _log_likelihood(trial, variance, noise, mixture) - _log_likelihood(pan, variance, noise, mixture)
-    inside = jnp.all((trial > PAN_RANGE[0]) & (trial < PAN_RANGE[1]))
+    inside = jnp.all((trial > limits[0]) & (trial < limits[1]))
     return jnp.where(inside & (jnp.log(jax.random.uniform(keys[2])) < gain), trial, pan)
 
 

@@ -1,9 +1,10 @@
-"""EM, VB and Gibbs steps for the priors in `models.source_variances`.
+"""EM, VB and Gibbs steps for the priors on the sources' variances.
 
 A source has `rank` independent parts of variance v in each bin. Beliefs about inverse-gamma sites
 are held as gamma beliefs about their reciprocals.
 """
 
+from collections.abc import Collection
 from math import lgamma
 from typing import Any
 
@@ -13,18 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from ....models.parts.source_variances import (
-    FACTOR_SHAPE,
-    InverseGammaField,
-    LowRank,
-    VariancePrior,
-    factor_rate,
-)
+from ....models.parts.source_variances import pyramid
 from ...core import gamma
-from ...core.gamma import Belief
+from ...core.gamma import Belief, Prior
 from ...core.program import Values
 from ..nmf import gibbs as nmf_gibbs
 from ..nmf.multiplicative import Factors, Problem
+from .priors import InverseGammaField, LowRank, VariancePrior
 
 Beliefs = dict[str, Belief]
 Field = Float[Array, "sources frequency frames"]
@@ -59,7 +55,7 @@ def variance_of(values: Values) -> Field:
 
 def terms(prior: VariancePrior) -> int:
     """How many independent Gaussians VB takes each part to be the sum of."""
-    return prior.nmf.components if isinstance(prior, LowRank) else 1
+    return prior.components if isinstance(prior, LowRank) else 1
 
 
 def objective(prior: VariancePrior, floor: Any, beliefs: Beliefs, rank: int) -> Float[Array, ""]:
@@ -67,8 +63,8 @@ def objective(prior: VariancePrior, floor: Any, beliefs: Beliefs, rank: int) -> 
     if isinstance(prior, LowRank):
         atoms, activations = beliefs["atoms"], beliefs["activations"]
         return sum(  # type: ignore[return-value]
-            one.against(prior.nmf.shape, prior.nmf.scale) + rank * count * one.total_shortfall()
-            for one, count in ((atoms, activations.rate.shape[2]), (activations, atoms.rate.shape[1]))
+            beliefs[name].against(*getattr(prior, name)) + rank * count * beliefs[name].total_shortfall()
+            for name, count in (("atoms", activations.rate.shape[2]), ("activations", atoms.rate.shape[1]))
         )
     precision, factors = beliefs["variance"], _factors(beliefs)
     mean_scale, low_scale = _scales(prior, floor, factors)
@@ -78,7 +74,7 @@ def objective(prior: VariancePrior, floor: Any, beliefs: Beliefs, rank: int) -> 
         total += precision.rate.size * (
             prior.shape * gamma.sum_log(low_scale) / low_scale.size - lgamma(prior.shape)
         )
-    return total + sum(one.against(FACTOR_SHAPE, factor_rate(name)) for name, one in factors.items())
+    return total + sum(one.against(*getattr(prior, name)) for name, one in factors.items())
 
 
 def update(
@@ -96,7 +92,8 @@ def update(
     found = {"variance": precision}
 
     def belief(name: str, shares: Array, pull: Array) -> None:
-        found[name] = Belief.of(FACTOR_SHAPE + low[name] * shares, factor_rate(name) + pull, spread)
+        shape, rate = getattr(prior, name)
+        found[name] = Belief.of(shape + low[name] * shares, rate + pull, spread)
 
     if prior.neighbourhood:
         belief("patches", prior.gather(share), prior.gather(precision.mean))
@@ -121,28 +118,43 @@ def _scales(prior: InverseGammaField, floor: Any, factors: Beliefs) -> tuple[Fie
 def _update_low_rank(prior: LowRank, values: Values, slope: Field, rank: int, spread: bool) -> Beliefs:
     atoms, old, (_, bins, frames) = values["atoms"], values["activations"], slope.shape
 
-    def belief(count: int, energy: Array) -> Belief:
-        return Belief.of(prior.nmf.shape + rank * count, prior.nmf.scale + jnp.maximum(energy, 0), spread)
+    def belief(own: Prior, count: int, energy: Array) -> Belief:
+        return Belief.of(own.shape + rank * count, own.rate + jnp.maximum(energy, 0), spread)
 
-    activations = belief(bins, old * (rank * bins + old * (atoms.mT @ slope)))
+    activations = belief(prior.activations, bins, old * (rank * bins + old * (atoms.mT @ slope)))
     ratio = old * activations.mean
     energy = atoms * (rank * ratio.sum(axis=2)[:, None] + atoms * (slope @ (old * ratio).mT))
-    return {"atoms": belief(frames, energy), "activations": activations}
+    return {"atoms": belief(prior.atoms, frames, energy), "activations": activations}
 
 
-def draw(prior: VariancePrior, floor: Any, values: Values, energy: Field, rank: int, key: Array) -> Values:
-    """A Gibbs step for each site, given the energy of each source's parts. One source at a time fits the cache."""
+def draw(
+    prior: VariancePrior,
+    floor: Any,
+    values: Values,
+    energy: Field,
+    rank: int,
+    key: Array,
+    held: Collection[str],
+) -> Values:
+    """A Gibbs step for each site not `held`, given the energy of the parts. One source at a time fits the cache."""
 
-    def one(items: tuple[Values, Array, Array]) -> Values:
+    def one(items: tuple[Array, Values, Array, Array]) -> Values:
         if isinstance(prior, LowRank):
-            return _draw_low_rank(prior, rank, *items)
-        return _draw_field(prior, floor, rank, *items)
+            return _draw_low_rank(prior, rank, held, *items[1:])
+        return _draw_field(prior, rank, held, *items)
 
-    return lax.map(one, (values, energy, jax.random.split(key, len(energy))))
+    floors = jnp.broadcast_to(floor, (len(energy), *floor.shape[-2:]))
+    return lax.map(one, (floors, values, energy, jax.random.split(key, len(energy))))
 
 
 def _draw_field(
-    prior: InverseGammaField, floor: Any, rank: int, values: Values, energy: Plane, key: Array
+    prior: InverseGammaField,
+    rank: int,
+    held: Collection[str],
+    floor: Array,
+    values: Values,
+    energy: Plane,
+    key: Array,
 ) -> Values:
     keys = dict(
         zip(("variance", "counts", "patches", "atoms", "activations"), jax.random.split(key, 5), strict=True)
@@ -151,14 +163,18 @@ def _draw_field(
     precision = gamma.redraw(
         keys["variance"], prior.shape + rank, scale + energy, 1 / values["variance"]
     )  # eq. 10
-    found = {"variance": 1 / precision}
+    precision = 1 / values["variance"] if "variance" in held else precision
+    found = {**values, "variance": 1 / precision}
     if not prior.neighbourhood:
         return found
     counts = _counts(prior, values, scale, keys["counts"])
 
     def redraw(name: str, pull: Array) -> None:
-        shape = FACTOR_SHAPE + counts[name].astype(pull.dtype)
-        found[name] = gamma.redraw(keys[name], shape, factor_rate(name) + pull, values[name])
+        if name not in held:
+            shape, rate = getattr(prior, name)
+            found[name] = gamma.redraw(
+                keys[name], shape + counts[name].astype(pull.dtype), rate + pull, values[name]
+            )
 
     redraw("patches", prior.gather(precision))
     if prior.components:
@@ -186,10 +202,8 @@ def _counts(prior: InverseGammaField, values: Values, scale: Plane, key: Array) 
         chosen = picks(before, after)
         return after, (chosen @ jnp.ones_like(term[1]), jnp.ones_like(term[0]) @ chosen)
 
-    terms = (
-        prior.weights.ravel().astype(np.float32),
-        *np.indices(prior.weights.shape, np.int32).reshape(2, -1),
-    )
+    weights = pyramid(prior.neighbourhood)  # type: ignore[arg-type]
+    terms = (weights.ravel().astype(np.float32), *np.indices(weights.shape, np.int32).reshape(2, -1))
     reached, patches = lax.scan(patch, (jnp.zeros_like(marks[0]), jnp.zeros_like(single["patches"])), terms)[
         0
     ]
@@ -199,9 +213,11 @@ def _counts(prior: InverseGammaField, values: Values, scale: Plane, key: Array) 
     return {"patches": patches, "atoms": atoms.T, "activations": activations}
 
 
-def _draw_low_rank(prior: LowRank, rank: int, values: Values, energy: Plane, key: Array) -> Values:
+def _draw_low_rank(
+    prior: LowRank, rank: int, held: Collection[str], values: Values, energy: Plane, key: Array
+) -> Values:
     """`ISNMF`'s own sweep. A complex part is two real coefficients."""
-    nmf, seen = prior.nmf, np.ones(energy.shape[1], bool)
-    problem = Problem(2 * energy, seen, rank, np.zeros((1, 1)), nmf.shape, nmf.scale, nmf.scale, None)  # type: ignore[arg-type]
+    priors, seen = {"atoms": prior.atoms, "activations": prior.activations}, np.ones(energy.shape[1], bool)
+    problem = Problem(2 * energy, seen, rank, np.zeros((1, 1)), priors).holding(held)  # type: ignore[arg-type]
     found = nmf_gibbs.sweep(problem, Factors(values["atoms"], values["activations"], np.zeros(())), key)
     return {"atoms": found.atoms, "activations": found.activations}

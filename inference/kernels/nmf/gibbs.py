@@ -11,28 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ....audio import InputError
-from ....models import ISNMF
-from ...core.hooks import Sweeper, sweeper
-from ...core.program import Values
-from . import multiplicative
 from .multiplicative import Factors, Problem
-from .starts import nmf_factors, nmf_values
-
-
-@sweeper.register
-def _(model: ISNMF, clip: Any = None, **inputs: Any) -> Sweeper:
-    if model.dictionary is not None and model.dictionary.overlap != 2:
-        raise InputError("Gibbs sampling is exact only at half overlap. Use a dictionary trained for is-nmf.")
-    problem, factors = nmf_factors(model, model.scene(clip, **inputs), {})
-    fixed = multiplicative.iterate(problem, factors, 0 if clip is None else 100)
-
-    def step(values: Values, observed: Values, key: Array) -> Values:
-        return nmf_values(
-            problem, sweep(problem._replace(power=observed["power"]), fixed._replace(**values), key)
-        )
-
-    return Sweeper(lambda _: nmf_values(problem, fixed), step, {"power": problem.power})
 
 
 def sweep(problem: Problem, factors: Factors, key: Array) -> Factors:
@@ -52,19 +31,19 @@ def sweep(problem: Problem, factors: Factors, key: Array) -> Factors:
     )
     energy = seen * jnp.sum((parts + variances * error) ** 2, axis=1) / 2
 
-    def inverse_gamma(key: Array, count: Any, scale: Array) -> Array:
-        return scale / jax.random.gamma(key, problem.shape + copies * count / 2, scale.shape)
+    def inverse_gamma(key: Array, name: str, count: Any, energy: Array) -> Array:
+        shape, scale = problem.priors[name]
+        return (scale + energy) / jax.random.gamma(key, shape + copies * count / 2, energy.shape)
 
     bins = len(atoms)
-    activations = inverse_gamma(
-        keys[3], bins * seen, problem.activation_scale + jnp.einsum("kfn,fk->kn", energy, 1 / atoms)
-    )
-    if problem.atom_scale is not None:
-        atoms = inverse_gamma(
-            keys[4], seen.sum(), problem.atom_scale + jnp.einsum("kfn,kn->fk", energy, 1 / activations)
+    if "activations" in problem.priors:
+        activations = inverse_gamma(
+            keys[3], "activations", bins * seen, jnp.einsum("kfn,fk->kn", energy, 1 / atoms)
         )
-    if problem.noise_scale is not None:
+    if "atoms" in problem.priors:
+        atoms = inverse_gamma(keys[4], "atoms", seen.sum(), jnp.einsum("kfn,kn->fk", energy, 1 / activations))
+    if "noise_variance" in problem.priors:
         noise = inverse_gamma(
-            keys[5], bins * seen.sum(), problem.noise_scale + jnp.sum(seen * (white + noise * error) ** 2) / 2
+            keys[5], "noise_variance", bins * seen.sum(), jnp.sum(seen * (white + noise * error) ** 2) / 2
         )
     return Factors(atoms, activations, noise)  # type: ignore[arg-type]

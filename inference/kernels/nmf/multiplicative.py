@@ -1,13 +1,13 @@
 """Multiplicative updates for Itakura-Saito NMF."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import gammaln
 
-from ....models import ISNMF
-from ....models.features.frames import FLOOR, Scene
+from ...core.gamma import Prior
 
 
 class Factors(NamedTuple):
@@ -17,35 +17,21 @@ class Factors(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """A spectrogram with inverse-gamma priors. A scale of None holds that factor fixed."""
+    """A spectrogram, with the inverse-gamma prior of each of the `Factors`. A factor with no prior is held."""
 
     power: Float[np.ndarray, "frequency frames"]
     observed: Bool[np.ndarray, "frames"]
     weight: float
     known_noise: Float[np.ndarray, "#frequency 1"]
-    shape: float
-    atom_scale: float | None
-    activation_scale: float
-    noise_scale: float | None
+    priors: dict[str, Prior]
 
-    @staticmethod
-    def of(model: ISNMF, scene: Scene) -> "Problem":
-        known = np.zeros(1) if scene.noise is None else scene.noise
-        return Problem(
-            scene.frames.power,
-            scene.frames.observed,
-            scene.frames.weight,
-            known[:, None] + FLOOR,
-            model.shape,
-            model.scale if model.dictionary is None else None,
-            model.scale,
-            model.noise_scale if scene.noise is None else None,
-        )
+    def holding(self, names: Collection[str]) -> "Problem":
+        return self._replace(priors={name: one for name, one in self.priors.items() if name not in names})
 
-    def flat(self) -> "Problem":
-        """The same with next to no prior, for maximum likelihood."""
-        tiny = [None if scale is None else 1e-14 for scale in self[-3:]]
-        return Problem(*self[:4], -1.0, *tiny)  # type: ignore[arg-type, call-arg]
+
+def flat(*names: str) -> dict[str, Prior]:
+    """Next to no prior for these factors, for maximum likelihood."""
+    return dict.fromkeys(names, Prior(-1.0, 1e-14))
 
 
 def first_guess(
@@ -54,7 +40,9 @@ def first_guess(
     """Activations that give each frame its power, shared equally."""
     spectra = atoms if basis is None else basis @ atoms
     activations = np.outer(1 / (len(atoms.T) * spectra.mean(axis=0) + 1e-12), problem.power.mean(axis=0))
-    noise = 0.0 if problem.noise_scale is None else np.quantile(problem.power[:, problem.observed], 0.1)
+    noise = (
+        np.quantile(problem.power[:, problem.observed], 0.1) if "noise_variance" in problem.priors else 0.0
+    )
     return Factors(atoms, activations, np.array(noise))
 
 
@@ -87,23 +75,24 @@ def update(
         down = weights * precision
         return down * problem.power * precision, down
 
-    def solve(value: np.ndarray, up: np.ndarray, down: np.ndarray, scale: float) -> np.ndarray:
+    def solve(value: np.ndarray, up: np.ndarray, down: np.ndarray, name: str) -> np.ndarray:
         """The minimum of (value² up + scale) / x + down·x + (shape + 1) log x."""
-        inverse, half = value**2 * up + scale, (problem.shape + 1) / 2
+        shape, scale = problem.priors[name]
+        inverse, half = value**2 * up + scale, (shape + 1) / 2
         return inverse / (half + np.sqrt(half**2 + inverse * down) + 1e-12)
 
     spectra = atoms if basis is None else basis @ atoms
     up, down = (spectra.T @ pull for pull in pulls(spectra))
-    activations = solve(activations, up, down, problem.activation_scale)
-    if problem.atom_scale is not None:
+    activations = solve(activations, up, down, "activations")
+    if "atoms" in problem.priors:
         up, down = (
             pull @ activations.T if basis is None else basis.T @ (pull @ activations.T)
             for pull in pulls(spectra)
         )
-        atoms = solve(atoms, up, down, problem.atom_scale)
-    if problem.noise_scale is not None:
+        atoms = solve(atoms, up, down, "atoms")
+    if "noise_variance" in problem.priors:
         up, down = (pull.sum() for pull in pulls(atoms if basis is None else basis @ atoms))
-        noise = solve(noise, up, down, problem.noise_scale)
+        noise = solve(noise, up, down, "noise_variance")
     return Factors(atoms, activations, noise)
 
 
@@ -115,7 +104,7 @@ def iterate(problem: Problem, factors: Factors, steps: int, basis: np.ndarray | 
 
 def log_density(problem: Problem, factors: Factors) -> float:
     """The log density of `ISNMF`'s program."""
-    weight, shape, power = problem.weight, problem.shape, problem.power[:, problem.observed]
+    weight, power = problem.weight, problem.power[:, problem.observed]
     variance = (
         factors.atoms @ factors.activations[:, problem.observed]
         + problem.known_noise
@@ -123,9 +112,7 @@ def log_density(problem: Problem, factors: Factors) -> float:
     )
     ratio = weight * power / variance
     total = np.sum(weight * np.log(ratio) - ratio - np.log(power) - gammaln(weight))
-    for value, scale in zip(factors, problem[-3:], strict=True):
-        if scale is not None:
-            total += np.sum(
-                shape * np.log(scale) - gammaln(shape) - (shape + 1) * np.log(value) - scale / value
-            )
+    for name, (shape, scale) in problem.priors.items():
+        value = getattr(factors, name)
+        total += np.sum(shape * np.log(scale) - gammaln(shape) - (shape + 1) * np.log(value) - scale / value)
     return float(total)

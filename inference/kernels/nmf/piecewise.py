@@ -1,12 +1,12 @@
-"""`ISTNMF` with a trained dictionary, averaged by Langevin dynamics, in pieces of a few seconds.
+"""The program of an `ISTNMF` with a trained dictionary, run by short Langevin chains on pieces of a few seconds.
 
 Pieces come in a few sizes, so any clip reuses the same compiled code, and they run on all cores.
 Single precision is enough here: nothing is subtracted, and the dynamics add noise anyway.
 """
 
-from collections.abc import Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from ....models import ISTNMF
-from ....models.features.frames import FLOOR, Scene
-from ....models.parts.activations import Layer
+from ....audio import Clip
+from ....models.distributions.spectrogram import Spectrogram
+from ....models.features.frames import Frames
+from ....models.features.recording import Analysed
+from ...core.program import Program, Values
 from ...core.progress import bar
 from ...core.threads import thread_map
 from ...methods import langevin
@@ -31,63 +33,50 @@ _OVERLAP = 32
 _KEPT = 4  # draws of each chain, for drawing signals
 
 
-class Piece(NamedTuple):
-    power: Float[np.ndarray, "frequency frames"]
-    weight: Float[np.ndarray, "frames"]  # zero for padding
-    noise: Float[np.ndarray, "frequency 1"]  # the part that is fixed
+def signal(whole: Program, seed: int, progress: bool | None) -> Signal | None:
+    """The posterior of the clean signal, in known or coloured noise. None if an edit calls for longer chains."""
+    model: Any = whole.model
+    scene = model.analyse(*whole.arguments, **whole.inputs)
+    frames, total = scene.frames, scene.size[1]
+    size = next((size for size in _SIZES if size >= total), _SIZES[-1])
+    count = 1 + max(0, -(-(total - size) // (size - _OVERLAP)))
+    starts = np.linspace(0, max(0, total - size), count).round().astype(int)
+    parts = [slice(start, min(start + size, total)) for start in starts]
+    # The noise is guessed once, from the whole clip.
+    inputs = whole.inputs or {"noise_spectrum": scene.noise * frames.level}
 
+    def program(part: slice) -> Program:
+        hop = frames.transform.hop
+        piece = Clip(whole.data.samples[max(0, part.start - 1) * hop : part.stop * hop], whole.rate)
+        return Program(model, Analysed.of(piece, _cut(frames, part, size)), inputs)
 
-def gradient(
-    layer: Layer, piece: Piece, innovations: Float[Array, "factors terms"]
-) -> Float[Array, "factors terms"]:
-    """Of minus the program's log-likelihood. A bin far above its variance pulls no harder than at 20 dB."""
-    variance, pull_back = jax.vjp(
-        lambda at: layer.atoms @ layer.activations(at, len(piece.weight)), innovations
-    )
-    precision = 1 / (variance + piece.noise)
-    return pull_back(piece.weight * precision * (1 - jnp.minimum(piece.power * precision, 100)))[0]
+    first = program(parts[0])
+    sites, layer = first.sites, model.layer(model.analyse(first.data, **inputs))
+    as_cut = "innovations" in sites and sites["innovations"].shape == layer.spread.shape
+    if not (as_cut and langevin.is_standard(first) and issubclass(first.family, Spectrogram)):
+        return None
 
+    def prepared(part: slice, start: Values) -> tuple[Any, Float[np.ndarray, "size"]]:
+        with jax.enable_x64(False):
+            return langevin.flattened(program(part), sites, start, _wiener)
 
-def signal(model: ISTNMF, scene: Scene, seed: int, progress: bool | None) -> Signal:
-    """The posterior of the clean signal. The noise must be known, or coloured."""
-    assert scene.noise is not None
-    assert scene.power is not None
-    size = next((size for size in _SIZES if size >= scene.frame_count), _SIZES[-1])
-    count = 1 + max(0, -(-(scene.frame_count - size) // (size - _OVERLAP)))
-    starts = np.linspace(0, max(0, scene.frame_count - size), count).round().astype(int)
-    parts = [slice(start, min(start + size, scene.frame_count)) for start in starts]
-    speech = model.layer(scene.frames, size)
-    drifts = model.noise == "coloured"
-    layer = single(speech.join(model.noise_layer(scene, size)) if drifts else speech)
-    fixed = np.broadcast_to(
-        (0 * scene.noise if drifts else scene.noise)[:, None] + FLOOR, (len(scene.power), 1)
-    )
-    components = len(speech.mean)
-
-    def piece_at(part: slice) -> Piece:
-        padding = (0, size - (part.stop - part.start))
-        weight = np.pad(scene.frames.weight * scene.frames.observed[part], padding)
-        return single(Piece(np.pad(scene.power[:, part], ((0, 0), padding)), weight, fixed))  # type: ignore[index]
-
-    # An activation that starts too high sinks slowly, since the noise hides it; one too low is pulled up at once.
-    wary = scene._replace(noise=2.5 * scene.noise)
-
-    def jobs() -> Iterator[tuple[Piece, np.ndarray, np.ndarray]]:
+    def jobs() -> Iterator[tuple[Any, ...]]:
         for index, part in enumerate(parts):
-            rough = rough_factors(wary, speech, part)[1].activations
-            start = np.zeros_like(layer.spread)
-            start[: len(speech.spread)] = speech.innovations(
-                np.pad(rough, ((0, 0), (0, size - rough.shape[1])), "edge")
-            )
-            for chain in range(CHAINS):
-                yield piece_at(part), start, np.random.SeedSequence([seed, index, chain]).generate_state(4)
+            # An activation that starts too high sinks slowly, hidden by the noise; one too low is pulled up at once.
+            wary = scene._replace(frames=_cut(frames, part, part.stop - part.start), noise=2.5 * scene.noise)
+            rough = rough_factors(wary, layer)[1].activations
+            start = layer.innovations(np.pad(rough, ((0, 0), (0, size - rough.shape[1])), "edge"))
+            evaluate, position = prepared(part, {"innovations": start})
+            seeds = [
+                np.random.SeedSequence([seed, index, chain]).generate_state(4) for chain in range(CHAINS)
+            ]
+            with jax.enable_x64(False):
+                chain = _chain.lower(evaluate, position, seeds[0]).compile()
+            yield from ((chain, evaluate, position, one) for one in seeds)
 
-    with jax.enable_x64(False):
-        shapes = (piece_at(parts[0]), layer.spread, np.zeros(4, np.uint32))
-        chain = _chain.lower(layer, components, *shapes).compile()
-    gain, energy, kept = _Blend(scene.power.shape), _Blend(scene.power.shape[1:]), []
+    gain, energy, kept = _Blend(scene.size), _Blend(scene.size[1:]), []
     with bar("denoising", CHAINS * len(parts), progress) as advance:
-        for job, result in enumerate(thread_map(lambda job: chain(layer, *job), jobs())):
+        for job, result in enumerate(thread_map(lambda job: job[0](*job[1:]), jobs())):
             gain.add(parts[job // CHAINS], result[0])
             energy.add(parts[job // CHAINS], result[1])
             kept.append(result[2])
@@ -95,47 +84,52 @@ def signal(model: ISTNMF, scene: Scene, seed: int, progress: bool | None) -> Sig
     variance = np.maximum(energy.mean - np.mean(gain.mean**2 * scene.power, axis=0), 0)
 
     def draws(count: int, seed: int) -> Float[np.ndarray, "count time"]:
-        generator, signals = np.random.default_rng(seed), []
+        generator = np.random.default_rng(seed)
+        signals = []
+        programs = [prepared(part, {})[0] for part in parts]
         for _ in range(count):
-            gains, spreads = _Blend(gain.total.shape), _Blend(gain.total.shape)
+            gains, spreads = _Blend(scene.size), _Blend(scene.size)
             for index, part in enumerate(parts):
-                innovations = kept[CHAINS * index + generator.integers(CHAINS)][generator.integers(_KEPT)]
-                one_gain, noise = map(np.asarray, _wiener(layer, components, piece_at(part), innovations))
+                position = kept[CHAINS * index + generator.integers(CHAINS)][generator.integers(_KEPT)]
+                with jax.enable_x64(False):
+                    one_gain, noise, _ = jax.device_get(_read(programs[index], position))
                 gains.add(part, one_gain)
                 spreads.add(part, one_gain * noise)
-            signals.append(framewise.filtered_draw(scene.frames, gains.mean, spreads.mean, generator))
+            signals.append(framewise.filtered_draw(frames, gains.mean, spreads.mean, generator))
         return np.stack(signals)
 
-    sd = np.sqrt(framewise.sample_variance(scene.frames, variance))
-    return Signal(framewise.filtered(scene.frames, gain.mean), sd, scene.frames.transform.rate, draws)
+    sd = np.sqrt(framewise.sample_variance(frames, variance))
+    return Signal(framewise.filtered(frames, gain.mean), sd, whole.rate, draws)
 
 
-def single(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), tree)
+def _cut(frames: Frames, part: slice, size: int) -> Frames:
+    """Some frames, followed by unobserved ones up to this size."""
+    padding = (0, size - (part.stop - part.start))
+    transform = replace(frames.transform, values=np.pad(frames.transform.values[:, part], ((0, 0), padding)))
+    return replace(frames, transform=transform, observed=np.pad(frames.observed[part], padding))
 
 
-@partial(jax.jit, static_argnums=1)
-def _wiener(layer: Layer, components: int, piece: Piece, innovations: Array) -> tuple[Array, Array]:
-    """The Wiener gain and the noise variance. The first `components` atoms are the signal's."""
-    activations = layer.activations(innovations, len(piece.weight))
-    speech = layer.atoms[:, :components] @ activations[:components]
-    noise = layer.atoms[:, components:] @ activations[components:] + piece.noise
-    return speech / (speech + noise), noise
+def _wiener(observed: Spectrogram, power: Array) -> tuple[Array, Array, Array]:
+    """The Wiener gain, the noise's variance and the power."""
+    return observed.signal / observed.mean, observed.noise, power
 
 
-@partial(jax.jit, static_argnums=1)
-def _chain(
-    layer: Layer, components: int, piece: Piece, start: Array, seed: Array
-) -> tuple[Array, Array, Array]:
+@jax.jit
+def _read(evaluate: Callable[[Array], Any], position: Array) -> tuple[Array, Array, Array]:
+    return evaluate(position)[1]
+
+
+@jax.jit
+def _chain(evaluate: Callable[[Array], Any], start: Array, seed: Array) -> tuple[Array, Array, Array]:
     """The mean gain, each frame's mean of E|signal|², and a few draws."""
     key = jax.random.wrap_key_data(seed, impl="rbg")
-    positions = langevin.draws(partial(gradient, layer, piece), start, key, TUNING, WARMUP, DRAWS)
+    positions = langevin.draws(jax.grad(lambda at: evaluate(at)[0]), start, key, TUNING, WARMUP, DRAWS)
 
-    def add(total: Array, innovations: Array) -> tuple[Array, Array]:
-        gain, noise = _wiener(layer, components, piece, innovations)
-        return total + gain, jnp.mean(gain * (noise + gain * piece.power), axis=0)
+    def add(total: Array, position: Array) -> tuple[Array, Array]:
+        gain, noise, power = evaluate(position)[1]
+        return total + gain, jnp.mean(gain * (noise + gain * power), axis=0)
 
-    total, energies = lax.scan(add, jnp.zeros_like(piece.power), positions)
+    total, energies = lax.scan(add, jnp.zeros_like(evaluate(start)[1][0]), positions)
     return (
         total / DRAWS,
         energies.mean(axis=0),

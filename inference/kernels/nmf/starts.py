@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ....models import GTFTNMF, ISNMF, ISTNMF
+from ....models import GTFTNMF, ISTNMF
 from ....models.features.frames import FLOOR, Scene
 from ....models.features.noise_spectrum import quiet_spectrum
 from ....models.parts import priors
@@ -15,7 +15,8 @@ from ....models.parts.activations import Layer
 from ....models.parts.bank import window_spectra
 from ....models.parts.nmf import NEPERS, TemporalModel
 from ...core.hooks import start
-from ...core.program import Program, Values
+from ...core.program import Values
+from ...core.reading import Reading
 from ...core.target import Start, Target
 from ...methods import optimise
 from . import multiplicative
@@ -24,51 +25,24 @@ from .multiplicative import Factors, Problem
 _LEARNING_STEPS, _FITTING_STEPS = 60, 12  # multiplicative updates with and without atoms to learn
 
 
-def nmf_factors(model: ISNMF, scene: Scene, init: Values) -> tuple[Problem, Factors]:
-    """Maximum likelihood comes first: the sparse priors would kill components before they found a use."""
-    problem, atoms = Problem.of(model, scene), model.trained_atoms(scene)
-    if atoms is None:
-        atoms = multiplicative.seed_atoms(problem.power[:, problem.observed], model.components)
-    factors = multiplicative.iterate(problem.flat(), multiplicative.first_guess(problem, atoms), 30)
-    return problem, multiplicative.update(problem, factors)._replace(**init)
-
-
-def nmf_values(problem: Problem, factors: Factors) -> dict[str, Any]:
-    """The factors that are sites of the program."""
-    pairs = zip(factors._asdict().items(), problem[-3:], strict=True)
-    return {name: value for (name, value), scale in pairs if scale is not None}
-
-
 @start.register
-def _(model: ISNMF, data: Any, inputs: Values, init: Values) -> Start:
-    problem, factors = nmf_factors(model, model.scene(data, **inputs), init)
-    atoms, activations, noise = factors = factors if init else multiplicative.iterate(problem, factors, 200)
-    information = problem.weight * problem.observed / (atoms @ activations + problem.known_noise + noise) ** 2
-    precision = Factors(
-        atoms**2 * (information @ activations.T**2),
-        activations**2 * (atoms.T**2 @ information),
-        noise**2 * information.sum(),
+def _(model: ISTNMF, reading: Reading, init: Values) -> Start:
+    return _assemble(
+        _temporal(model, model.analyse(*reading.program.arguments, **reading.program.inputs), None), init
     )
-    diagonal = [model.shape + 1 + np.ravel(part) for part in nmf_values(problem, precision).values()]
-    return Start(nmf_values(problem, factors), np.concatenate(diagonal))
 
 
 @start.register
-def _(model: ISTNMF, data: Any, inputs: Values, init: Values) -> Start:
-    return _assemble(_temporal(model, model.scene(data, **inputs), None), init)
-
-
-@start.register
-def _(model: GTFTNMF, data: Any, inputs: Values, init: Values) -> Start:
+def _(model: GTFTNMF, reading: Reading, init: Values) -> Start:
     if model.likelihood == "kalman":
-        quick = Program(replace(model, likelihood="spectrogram"), data, inputs)
-        first = start(quick.model, data, inputs, init)
-        target = Target.at(quick, first, jax.random.key(0))
+        quick = replace(reading.program, model=replace(model, likelihood="spectrogram"))
+        first = start(quick.model, Reading(quick), init)
+        target = Target.at(quick, first, init, jax.random.key(0))
         found = target.describe(
             optimise.maximise(target.log_joint, target, optimise.STEPS, False).position[None]
         )
-        return Start({name: init.get(name, found[name][0]) for name in first.values}, first.precision)
-    scene = model.scene(data, **inputs)
+        return Start({name: init.get(name, found[name][0]) for name in target.shapes}, first.precision)
+    scene = model.analyse(*reading.program.arguments, **reading.program.inputs)
     transform = scene.frames.transform
     if model.bank == "learned":
         hz, widths = _tiling(model, transform.rate)
@@ -97,21 +71,25 @@ def _tiling(model: GTFTNMF, rate: int) -> tuple[Float[np.ndarray, "bands"], Floa
 def rough_factors(
     scene: Scene,
     layer: Layer,
-    part: slice = slice(None),
     basis: Float[np.ndarray, "frequency bands"] | None = None,
 ) -> tuple[Problem, Factors]:
-    """Plain NMF of some frames, learning the atoms if the layer has none."""
+    """Plain NMF, learning the atoms if the layer has none."""
     frames, learning = scene.frames, layer.atoms is None
-    power = (frames.power if scene.power is None else scene.power)[:, part]
+    power = frames.power
     # Unknown noise is held at the spectrogram's floor. Left free, it would be taken over by a flat atom.
     white = (
-        np.quantile(quiet_spectrum(power[:, frames.observed[part]], frames.transform.frequencies), 0.3)
+        np.quantile(quiet_spectrum(power[:, frames.observed], frames.transform.frequencies), 0.3)
         if scene.noise is None
         else 0.0
     )
     known = (np.array([white]) if scene.noise is None else scene.noise)[:, None] + FLOOR
-    scales = (1.0 if learning else None, 1.0, None)
-    problem = Problem(power, frames.observed[part], frames.weight, known, 0.0, *scales).flat()
+    problem = Problem(
+        power,
+        frames.observed,
+        frames.weight,
+        known,
+        multiplicative.flat("activations", *["atoms"] * learning),
+    )
     atoms = layer.atoms
     if learning:
         seen = power[:, problem.observed]
@@ -133,18 +111,16 @@ def _temporal(
     model: TemporalModel, scene: Scene, basis: Float[np.ndarray, "frequency bands"] | None
 ) -> dict[str, tuple[Any, Any]]:
     """Each site's starting value and diagonal precision."""
-    layer, parts = model.layer(scene.frames, scene.frame_count), {}
+    layer, parts = model.layer(scene), {}
     problem, (atoms, activations, noise) = rough_factors(scene, layer, basis=basis)
     if layer.atoms is None:
         typical = np.exp(
             np.log(activations + 1e-3 * activations.mean(axis=1, keepdims=True)).mean(axis=1) - layer.mean
         )
-        atoms, activations = (
-            np.maximum(atoms * typical, 10 ** (model.atom_db[0] / 10 - 2)),
-            activations / typical[:, None],
-        )
+        atoms = np.maximum(atoms * typical, 10 ** (model.atom_db[0] / 10 - 2))
+        activations = activations / typical[:, None]
     innovations = layer.innovations(activations)
-    activations = np.asarray(layer.activations(innovations, scene.frame_count))
+    activations = np.asarray(layer.activations(innovations, scene.size[1]))
     spectra = atoms if basis is None else basis @ atoms
     information = (
         problem.weight * problem.observed / (spectra @ activations + problem.known_noise + noise) ** 2
@@ -161,7 +137,7 @@ def _temporal(
         _innovation_precision(layer, activations**2 * (spectra.T**2 @ information)),
     )
     if model.noise == "coloured":
-        drift = model.noise_layer(scene, scene.frame_count)
+        drift = model.noise_layer(scene)
         parts["noise_innovations"] = (
             0 * drift.spread,
             _innovation_precision(drift, drift.atoms.T**2 @ information),
@@ -183,4 +159,4 @@ def _innovation_precision(
 
 def _assemble(parts: dict[str, tuple[Any, Any]], init: Values) -> Start:
     values = {name: init.get(name, value) for name, (value, _) in parts.items()}
-    return Start(values, np.concatenate([np.ravel(precision) for _, precision in parts.values()]))
+    return Start(values, {name: precision for name, (_, precision) in parts.items()})

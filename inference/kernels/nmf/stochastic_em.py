@@ -6,27 +6,71 @@ draws: its activations are far smoother and closer together than those that the 
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import scipy.fft
 from jax import Array, lax
 from jaxtyping import Float
 
+from ....models import ISTNMF
+from ....models.distributions.spectrogram import Spectrogram
+from ....models.parts import priors
 from ....models.parts.activations import Layer, bumps, modulations
+from ....models.parts.nmf import TemporalModel
+from ...core.program import Values
 from ...core.progress import bar
+from ...core.reading import Reading, read
 from ...core.threads import thread_map
 from ...methods import langevin
 from . import multiplicative, piecewise
 from .multiplicative import Problem
-from .piecewise import Piece, single
 
 MODULATION_HZ = np.array([0, 0.4, 1, 2, 4, 7, 11, 16, 23])
 _STEPS = 15  # of each chain between M-steps
 _GROUPS = 4  # of segments, for the cores to share
 _SEED_FRAMES = 8000
+
+
+class Piece(NamedTuple):
+    power: Float[np.ndarray, "frequency frames"]
+    weight: Float[np.ndarray, "frames"]  # zero for padding
+    noise: Float[np.ndarray, "frequency 1"]  # the part that is fixed
+
+
+def _gradient(
+    layer: Layer, piece: Piece, innovations: Float[Array, "factors terms"]
+) -> Float[Array, "factors terms"]:
+    """Of minus the program's log density. A bin far above its variance pulls no harder than at 20 dB."""
+    variance, pull_back = jax.vjp(
+        lambda at: layer.atoms @ layer.activations(at, len(piece.weight)), innovations
+    )
+    precision = 1 / (variance + piece.noise)
+    return (
+        innovations + pull_back(piece.weight * precision * (1 - jnp.minimum(piece.power * precision, 100)))[0]
+    )
+
+
+def single(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), tree)
+
+
+@read.register
+def _(model: ISTNMF, reading: Reading) -> None:
+    """Training learns the atoms and the activations' prior in place of the settings', so it follows no edit at all."""
+    scene = model.analyse(*reading.program.arguments, **reading.program.inputs)
+    layer, (bins, frames) = TemporalModel.layer(model, scene), scene.size
+
+    def likelihood(values: Values) -> Spectrogram:
+        signal = priors.power(values["atom_db"]) @ layer.activations(values["innovations"], frames)
+        return Spectrogram(signal, np.reshape(scene.noise, (-1, 1)), scene.frames)  # type: ignore[arg-type]
+
+    reading.latent("atom_db", priors.normal(model.atom_db), (bins, model.components))
+    reading.latent("innovations", dist.Normal(), layer.spread.shape)
+    reading.observed("power", likelihood, scene.power)
 
 
 def train(
@@ -71,13 +115,15 @@ def _plain_nmf(
     floor, observed = pieces.noise[0].astype(float), pieces.weight > 0
     chosen = np.random.default_rng(seed).permutation(np.argwhere(observed))[:_SEED_FRAMES]
     power = pieces.power[chosen[:, 0], :, chosen[:, 1]].T.astype(float)
-    problem = Problem(power, np.ones(len(chosen), bool), 1.0, floor, 0.0, 1.0, 1.0, None).flat()
+    problem = Problem(
+        power, np.ones(len(chosen), bool), 1.0, floor, multiplicative.flat("atoms", "activations")
+    )
     first = multiplicative.first_guess(problem, multiplicative.seed_atoms(power, components, seed))
     atoms = multiplicative.iterate(problem, first, 50).atoms + 1e-12
     atoms = atoms / atoms.mean(axis=0) + 1e-6
 
     def path(power: np.ndarray) -> np.ndarray:
-        one = problem._replace(power=power, observed=np.ones(power.shape[1], bool), atom_scale=None)
+        one = problem._replace(power=power, observed=np.ones(power.shape[1], bool)).holding(["atoms"])
         return np.log(
             multiplicative.iterate(one, multiplicative.first_guess(one, atoms), 12).activations
             + 0.01 * floor.mean()
@@ -93,9 +139,7 @@ def _expect(
     def one(pulls: Array, inputs: tuple[Piece, langevin.State, Array]) -> tuple[Array, langevin.State]:
         piece, state, seed = inputs
         key = jax.random.wrap_key_data(seed, impl="rbg")
-        state = langevin.advance(
-            partial(piecewise.gradient, layer, piece), state, key, piecewise.TUNING, True, _STEPS
-        )
+        state = langevin.advance(partial(_gradient, layer, piece), state, key, piecewise.TUNING, True, _STEPS)
         activations = layer.activations(state.position, len(piece.weight))
         precision = 1 / (layer.atoms @ activations + piece.noise)
         return pulls + (
@@ -124,8 +168,8 @@ def _maximise(
         new,
         density,
         single(
-            langevin.State(
-                jnp.asarray(innovations), turn @ states.velocity, turn**2 @ states.mass, states.age
+            states._replace(
+                position=jnp.asarray(innovations), velocity=turn @ states.velocity, mass=turn**2 @ states.mass
             )
         ),
     )

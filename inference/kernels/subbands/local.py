@@ -1,61 +1,66 @@
-"""`LocalGTF` around one gap, with its parameters averaged by Langevin dynamics. One compiled call a gap."""
+"""Programs that observe a few hundred samples as a `SubbandSum`, run by short Langevin chains on all cores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Bool, Float
-from numpyro import handlers
+from jaxtyping import Float
 
-from ....models import LocalGTF, SubbandSum
-from ....models.features.survey import Survey
+from ...core.program import Program
+from ...core.threads import thread_map
 from ...methods import langevin
-from . import smoother
+from ...results.signal import Signal
+from . import exact
 
 WARMUP, DRAWS = 7, 17  # rounds
 _TUNING = langevin.Tuning(step=0.65)
 
 
-class Window(NamedTuple):
-    """Samples of zero mean and unit variance, padded with missing ones."""
-
-    samples: Float[np.ndarray, "time"]
-    mask: Bool[np.ndarray, "time"]
-    survey: Survey
-
-
-def distribution_at(
-    model: LocalGTF, rate: int, window: Window
-) -> tuple[Array, Callable[[Array], SubbandSum]]:
-    """The prior mean as one vector, and the waveform's distribution as a function of such a vector."""
-    program = partial(model.sample_distribution, window.survey, window.mask, rate)
-    sites = handlers.trace(handlers.seed(program, 0)).get_trace()
-    zeros = {name: jnp.zeros(site["value"].shape) for name, site in sites.items() if site["type"] == "sample"}
-    origin, unravel = ravel_pytree(zeros)
-    return origin, lambda position: handlers.substitute(program, data=unravel(position))()
+def signals(programs: list[Program], seed: int) -> Iterator[Signal]:
+    """Each program's missing samples, noise included. The programs must be standard, and have the same sites."""
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(seed), len(programs))
+        jobs = [
+            (*langevin.flattened(one, programs[0].sites, {}, lambda *site: site), key)
+            for one, key in zip(programs, keys, strict=True)
+        ]
+        ready = [_fill.lower(*job).compile() for job in jobs]
+    results = thread_map(lambda at: ready[at](*jobs[at]), range(len(jobs)))
+    for job, (mean, variance, positions) in zip(jobs, results, strict=True):
+        yield Signal(mean, np.sqrt(variance), programs[0].rate, partial(_draws, job[0], positions))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def fill(model: LocalGTF, rate: int, window: Window, key: Array) -> tuple[Array, Array, Array]:
+def _draws(
+    evaluate: Any, positions: Float[np.ndarray, "draws size"], count: int, seed: int
+) -> Float[np.ndarray, "count time"]:
+    with jax.enable_x64(True):
+        picks = zip(
+            np.random.default_rng(seed).choice(positions, count),
+            jax.random.split(jax.random.key(seed), count),
+            strict=True,
+        )
+        return np.stack([_draw(evaluate, *pick) for pick in picks])
+
+
+@jax.jit
+def _fill(
+    evaluate: Callable[[Array], Any], start: Float[Array, "size"], key: Array
+) -> tuple[Array, Array, Array]:
     """The mean and variance of the missing samples, noise included, and the draws of the parameters."""
-    origin, distribution = distribution_at(model, rate, window)
-    gradient = jax.grad(lambda position: -distribution(position).log_prob(window.samples))
-    positions = langevin.draws(gradient, origin, key, _TUNING, WARMUP, DRAWS)
-    found: Any = lax.map(lambda position: smoother.smooth(distribution(position), window.samples), positions)
+    positions = langevin.draws(jax.grad(lambda at: evaluate(at)[0]), start, key, _TUNING, WARMUP, DRAWS)
+    found: Any = lax.map(lambda at: exact.smooth(*evaluate(at)[1]), positions)
     return found.mean.mean(axis=0), found.loo_variance.mean(axis=0) + found.mean.var(axis=0), positions
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def draw(
-    model: LocalGTF, rate: int, window: Window, position: Float[Array, "size"], key: Array
+@jax.jit
+def _draw(
+    evaluate: Callable[[Array], Any], position: Float[Array, "size"], key: Array
 ) -> Float[Array, "time"]:
     """One way that the missing samples could have been."""
-    distribution = distribution_at(model, rate, window)[1](position)
-    signal_key, noise_key = jax.random.split(key)
-    noise = jnp.sqrt(distribution.noise_variance) * jax.random.normal(noise_key, window.samples.shape)
-    return smoother.draw(distribution, window.samples, signal_key) + noise
+    (bands, samples), (signal_key, noise_key) = evaluate(position)[1], jax.random.split(key)
+    noise = jnp.sqrt(bands.noise_variance) * jax.random.normal(noise_key, samples.shape)
+    return exact.signal_draw(bands, samples, signal_key) + noise

@@ -15,12 +15,14 @@ from ....models.features.recording import known_noise_variance, waveform
 from ....models.parts import priors
 from ...core.hooks import start, variant
 from ...core.program import Values
+from ...core.reading import Reading
 from ...core.target import Start
 from . import spectral_start
 
 
 @start.register
-def _(model: GTF, data: Any, inputs: Values, init: Values) -> Start:
+def _(model: GTF, reading: Reading, init: Values) -> Start:
+    (data,), inputs = reading.program.arguments, reading.program.inputs
     seen = waveform(data, None, None, model.reference_db)
     periodogram = pooled_periodogram(data, float(seen.offset))
     normals = [

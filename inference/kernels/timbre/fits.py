@@ -1,18 +1,20 @@
 """The closed-form posterior of `Timbre`: a normal-inverse-gamma regression for each band."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import scipy.linalg
 from jax import Array
 from jaxtyping import Float
 
 from ....models import Timbre
-from ....models.timbre import SLOPE_SD, VARIANCE_SCALE, VARIANCE_SHAPE, Rows
+from ....models.distributions.autoregressive import Autoregressive
+from ....models.timbre import SLOPE_SD
 from ...core.hooks import ascend, start
-from ...core.program import Program, Values
+from ...core.program import Values
+from ...core.reading import Reading, read
 from ...core.result import Options, Result
 from ...core.target import Start
 
@@ -26,45 +28,88 @@ class Regression(NamedTuple):
     factor: Float[np.ndarray, "terms terms"]
 
 
-def regressions(rows: Rows) -> Iterator[Regression]:
-    for step, seen in enumerate(rows.observed.T):
-        lower = SLOPE_SD * rows.differences * (np.arange(rows.differences.shape[1]) < step)
-        design, target = np.column_stack([*rows.features.values(), lower])[seen], rows.differences[seen, step]
-        factor = np.linalg.cholesky(design.T @ design + np.eye(design.shape[1]))
-        mean = scipy.linalg.cho_solve((factor, True), design.T @ target)
-        yield Regression(
-            VARIANCE_SHAPE + len(target) / 2,
-            VARIANCE_SCALE + target @ (target - design @ mean) / 2,
-            mean,
-            factor,
+class Setup(NamedTuple):
+    """A regression for each step, on weights of unit prior. The sites are `centre + spread * weights`."""
+
+    regressions: list[Regression]
+    centre: Float[np.ndarray, "steps terms"]
+    spread: Float[np.ndarray, "steps terms"]
+    terms: dict[str, int]
+
+    def sites(self, weights: Float[np.ndarray, "*lead steps terms"]) -> dict[str, np.ndarray]:
+        return dict(
+            zip(
+                self.terms, np.split(weights, np.cumsum(list(self.terms.values()))[:-1], axis=-1), strict=True
+            )
         )
 
 
-def _sites(rows: Rows, weights: Float[np.ndarray, "*lead steps terms"]) -> dict[str, np.ndarray]:
-    ends = np.cumsum([features.shape[1] for features in rows.features.values()])
-    return dict(zip([*rows.features, "slope"], np.split(weights, ends, axis=-1), strict=True))
+@read.register
+def _(model: Timbre, reading: Reading) -> Setup:
+    notes = model.analyse(*reading.program.arguments)
+    steps = notes.differences.shape[1]
+    terms = {name: one.shape[1] for name, one in notes.features.items()} | {"slope": steps}
+    prior = reading.prior("variance", dist.InverseGamma, (steps,), concentration=2.0, rate=50.0)
+
+    def scatter(values: Values) -> np.ndarray:
+        return np.sqrt(values["variance"])[:, None]
+
+    def weights(name: str) -> np.ndarray:
+        """The prior's mean, and its standard deviation in units of a note's scatter."""
+        centre, spread = reading.parameter(name, "loc", 0.0), reading.parameter(name, "scale", 1.0, scatter)
+        sound = reading.latent(
+            name, lambda values: dist.Normal(centre, spread * scatter(values)), (steps, terms[name])
+        )
+        return np.array(
+            [
+                np.broadcast_to(one, (steps, terms[name]))
+                for one in ((centre, spread) if sound else (0.0, 1.0))
+            ]
+        )
+
+    def likelihood(values: Values) -> Autoregressive:
+        mean = sum(features @ values[name].T for name, features in notes.features.items())
+        return Autoregressive(
+            mean, SLOPE_SD * np.tril(values["slope"], -1), values["variance"], notes.observed
+        )
+
+    centre, spread = np.concatenate([weights(name) for name in terms], axis=2)
+    reading.observed("differences", likelihood, notes.differences)
+    regressions = []
+    for step, (seen, shape, scale) in enumerate(
+        zip(notes.observed.T, *(np.broadcast_to(one, steps) for one in prior), strict=True)
+    ):
+        lower = SLOPE_SD * notes.differences * (np.arange(steps) < step)
+        design = np.column_stack([*notes.features.values(), lower])[seen]
+        design, target = design * spread[step], notes.differences[seen, step] - design @ centre[step]
+        factor = np.linalg.cholesky(design.T @ design + np.eye(design.shape[1]))
+        mean = scipy.linalg.cho_solve((factor, True), design.T @ target)
+        regressions.append(
+            Regression(shape + len(target) / 2, scale + target @ (target - design @ mean) / 2, mean, factor)
+        )
+    return Setup(regressions, centre, spread, terms)
 
 
 @ascend.register
-def _(model: Timbre, program: Program, method: str, init: Values, key: Array, options: Options) -> Result:
+def _(model: Timbre, reading: Reading, method: str, init: Values, key: Array, options: Options) -> Result:
     """Independent draws, laid out as chains."""
-    rows, generator = model.rows(*program.arguments), np.random.default_rng(jax.random.key_data(key).tolist())
+    setup, generator = reading.problem, np.random.default_rng(jax.random.key_data(key).tolist())
     size, variances, weights = (options.chains, options.draws or 250), [], []
-    for one in regressions(rows):
+    for one in setup.regressions:
         variances.append(one.scale / generator.standard_gamma(one.shape, size))
         noise = scipy.linalg.solve_triangular(
             one.factor.T, generator.normal(size=(len(one.mean), size[0] * size[1]))
         )
         weights.append(one.mean + np.sqrt(variances[-1])[..., None] * noise.T.reshape(*size, -1))
-    return Result("mcmc", {"variance": np.stack(variances, axis=2)} | _sites(rows, np.stack(weights, axis=2)))
+    sites = setup.sites(setup.centre + setup.spread * np.stack(weights, axis=2))
+    return Result("mcmc", {"variance": np.stack(variances, axis=2)} | sites)
 
 
 @start.register
-def _(model: Timbre, data: Any, inputs: Values, init: Values) -> Start:
-    rows = model.rows(data)
-    found = list(regressions(rows))
+def _(model: Timbre, reading: Reading, init: Values) -> Start:
+    setup, found = reading.problem, reading.problem.regressions
     variance = np.array([one.scale / one.shape for one in found])
-    tight = _sites(rows, np.array([np.sum(one.factor**2, axis=1) for one in found]) / variance[:, None])
-    precision = {"variance": np.array([one.shape + len(one.mean) / 2 for one in found])} | tight
-    values = {"variance": variance} | _sites(rows, np.array([one.mean for one in found])) | dict(init)
-    return Start(values, np.concatenate([one.ravel() for one in precision.values()]))
+    tight = np.array([np.sum(one.factor**2, axis=1) for one in found]) / variance[:, None] / setup.spread**2
+    precision = {"variance": np.array([one.shape + len(one.mean) / 2 for one in found])} | setup.sites(tight)
+    weights = setup.sites(setup.centre + setup.spread * np.array([one.mean for one in found]))
+    return Start({"variance": variance} | weights | dict(init), precision)

@@ -80,6 +80,7 @@ def spectral_evidence(
     mask: Bool[np.ndarray, "notes frames bands"] | None = None,
     bounded: bool = True,
     heavy: bool = True,
+    corrections: bool = True,
 ) -> Float[np.ndarray, "notes instruments"]:
     """The mean log-likelihood of the frames: they show one note, so they are far from independent.
 
@@ -92,21 +93,29 @@ def spectral_evidence(
         else mask[:, :, None]
     )
     levels, parts = notes.levels - notes.levels.max(axis=2, keepdims=True), []
+    tables = instruments.moments if corrections else instruments.learned_moments
     for first in range(0, len(levels), _BATCH):
         batch = np.minimum(np.arange(first, first + _BATCH), len(levels) - 1)
-        moments = (table[notes.pitch[batch].round().astype(int)] for table in instruments.moments)
+        moments = (table[notes.pitch[batch].round().astype(int)] for table in tables)
         single = (part.astype(np.float32) for part in (*moments, levels[batch]))
         parts.append(_many(*single, notes.present[batch], masks[batch], bounded, heavy))
-    logs = np.concatenate(parts)[: len(levels)] + _OBSCURED * np.sum(
+    logs = np.concatenate(parts)[: len(levels)] + corrections * _OBSCURED * np.sum(
         notes.present[:, :, None] & ~masks, axis=3, keepdims=True
     )
     heard = notes.present.any(axis=2, keepdims=True)
     return np.sum(heard * logsumexp(logs, axis=2), axis=1) / np.maximum(heard.sum(axis=1), 1)
 
 
-def dynamic_evidence(instruments: Instruments, notes: Notes) -> Float[np.ndarray, "notes instruments"]:
+def dynamic_evidence(
+    instruments: Instruments, notes: Notes, corrections: bool = True
+) -> Float[np.ndarray, "notes instruments"]:
     z = (notes.dynamics[:, None] - instruments.dynamics) / instruments.dynamics_sd
-    return -DYNAMIC_WEIGHT * (_FREEDOM + 1) / 2 * np.nansum(np.log1p(z**2 / _FREEDOM), axis=2)
+    return (
+        -(DYNAMIC_WEIGHT if corrections else 1)
+        * (_FREEDOM + 1)
+        / 2
+        * np.nansum(np.log1p(z**2 / _FREEDOM), axis=2)
+    )
 
 
 def range_evidence(instruments: Instruments, notes: Notes) -> Float[np.ndarray, "notes instruments"]:

@@ -84,3 +84,14 @@ def test_two_layers_with_templates_have_a_finite_density_and_are_saved_whole(x64
     assert loaded.model == model
     for name, beliefs in posterior.marginals.items():
         np.testing.assert_array_equal(loaded.marginals[name], beliefs)
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 999), st.sampled_from([Deformation(), Deformation.preset("paper")]))
+def test_the_programs_evidence_is_the_kernels(seed, model):
+    generator, field = np.random.default_rng(seed), model.field
+    level, kernel = generator.normal(0, 5, (9, 4)), generator.integers(len(field.shifts), size=(9, 3))
+    with jax.enable_x64(True):
+        errors = np.take_along_axis(np.asarray(jax.jit(field.errors)(level)), kernel[..., None], 2)[..., 0]
+        expected = field.log_likelihood(errors, np.full((9, 1), 3.0)).sum()
+        assert field.evidence(level, kernel, np.full(9, 3.0)) == pytest.approx(float(expected), rel=1e-10)

@@ -3,15 +3,17 @@ from itertools import product
 
 import jax
 import numpy as np
+import numpyro
 import pytest
 from agreement import disagreement
-from audiobayes.audio import Clip
+from audiobayes.audio import Clip, InputError
 from audiobayes.evaluation import joint_test
 from audiobayes.inference import Posterior, fit
-from audiobayes.inference.core.hooks import sweeper
+from audiobayes.inference.methods.gibbs import Sweeps
 from audiobayes.models import BinauralMixture, SpicMap
 from numpyro.distributions.transforms import biject_to
-from numpyro.infer import Predictive
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from numpyro.infer.autoguide import AutoNormal
 from numpyro.infer.util import log_density
 from scipy.special import logsumexp, softmax
 
@@ -35,7 +37,7 @@ def test_gibbs_leaves_the_programs_joint_distribution_unchanged():
 
 
 def test_a_planted_fault_is_caught(x64):
-    wrong = sweeper(replace(MODEL, phase_sd=0.7 / 2**0.5), **TINY).sweep
+    wrong = Sweeps(replace(MODEL, phase_sd=0.7 / 2**0.5), **TINY)
     assert joint_test(MODEL, wrong, **TINY).z.abs().max() > 6
 
 
@@ -44,7 +46,7 @@ def test_gibbs_matches_enumeration_of_the_positions(x64):
     prior = Predictive(
         MODEL, num_samples=40_000, return_sites=["weight", "level_variance", "phase_precision"], parallel=True
     )
-    draws, scene = jax.jit(lambda key: prior(key, **TINY))(jax.random.key(0)), MODEL.scene(CLIP)
+    draws, scene = jax.jit(lambda key: prior(key, **TINY))(jax.random.key(0)), MODEL.analyse(CLIP)
     assert scene.significant.any(axis=1).sum() == 1
     each = jax.jit(
         jax.vmap(
@@ -95,3 +97,50 @@ def test_em_climbs_the_programs_density(x64, likelihood, tmp_path):
     assert posterior.objective[-1] == pytest.approx(float(density), rel=1e-6)
     posterior.save(tmp_path / "fit.nc")
     assert Posterior.load(tmp_path / "fit.nc").model == model
+
+
+def test_summing_the_positions_out_equals_enumeration(x64):
+    values = {name: value for name, value in fit(MODEL, CLIP, "em").estimate.items() if name != "position"}
+    pairs = np.array(list(product(range(3), repeat=2)))
+    logs = jax.jit(jax.vmap(lambda at: log_density(MODEL, (CLIP,), {}, values | {"position": at})[0]))(pairs)
+
+    def summed(values):
+        density, sites = log_density(replace(MODEL, sum_out=True), (CLIP,), {}, values)
+        return (
+            density,
+            sites["position_probability"]["value"],
+            sites["cues"]["fn"].shares(sites["cues"]["value"]),
+        )
+
+    def shares(at):
+        site = log_density(MODEL, (CLIP,), {}, values | {"position": at})[1]["cues"]
+        return site["fn"].shares(site["value"])
+
+    density, chances, masks = jax.jit(summed)(values)
+    assert density == pytest.approx(logsumexp(logs), rel=1e-9)
+    np.testing.assert_allclose(chances, np.einsum("c,cjp->jp", softmax(logs), np.eye(3)[pairs]), atol=1e-8)
+    np.testing.assert_allclose(
+        masks, np.tensordot(softmax(logs), jax.jit(jax.vmap(shares))(pairs), 1), atol=1e-8
+    )
+    with pytest.raises(InputError, match="over 2000 combinations"):
+        BinauralMixture(2, sum_out=True)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"directions": [(0, 0), (90, 0)]}, {"sum_out": True}], ids=["known", "summed out"]
+)
+def test_numpyros_own_nuts_and_svi_run_with_no_help(settings):
+    model, key = replace(MODEL, **settings), jax.random.key(0)
+    guide = AutoNormal(model)
+
+    @jax.jit
+    def run():
+        chain = MCMC(NUTS(model), num_warmup=200, num_samples=400, progress_bar=False)
+        chain.run(key, CLIP)
+        found = SVI(model, guide, numpyro.optim.Adam(0.02), Trace_ELBO()).run(
+            key, 1500, CLIP, progress_bar=False
+        )
+        return chain.get_samples()["level_variance"], guide.median(found.params)["level_variance"]
+
+    draws, median = map(np.log, run())
+    assert np.all(np.abs(draws.mean(axis=0) - median) < draws.std(axis=0))

@@ -7,7 +7,7 @@ from agreement import disagreement
 from audiobayes.audio import Clip
 from audiobayes.evaluation import joint_test
 from audiobayes.inference import Gibbs, fit
-from audiobayes.inference.core.hooks import sweeper
+from audiobayes.inference.methods.gibbs import Sweeps
 from audiobayes.models import ISNMF
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import log_density
@@ -25,7 +25,7 @@ def test_the_kernel_leaves_the_programs_joint_distribution_unchanged():
 
 @pytest.mark.parametrize("fault", ["shape", "factor of two", "other data"])
 def test_a_planted_fault_is_caught(x64, fault):
-    sweep = sweeper(replace(MODEL, shape=4.5) if fault == "shape" else MODEL, **SHAPE).sweep
+    sweep = Sweeps(replace(MODEL, shape=4.5) if fault == "shape" else MODEL, **SHAPE)
 
     def faulty(values, data, key):
         power = {

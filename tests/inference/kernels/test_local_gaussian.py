@@ -10,7 +10,7 @@ from audiobayes.audio import Clip, InputError
 from audiobayes.evaluation import joint_test
 from audiobayes.inference import Posterior, fit
 from audiobayes.inference.core import gamma, retention
-from audiobayes.inference.core.hooks import sweeper
+from audiobayes.inference.methods.gibbs import Sweeps
 from audiobayes.models import LocalGaussian
 from hypothesis import given
 from hypothesis import strategies as st
@@ -45,7 +45,7 @@ def test_gibbs_leaves_the_programs_joint_distribution_unchanged(case):
 @pytest.mark.parametrize("fault", ["shape", "factor of two"])
 def test_a_planted_fault_is_caught(x64, fault):
     model = LocalGaussian(pan=(10, 50, 80), variances="independent", shape=2.5, **SMALL)
-    wrong = sweeper(replace(model, shape=3.0) if fault == "shape" else model, **TINY).sweep
+    wrong = Sweeps(replace(model, shape=3.0) if fault == "shape" else model, **TINY)
     gain = 1 if fault == "shape" else 2**0.5
 
     def step(values, data, key):
@@ -82,7 +82,7 @@ def test_em_climbs_the_programs_density_and_vb_its_bound(x64, case):
 
 def test_the_bound_lies_just_below_the_evidence(x64):
     model, clip = LocalGaussian(pan=(10, 70), variances="independent", shape=8.0, **SMALL), noise(2, 32)
-    mixture, bound = model.mixture(clip), fit(model, clip, "vb").objective[-1]
+    mixture, bound = model.analyse(clip), fit(model, clip, "vb").objective[-1]
     variance = scipy.stats.invgamma(8.0).rvs((20000, 2), np.random.default_rng(0))
     covariance = np.einsum("nj,jik->nik", variance, mixture.mixing.covariance[..., 0]) + mixture.noise[
         0
@@ -96,7 +96,7 @@ def test_the_bound_lies_just_below_the_evidence(x64):
 
 def test_the_wiener_filter_equals_dense_conditioning(x64):
     model, clip = CASES["hybrid, filters of three channels"][0], noise(3, 40)
-    variance = np.random.default_rng(0).gamma(1, size=model.mixture(clip, filters=FILTERS).size)
+    variance = np.random.default_rng(0).gamma(1, size=model.analyse(clip, filters=FILTERS).size)
     posterior = fit(model, clip, "em", steps=1, filters=FILTERS)
     observed, x = posterior.program.observation(posterior.estimate | {"variance": variance})
     split, v = observed.split(x), variance[:, 1, 2]

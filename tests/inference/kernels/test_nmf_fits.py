@@ -7,7 +7,7 @@ from audiobayes.audio import Clip, InputError
 from audiobayes.evaluation import compare, hide_blocks, snr
 from audiobayes.inference import Posterior, fit
 from audiobayes.inference.core import compiling
-from audiobayes.inference.kernels.nmf import framewise, piecewise
+from audiobayes.inference.kernels.nmf import framewise, stochastic_em
 from audiobayes.inference.methods import langevin
 from audiobayes.models import GTF, GTFTNMF, ISNMF, ISTNMF, Dictionary, LocalGTF
 from audiobayes.models.distributions.spectrogram import Spectrogram
@@ -15,7 +15,9 @@ from audiobayes.models.features.frames import FLOOR
 from numpyro import handlers
 from scipy.stats import norm
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* by (nuts|gibbs|svi|kalman)")  # the runs are far too short
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.* by (nuts|gibbs|svi|kalman|langevin)"
+)  # the runs are far too short
 MODELS = [ISNMF(2), ISTNMF(2), GTFTNMF(6, 2)]
 
 
@@ -30,7 +32,7 @@ def test_every_method_denoises_and_is_saved(model, method, clean, noisy, tmp_pat
     loaded = Posterior.load(tmp_path / "a.nc")
     assert loaded.model == posterior.model
     np.testing.assert_equal(loaded.chains, posterior.chains)
-    assert hasattr(loaded.to_arviz(), "posterior") == (method in ("nuts", "gibbs", "svi"))
+    assert hasattr(loaded.to_arviz(), "posterior") == (method in ("nuts", "gibbs", "svi", "langevin"))
 
 
 def test_the_local_model_is_a_program_like_any_other(clean):
@@ -50,7 +52,7 @@ def test_the_family_shares_one_table_by_hidden_blocks_only(noisy):
 
 def test_frames_as_a_gaussian_have_the_covariance_of_their_sounds(x64):
     count, model = 6000, ISTNMF(1)
-    frames = model.scene(None, rate=500, length=40).frames
+    frames = model.analyse(None, rate=500, length=40).frames
     variance = np.random.default_rng(0).lognormal(size=frames.power.shape)
     sounds = jax.vmap(Spectrogram(variance, np.zeros((1, 1)), frames).sound)(
         jax.random.split(jax.random.key(0), count)
@@ -60,11 +62,11 @@ def test_frames_as_a_gaussian_have_the_covariance_of_their_sounds(x64):
     assert np.abs(white @ white.T / count - np.eye(34)).max() < 4.5 * np.sqrt(2 / count)
 
 
-def test_the_quick_kernels_gradient_is_the_programs(x64, noisy):
+def test_the_gradient_that_trains_dictionaries_is_the_programs(x64, noisy):
     model = ISTNMF(dictionary=Dictionary.speech())
-    scene = model.scene(noisy, noise_sd=0.15)
-    layer = model.layer(scene.frames, scene.frame_count)
-    at = layer.innovations(np.full((len(layer.mean), scene.frame_count), 0.05))
+    scene = model.analyse(noisy, noise_sd=0.15)
+    layer = model.layer(scene)
+    at = layer.innovations(np.full((len(layer.mean), scene.size[1]), 0.05))
 
     def log_likelihood(innovations):
         site = handlers.trace(handlers.substitute(model, {"innovations": innovations})).get_trace(
@@ -72,16 +74,23 @@ def test_the_quick_kernels_gradient_is_the_programs(x64, noisy):
         )["power"]
         return site["fn"].log_prob(site["value"])
 
-    piece = piecewise.Piece(
+    piece = stochastic_em.Piece(
         scene.power, scene.frames.weight * scene.frames.observed, scene.noise[:, None] + FLOOR
     )
-    np.testing.assert_allclose(piecewise.gradient(layer, piece, at), -jax.grad(log_likelihood)(at), atol=1e-8)
+    np.testing.assert_allclose(
+        stochastic_em._gradient(layer, piece, at), at - jax.grad(log_likelihood)(at), atol=1e-8
+    )
 
 
 def test_langevin_dynamics_finds_a_badly_scaled_gaussian(x64):
     precision, count = np.geomspace(0.1, 1e4, 20), 4000
     draws = langevin.draws(
-        lambda at: precision * (at - 0.3), np.zeros(20), jax.random.key(0), langevin.Tuning(0.5), 40, count
+        lambda at: precision * (at - 0.3) + at,
+        np.zeros(20),
+        jax.random.key(0),
+        langevin.Tuning(0.5),
+        40,
+        count,
     )
     standard = (draws - 0.3 * precision / (1 + precision)) * np.sqrt(1 + precision)
     assert np.abs(standard.mean(axis=0)).max() < 4.5 * np.sqrt(2 / count)

@@ -1,12 +1,13 @@
 import numpy as np
 from audiobayes.inference.kernels.subbands import spectral_start
+from audiobayes.models.features.periodogram import pooled_periodogram
 from hypothesis import given
 from hypothesis import strategies as st
 
 
 @given(st.integers(0, 10**6))
 def test_the_slopes_are_the_spectrums(noisy, seed):
-    data = spectral_start.pooled_periodogram(noisy, 0.0)
+    data = pooled_periodogram(noisy, 0.0)
     generator = np.random.default_rng(seed)
     point, step = (
         np.append(generator.normal([[-1], [5], [-30]], 1, (3, 2)), -40),

@@ -8,7 +8,7 @@ import pytest
 from audiobayes.audio import InputError
 from audiobayes.evaluation import compare, hide_blocks
 from audiobayes.inference import Posterior, fit
-from audiobayes.inference.results import posterior
+from audiobayes.inference.results import record
 from audiobayes.inference.results.arviz_versions import arviz
 from audiobayes.models import GTF
 
@@ -29,7 +29,7 @@ def assert_same(one, other):
 def test_save_and_load(fitted, tmp_path, method):
     fitted(method).save(tmp_path / "a é.nc")
     assert_same(Posterior.load(tmp_path / "a é.nc"), fitted(method))
-    group = "posterior" if method in ("nuts", "svi") else "point_estimate"
+    group = "posterior" if method in ("nuts", "svi", "langevin") else "point_estimate"
     assert "level_db" in arviz().from_netcdf(str(tmp_path / "a é.nc"))[group]
 
 
@@ -95,7 +95,7 @@ def test_a_point_never_poses_as_draws(fitted):
 
 
 def test_a_huge_log_likelihood_is_refused_before_it_is_made(fitted, monkeypatch):
-    monkeypatch.setattr(posterior, "MOST_POINTWISE_BYTES", 8 * 4000 * 100)
+    monkeypatch.setattr(record, "MOST_POINTWISE_BYTES", 8 * 4000 * 100)
     with pytest.raises(InputError, match="max_draws=100"):
         fitted("nuts").to_arviz(log_likelihood=True)
     assert fitted("nuts").to_arviz(True, max_draws=100)["log_likelihood"]["y"].shape == (2, 50, 4000)

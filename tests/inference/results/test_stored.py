@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from audiobayes.audio import example
 from audiobayes.inference import Posterior
+from audiobayes.inference.results.sources import infer_sources
 from audiobayes.models import Instruments, LocalGaussian, SpicMap
-from audiobayes.tasks import recognize
+from audiobayes.tasks import localization, recognize, separation
 from numpyro.infer.util import log_density
 
 STORED = Path(__file__).parents[2] / "stored"
@@ -24,8 +25,11 @@ def test_a_posterior_of_every_model_opens_and_its_program_has_the_same_density(x
     density = jax.jit(lambda values: log_density(old.model, (old.data,), old.inputs, values)[0])(first)
     assert float(density) == pytest.approx(recorded["log_density"], rel=1e-9)
     if "signal" in recorded:
-        signal = old.signal or old.sources.signals[0]
-        assert [np.abs(signal.mean).sum(), signal.sd.sum()] == pytest.approx(recorded["signal"])
+        # That release gave a mixture's sources with the corrections that now belong to separate and localize.
+        options = {"refine": localization._with_neighbours} if name == "binaural" else {}
+        signal = old.signal or infer_sources(old.program, [old.basis], **options).signals[0]
+        narrowing = separation.SURVIVING**0.5 if name.startswith("local-gaussian") else 1
+        assert [np.abs(signal.mean).sum(), narrowing * signal.sd.sum()] == pytest.approx(recorded["signal"])
 
 
 def test_a_mixtures_posterior():

@@ -1,0 +1,31 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from audiobayes.inference.core.compiling import compiled, traced
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax import lax
+
+X = np.arange(4.0)
+FORMS = [
+    lambda k: lambda x: x * (k + 0.5),
+    lambda k: lambda x: x ** (k + 1),
+    lambda k: lambda x: jnp.roll(x, k),
+    lambda k: jax.jit(lambda x: x + k * np.arange(4.0)),
+    lambda k: lambda x: lax.scan(lambda total, one: (total + k * one, total), 0.0, x)[1],
+    lambda k: lambda x: lax.cond(x[0] < 1, lambda: x + k, lambda: x),
+    lambda k: lambda x: jax.nn.relu(x - k),
+    lambda k: lambda x: [x, -x, x + x][k] - x * x,
+]
+
+
+@settings(max_examples=60)
+@given(st.sampled_from(FORMS), st.integers(0, 2))
+def test_functions_that_differ_anywhere_never_share_an_answer(form, number):
+    np.testing.assert_allclose(compiled(form(number), X)(X), form(number)(X))
+
+
+def test_functions_that_differ_only_in_their_arrays_share_their_code():
+    first, second = (traced(lambda x, data=data: jax.nn.relu(x * data).sum(), X) for data in (X + 1, X - 1))
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    assert (first(X), second(X)) == (20, 8)
