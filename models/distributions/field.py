@@ -103,16 +103,19 @@ class Field:
         usable: Any = True,
     ) -> Float[Array, ""]:
         """The log-likelihood of the usable patches, each predicted by its own kernel."""
-        half, bins, steps = self.patch // 2, np.arange(len(level)), np.arange(kernel.shape[1])
         before = jnp.pad(level[:, :-1], ((self.reach, self.reach + 1), (0, 0)), "reflect")
-        tap, share = jnp.divmod(self.reach - jnp.asarray(self.shifts)[kernel], 1)
+        whole, part = np.divmod(self.reach - self.shifts, 1)
+        tap, share = jnp.asarray(whole, np.int32)[kernel], jnp.asarray(part)[kernel]
+        pick = partial(jnp.take_along_axis, before, axis=0, mode="promise_in_bounds")
 
-        def residual(rows: Any) -> Array:
-            source = rows[:, None] + tap.astype(int)
-            return level[rows, 1:] - (1 - share) * before[source, steps] - share * before[source + 1, steps]
+        def add(sums: tuple[Array, Array], rows: Any) -> tuple[tuple[Array, Array], None]:
+            source = rows[:, None] + tap
+            residual = level[rows, 1:] - (1 - share) * pick(source) - share * pick(source + 1)
+            return (sums[0] + residual, sums[1] + residual**2), None
 
-        residuals = jax.vmap(residual)(sliding_window_view(np.pad(bins, half, "reflect"), len(bins)))
-        errors = jnp.sum(residuals**2, axis=0) - self.centred * residuals.sum(axis=0) ** 2 / self.patch
+        rows = np.pad(np.arange(len(level), dtype=np.int32), self.patch // 2, "reflect")
+        (total, squares), _ = lax.scan(add, (0 * share, 0 * share), sliding_window_view(rows, len(level)))
+        errors = squares - self.centred * total**2 / self.patch
         return jnp.sum(usable * self.log_likelihood(errors, variance[:, None]))
 
     @partial(jax.jit, static_argnums=0)

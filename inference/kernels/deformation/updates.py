@@ -47,14 +47,14 @@ def propagate(
 ) -> Layer:
     """Until the beliefs settle. A given `variance` is held, and `start` lends its messages."""
     priors = jax.tree.map(lambda one: np.asarray(one, level.dtype), priors)
-    errors, usable, first = _begin(field, priors, level, observed)
+    fixed, first = _begin(field, priors, level, observed)
     layer = first if start is None else Layer(*start[:3])
     if variance is not None:
-        layer = layer._replace(variance=jnp.asarray(variance, errors.dtype))
+        layer = layer._replace(variance=jnp.asarray(variance, first.variance.dtype))
     changes = []
     for index in range(sweeps):
         learning = variance is None and index < LEARNING_SWEEPS
-        layer, change = _sweep(field, priors, errors, usable, layer, learning, DAMPING * (index > 0))
+        layer, change = _sweep(field, priors, fixed, layer, learning, DAMPING * (index > 0))
         changes.append(float(change))
         if changes[-1] < TOLERANCE and not learning:
             break
@@ -62,17 +62,21 @@ def propagate(
 
 
 @partial(jax.jit, static_argnums=0)
-def _begin(field: Field, priors: Priors, level: Array, observed: Array) -> tuple[Grid, Array, Layer]:
+def _begin(field: Field, priors: Priors, level: Array, observed: Array) -> tuple[tuple[Array, ...], Layer]:
+    """What no sweep changes, which is each kernel's error, the least of them, and the usable patches; and a start."""
     errors, usable = field.errors(level), field.usable(observed).astype(level.dtype)
-    variance = _variance(field, priors, (errors.min(axis=2) + errors.mean(axis=2)) / 2, usable)
-    return errors, usable, Layer(jnp.full_like(errors, 1 / errors.shape[2]), variance, Messages.flat(errors))
+    least = errors.min(axis=2)
+    variance = _variance(field, priors, (least + errors.mean(axis=2)) / 2, usable)
+    first = Layer(jnp.full_like(errors, 1 / errors.shape[2]), variance, Messages.flat(errors))
+    return (errors, least, usable), first
 
 
 @partial(jax.jit, static_argnums=0)
 def _sweep(
-    field: Field, priors: Priors, errors: Grid, usable: Array, layer: Layer, learning: bool, damping: float
+    field: Field, priors: Priors, fixed: tuple[Array, ...], layer: Layer, learning: bool, damping: float
 ) -> tuple[Layer, Array]:
-    excess = (errors - errors.min(axis=2, keepdims=True)) * (usable / layer.variance[:, None])[..., None]
+    errors, least, usable = fixed
+    excess = (errors - least[..., None]) * (usable / layer.variance[:, None])[..., None]
     evidence = jnp.exp(-field.weight * excess / 2)
     if priors.kernel is not None:
         evidence = (evidence + 1e-25) * priors.kernel
