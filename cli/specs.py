@@ -63,6 +63,5 @@ def _value(text: str) -> Any:
 def stretch(options: Namespace) -> tuple[float, float | None]:
     """The start and end in seconds that --start and --duration choose."""
     start = finite_number("--start", options.start)
-    return start, None if options.duration is None else start + finite_number(
-        "--duration", options.duration, above=0
-    )
+    end = None if options.duration is None else start + finite_number("--duration", options.duration, above=0)
+    return start, end

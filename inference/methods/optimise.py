@@ -19,9 +19,7 @@ from ..core.result import Options, Result
 from ..core.target import Target
 
 STEPS = 1000
-_STIFF = (
-    100.0  # a whitened coordinate curves so much only if its start did not know of an edit to the program
-)
+_STIFF = 100.0  # a whitened coordinate curves so much only if its start missed an edit to the program
 _MANY = 150  # parameters; with more, a climb is ended once ten steps gain little for each
 
 
