@@ -103,6 +103,13 @@ class Clip:
         part = slice(round(start * self.rate), round(end * self.rate))
         return Clip(self.samples[..., part], self.rate, self.mask[part], name=self.name)
 
+    def revealed(self) -> "Clip":
+        """The clip with its hidden blocks observed again."""
+        mask = self.mask.copy()
+        for start, end in self.hidden:
+            mask[start:end] = True
+        return Clip(self.samples, self.rate, mask, name=self.name)
+
     def with_gaps(self, gaps: Iterable[tuple[float, float]]) -> "Clip":
         """Mark stretches as missing. Each is (start, end) in seconds; order and overlap do not matter."""
         return Clip(self.samples, self.rate, self.mask & gap_mask(gaps, len(self), self.rate), name=self.name)

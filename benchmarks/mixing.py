@@ -1,50 +1,91 @@
-"""Does NUTS mix on real speech? Fits GTF with the defaults of `fit` to 3 s from each speaker.
+"""Do the samplers mix on real audio? Runs each on a second of speech, from scattered starts.
 
-python benchmarks/mixing.py [SPEECH_DIR]   # SPEECH_DIR/<speaker>/<utterance>; else the bundled examples
+python benchmarks/mixing.py [DATA] [--cases NAME...] [--seed N]   # DATA holds speech/; else the bundled voices
 """
 
 import argparse
 import warnings
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
-from audiobayes.audio import Clip, example, load
+from audiobayes.audio import HRTF, Clip
+from audiobayes.evaluation import diagnose
+from audiobayes.evaluation.papers import trials
 from audiobayes.inference import fit
-from audiobayes.models import GTF
+from audiobayes.models import (
+    GTF,
+    GTFTNMF,
+    ISNMF,
+    ISTNMF,
+    BinauralMixture,
+    Dictionary,
+    LocalGaussian,
+    LocalGTF,
+)
+
+PAN = (15.0, 45.0, 75.0)
 
 
-def clips(folder: Path | None, utterance: int) -> dict[str, Clip]:
-    if folder is None:
-        return {name: example(name) for name in ("speech", "speech_male", "audiobook")}
-    speakers = sorted(path for path in folder.iterdir() if path.is_dir())
-    return {path.name: load(sorted(path.iterdir())[utterance], rate=16000, mono=True) for path in speakers}
+class Case(NamedTuple):
+    model: Any
+    data: Any
+    methods: tuple[str, ...]
+
+
+def cases(folder: Path | None, seed: int) -> dict[str, Case]:
+    generator, pool, head = np.random.default_rng(seed), trials.voices(folder), HRTF.kemar()
+    voices = np.array(
+        [trials.stretch(pool[at], 1.0, generator) for at in generator.permutation(len(pool))[:3]]
+    )
+    one, other = (Clip(voice, trials.RATE) for voice in voices[:2])
+    panned = Clip(np.array([np.cos(np.radians(PAN)), np.sin(np.radians(PAN))]) @ voices, trials.RATE)
+    ears = head.place(one, 30, 20).samples + head.place(other, -45).samples
+    ears = Clip(ears + generator.normal(0, 0.03 * ears.std(), ears.shape), trials.RATE)
+    loudest = np.clip(np.abs(one.samples).argmax() / one.rate, 0.03, 0.97)
+    gapped = one.cut(loudest - 0.025, loudest + 0.025).with_gaps([(0.02, 0.03)])
+    general = ("nuts", "langevin")
+    return {
+        "gtf": Case(GTF(), one, general),
+        "is-nmf": Case(ISNMF(), one, ("gibbs", *general)),
+        "is-tnmf": Case(ISTNMF(), one, general),
+        "is-tnmf, shipped dictionary": Case(ISTNMF(dictionary=Dictionary.speech()), one, general),
+        "gtf-tnmf": Case(GTFTNMF(), one, general),
+        "local-gtf, 50 ms": Case(LocalGTF(), gapped, general),
+        "local-gaussian, known pan": Case(LocalGaussian(pan=PAN), panned, ("gibbs", *general)),
+        "local-gaussian, independent": Case(
+            LocalGaussian(pan=PAN, variances="independent"), panned, ("gibbs",)
+        ),
+        "binaural": Case(BinauralMixture(2), ears, ("gibbs", *general)),
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?")
-    parser.add_argument("--bands", type=int, default=8)
-    parser.add_argument("--utterance", type=int, default=0, help="which file of each speaker")
-    parser.add_argument("--snr", type=float, help="add white noise at this SNR in dB")
+    parser.add_argument("--cases", nargs="+", metavar="NAME", help="such as gtf@nuts; by default all")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--draws", type=int)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    print(
-        "| speaker | worst R-hat | least ESS | divergences | steps a draw | seconds |\n|---|---|---|---|---|---|"
-    )
-    for name, whole in clips(options.folder, options.utterance).items():
-        clip = whole.cut(max(0, whole.duration / 2 - 1.5), whole.duration / 2 + 1.5)
-        if options.snr is not None:
-            noise = np.random.default_rng(0).normal(
-                0, clip.samples.std() * 10 ** (-options.snr / 20), len(clip)
-            )
-            clip = Clip(clip.samples + noise, clip.rate)
-        posterior = fit(GTF(bands=options.bands), clip, "nuts", progress=False)
-        r_hat, ess, divergences, _ = posterior.convergence
-        steps = posterior.stats["n_steps"].mean()
-        print(
-            f"| {name} | {r_hat:.3f} | {ess:.0f} | {divergences} | {steps:.0f} | {posterior.seconds:.0f} |",
-            flush=True,
-        )
+    titles = "Model | Method | Sites | Log-likelihood | Total variance | Signal | Effective draws a second | Seconds"
+    print(f"| {titles} |\n{'|---' * 8}|")
+    for name, (model, data, methods) in cases(options.folder, options.seed).items():
+        for method in (one for one in methods if not options.cases or f"{name}@{one}" in options.cases):
+            posterior = fit(model, data, method, seed=options.seed, draws=options.draws, progress=False)
+            found = diagnose(posterior, loo=False)
+            rows = found.identified.rename(index={"sources": "signal"})
+            r_hats = [
+                found.sites.r_hat_max.max(),
+                *rows.r_hat_max[["log_likelihood", "total_variance", "signal"]],
+            ]
+            cells = [
+                name,
+                method,
+                *(f"{one:.3f}" for one in r_hats),
+                f"{rows.ess_min.min() / posterior.seconds:.2g}",
+            ]
+            print("|", " | ".join(cells), f"| {posterior.seconds:.0f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -29,15 +29,16 @@ _DEFAULT_MODELS = {
 
 
 def demo(options: Namespace) -> Outcome:
-    banks, family, restoration, files = demonstration.run(options.output, options.seed, say)
-    first, second = _comparison(banks), _comparison(family)
+    *tables, restoration, files = demonstration.run(options.output, options.seed, say)
+    banks, family, mixture = map(_comparison, tables)
     quality = "\n".join(
         f"{task.capitalize()}: {QUALITY.format(**scores)}" for task, scores in restoration.items()
     )
-    text = "\n\n".join([first.text, second.text, quality, f"Wrote {', '.join(map(str, files))}"])
-    return Outcome(
-        text, first.record | {"family": second.record["models"], "restoration": restoration, "files": files}
+    text = "\n\n".join(
+        [banks.text, family.text, mixture.text, quality, f"Wrote {', '.join(map(str, files))}"]
     )
+    more = {"family": family.record["models"], "mixture": mixture.record["models"]}
+    return Outcome(text, banks.record | more | {"restoration": restoration, "files": files})
 
 
 def compare(options: Namespace) -> Outcome:
@@ -45,7 +46,13 @@ def compare(options: Namespace) -> Outcome:
     if options.method and not options.models:
         names = [name.partition("@")[0] for name in names]
     models = {name: specs.parse(name, options.method, options.params) for name in names}
-    clip = _recording(options)
+    kinds = {model.multichannel for model, _ in models.values()}
+    if len(kinds) > 1:
+        raise InputError(
+            "Models of a mixture predict every channel and the others their average, so they cannot be "
+            "compared. Name models of one kind."
+        )
+    clip = _recording(options, mono=not kinds.pop())
     # Only hidden blocks can score a model of the spectrogram.
     score: Any = options.score or (
         "loo" if all(isinstance(model, GTF) for model, _ in models.values()) else "blocks"
@@ -67,7 +74,7 @@ def fit(options: Namespace) -> Outcome:
     if options.report and options.report.resolve() == options.output.resolve():
         raise InputError(f"The posterior and the report would both be {options.output}. Give two names.")
     posterior = _fit(model, method, _recording(options, not model.multichannel), options)
-    posterior.save(options.output)
+    posterior.save(options.output, log_likelihood=options.log_likelihood)
     if options.report:
         evaluation.report(posterior, options.report, title=f"A model of {options.input.name}")
     table = posterior.summary().to_string(max_rows=60, float_format="{:.5g}".format)
@@ -145,7 +152,7 @@ def _fit(model: Model, method: str, clip: Clip, options: Namespace) -> inference
 
 
 def _comparison(table: pd.DataFrame) -> Outcome:
-    digits = {"elpd": 0, "se": 0, "elpd_diff": 0, "diff_se": 0, "r_hat_max": 3, "seconds": 1}
+    digits = {"elpd": 0, "se": 0, "elpd_diff": 0, "diff_se": 0, "weight": 2, "r_hat_max": 3, "seconds": 1}
     formats = {column: f"{{:.{places}f}}".format for column, places in digits.items()}
     grid = table[["method", *digits]].to_string(formatters=formats, na_rep="-", index_names=False)
     notes = [f"  {name}: {warning}" for name, warning in table["warning"].items() if warning]

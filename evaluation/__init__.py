@@ -7,6 +7,7 @@ from .checks.predictive import PredictiveCheck, predictive_check
 from .comparison.methods import compare_methods
 from .comparison.ranking import compare
 from .comparison.scores import hide_blocks
+from .comparison.stacking import stack_chains
 from .measures import baselines
 from .measures.metrics import calibration_error, coverage, log_spectrogram_snr, pesq, snr, stoi
 from .measures.separation_metrics import mfcc_error, sdr, sir
@@ -60,5 +61,6 @@ __all__ = [
     "sdr",
     "sir",
     "snr",
+    "stack_chains",
     "stoi",
 ]

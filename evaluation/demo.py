@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ..audio import Clip, example, save
 from ..audio.output import check_output, whole_file
 from ..inference import Posterior, Signal, fit
-from ..models import GTF, GTFTNMF, ISNMF, ISTNMF
+from ..models import GTF, GTFTNMF, ISNMF, ISTNMF, LocalGaussian
 from ..tasks import denoise, inpaint
 from .comparison.ranking import compare
 from .comparison.scores import hide_blocks
@@ -28,23 +28,28 @@ BANKS = {
     "40 fixed bands (MAP)": (GTF(bands=40, bank="fixed"), "map"),
 }
 FAMILY = {
-    "GTF": (GTF(bands=12), "kalman"),
-    "IS-NMF": (ISNMF(components=12), "mu"),
-    "IS-tNMF": (ISTNMF(components=12), "map"),
-    "GTF-tNMF": (GTFTNMF(bands=30, components=12), "map"),
+    "GTF": (GTF(bands=12), "svi"),
+    "IS-NMF": (ISNMF(components=12), "svi"),
+    "IS-tNMF": (ISTNMF(components=12), "svi"),
+    "GTF-tNMF": (GTFTNMF(bands=30, components=12), "svi"),
 }
+# GTF starts close to its posterior, and each of its steps is a Kalman filter. The others' steps are cheap.
+_STEPS = {"GTF": 60, "IS-tNMF": 1000, "GTF-tNMF": 800}
+PAN = (15.0, 45.0, 75.0)
+COUNTS = {f"{count} sources": (LocalGaussian(count), "vb") for count in (2, 3, 4)}
 _SOUNDS = ("noisy.wav", "restored.wav", "dropouts.wav", "filled.wav")
 
 
 class Outcome(NamedTuple):
     banks: pd.DataFrame
     family: pd.DataFrame
+    mixture: pd.DataFrame
     restoration: dict[str, dict[str, float]]
     files: list[Path]
 
 
 def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
-    """Compare filter banks and then model families on noisy speech; denoise it; fill dropouts."""
+    """Compare filter banks, model families and numbers of voices; then denoise, and fill dropouts."""
     page, picture, *sounds = files = [
         check_output(folder / name) for name in ("report.html", "overview.png", *_SOUNDS)
     ]
@@ -57,21 +62,25 @@ def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
         fits = {}
         for name, (model, method) in entries.items():
             say(f"Fitting {name}")
-            fits[name] = fit(model, clip, method, seed=seed, draws=250, warmup=200, **inputs)
+            fits[name] = fit(
+                model, clip, method, seed=seed, draws=250, warmup=200, steps=_STEPS.get(name), **inputs
+            )
         say("Comparing the fits")
-        return fits, compare(fits, max_draws=100)
+        return fits, compare(fits, max_draws=50 if len(clip.hidden) else 200)
 
     banks, bank_table = contest(BANKS, noisy)
     family, family_table = contest(FAMILY, hide_blocks(noisy, fraction=0.1, seed=seed), noise_sd=noise_sd)
+    counts, count_table = contest(COUNTS, hide_blocks(_mixture(), seed=seed))
+    best = count_table.index[0]
     say("Denoising, and filling dropouts")
     holed = clean.with_gaps(GAPS)
     denoised, filled = denoise(noisy, noise_sd=noise_sd, seed=seed), inpaint(holed, seed=seed)
 
     say("Writing the report")
     report(
-        banks | family,
+        banks | family | {f"Three voices, as {best}": counts[best]},
         page,
-        table=[bank_table, family_table],
+        table=[bank_table, family_table, count_table],
         restorations={"Denoising": (noisy, denoised), "Filling dropouts": (holed, filled)},
         clean=clean,
         title=f"Speech in white noise at {SNR_DB:g} dB SNR",
@@ -86,7 +95,16 @@ def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
         "denoising": metrics.restoration(clean, noisy, denoised),
         "inpainting": metrics.restoration(clean, holed, filled),
     }
-    return Outcome(bank_table, family_table, restoration, files)
+    return Outcome(bank_table, family_table, count_table, restoration, files)
+
+
+def _mixture() -> Clip:
+    """The three bundled voices, equally loud, from the left, the centre and the right."""
+    voices = np.array(
+        [example(name).cut(0.5, 3.0).samples for name in ("speech", "speech_male", "audiobook")]
+    )
+    gains = np.array([np.cos(np.radians(PAN)), np.sin(np.radians(PAN))])
+    return Clip(0.05 * gains @ (voices / voices.std(axis=1, keepdims=True)), 16000)
 
 
 def _overview(

@@ -51,7 +51,9 @@ def report(
     """
     check_output(path)
     named = {fits.label: fits} if isinstance(fits, Posterior) else fits
-    comparable = not any(one.marginals or one.model is None or one.separable for one in named.values())
+    comparable = not any(
+        one.model is None or ((one.marginals or one.separable) and not one.hides) for one in named.values()
+    )
     table = compare(named) if table is None and len(named) > 1 and comparable else table
     tables = [] if table is None else [table] if isinstance(table, pd.DataFrame) else table
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)

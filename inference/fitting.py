@@ -15,17 +15,17 @@ from numpyro.infer.mcmc import MCMCKernel
 from ..audio import Clip, InputError
 from ..audio.errors import seed_number, whole_number
 from ..models.parts.base import Model
-from .core import hooks
+from .core import hooks, masks
 from .core.compiling import compiled
 from .core.program import Program, Values
 from .core.reading import Reading
 from .core.result import Options, Result
 from .core.target import Target
-from .methods import langevin, mcmc, optimise, svi
+from .methods import gibbs, langevin, mcmc, optimise, svi
 from .methods.choice import Plan, choose, confirm
-from .methods.gibbs import Gibbs
 from .results import convergence, labels, signal
 from .results.posterior import Posterior
+from .results.record import CLOSED_FORM
 
 _RUNNERS = {
     "nuts": mcmc.nuts,
@@ -65,8 +65,10 @@ def fit(
         seed: The same seed gives the same result.
         chains: The number of Markov chains. They run on all cores.
         draws: Draws kept from each chain (500), or from the variational posterior (1000). With
-            more than 400 parameters, 100.
-        warmup: Steps of each chain that are discarded (300, or with more than 400 parameters, 150).
+            more than 400 parameters, 100; but "gibbs" then takes about 1000 on a second of audio, and
+            fewer on more.
+        warmup: Steps of each chain that are discarded (300, or with more than 400 parameters, 150
+            or a fifth of Gibbs's default draws).
         steps: The most steps or rounds of a method that is no sampler.
         init: Values of some sites to start from, such as another fit's `estimate`.
         progress: Show progress bars. By default they show in a terminal or a notebook.
@@ -89,6 +91,7 @@ def fit(
         steps=None if steps is None else whole_number("steps", steps),
         progress=progress,
         keep_draws=keep_draws,
+        thorough=True,
     )
     program = Program.of(model, data, inputs)
     plan = (
@@ -125,7 +128,7 @@ def carry_out(
 def _run(plan: Plan, init: Values, key: jax.Array, options: Options) -> Result:
     (method, reading), program = plan, plan.program
     if method == "gibbs":
-        return mcmc.custom(Gibbs(program.model), program, init or None, key, options)
+        return gibbs.run(program, init or None, key, options)
     if isinstance(method, MCMCKernel):
         if init:
             raise InputError("A kernel of your own chooses its own start. Leave out init.")
@@ -177,11 +180,13 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
         for plate, order_by in program.model.exchangeable().items():
             values = dict(labels.relabel_if_exchangeable(program, values, plate, order_by, align=chained))
         if isinstance(program.data, Clip):
-            notes += program.model.cautions(_medians(values), program.data)
+            notes += program.model.cautions(_medians(values), *program.arguments)
     if chained:
         checked = convergence.check({name: values[name] for name in latent}, result.stats)
-        notes += checked.warnings()
+        notes += () if method == CLOSED_FORM else checked.warnings(result.identified)
+        notes += convergence.unmoved_warnings(result.unmoved, held=method in _RUNNERS)
     basis = result.basis or values
+    notes += masks.warnings(program, basis)
     clean = signal.infer(program, basis)
     if clean is not None and not (np.isfinite(clean.mean).all() and np.isfinite(clean.sd).all()):
         notes += ("The smoother lost precision, and the signal is not finite. Allow the model more noise.",)
@@ -207,6 +212,7 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
         moments=result.moments,
         marginals=result.marginals,
         _whole=result.basis,
+        identified=result.identified,
     )
 
 
@@ -224,5 +230,5 @@ def _coordinates(program: Program, values: Values) -> Values:
         if site.layout is not None:
             coords |= {"frequency": site.layout.transform.frequencies, "frame": site.layout.transform.times}
     if isinstance(program.model, Model) and isinstance(program.data, Clip):
-        coords |= program.model.coordinates(_medians(values), program.data)
+        coords |= program.model.coordinates(_medians(values), *program.arguments)
     return {dim: coord for dim, coord in coords.items() if dim in sizes}

@@ -14,7 +14,7 @@ from ..audio.sofa import checked_directions, nearest, unit_vectors
 from .distributions.cue_mixture import CueMixture, SummedCueMixture, Talkers
 from .features.cues import Cues, Ears, binaural_stft, interaural_cues
 from .features.multichannel import Layout
-from .features.recording import mixture_clip, prior_size
+from .features.recording import mixture_clip, prior_size, scorable_mixture
 from .parts.base import Model
 from .parts.priors import over
 from .trained.spic import SpicMap, on_grid
@@ -115,7 +115,9 @@ class BinauralMixture(Model):
         if clip is not None:
             quiet = None if silence is None else np.atleast_2d(np.asarray(silence, float))
             return _scene(
-                self, mixture_clip(clip, rate), None if quiet is None else (quiet.tobytes(), len(quiet))
+                self,
+                mixture_clip(clip, rate, hiding=True),
+                None if quiet is None else (quiet.tobytes(), len(quiet)),
             )
         rate, length = prior_size(rate, length)
         transform = binaural_stft(Clip(np.eye(2, max(32, length)), rate), self.overlap)
@@ -152,7 +154,7 @@ class BinauralMixture(Model):
         )
 
     def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        clip = mixture_clip(data, inputs.pop("rate", None))
+        clip = scorable_mixture(data, inputs.pop("rate", None))
         if isinstance(silence := inputs.get("silence"), Clip):
             if silence.rate != clip.rate:
                 raise InputError(

@@ -41,7 +41,7 @@ class Picture(NamedTuple):
 class Deformation(Model):
     """Each frame of a log spectrogram is its predecessor, shifted a little in each patch.
 
-    The density is a Markov random field with no known normaliser, so there are no prior draws and no `compare`.
+    The density is a Markov random field with no known normaliser, so there are no prior draws.
 
     Args:
         layers: 1, or 2 for harmonics plus formants, each with a field of its own (section 4).
@@ -99,7 +99,10 @@ class Deformation(Model):
             kernel = sample("formant_kernel", over(FORMANTS.any_kernel, frequency=bins, step=frames - 1))
             variance = sample("formant_variance", over(spread, frequency=bins))
             factor("formant_smoothness", FORMANTS.smoothness(kernel))
-            factor("formant_evidence", FORMANTS.evidence(formants, kernel, variance))
+            factor(
+                "formant_evidence",
+                FORMANTS.evidence(formants, kernel, variance, FORMANTS.usable(picture.observed)),
+            )
             harmonics = harmonics - formants  # eq. 5, with its noise left in this layer
 
         if self.initial_states:
@@ -131,10 +134,14 @@ class Deformation(Model):
             )
         if self.layers == 1:
             return Picture(np.where(observed, level, 0), observed, None)
-        if not observed.all() or len(level) < 32:
+        if np.any(observed != observed[0]) or len(level) < 32:
             raise InputError(
-                "Two layers need 32 frequencies or more, and no missing bin. decompose fills holes first."
+                "Two layers need 32 frequencies or more, and no missing bin in a frame that has others. "
+                "decompose fills holes first."
             )
+        if not observed.all():  # the first guess runs straight across missing frames
+            seen = np.flatnonzero(observed[0])
+            level = np.stack([np.interp(np.arange(len(row)), seen, row[seen]) for row in level])
         return Picture(level, observed, _envelope(level.tobytes(), len(level)))
 
     def coordinates(self, estimate: dict[str, np.ndarray], clip: Clip) -> dict[str, np.ndarray]:

@@ -14,7 +14,7 @@ from .distributions.spatial_gaussian import SpatialGaussian
 from .features.frames import synthesise
 from .features.mixing import PAN_RANGE, checked_filters, checked_pan, convolved, panned, stacked_filters
 from .features.multichannel import Layout, Mixture, centred_stft
-from .features.recording import PRIOR_LEVEL_DB, constant, mixture_clip, prior_size
+from .features.recording import PRIOR_LEVEL_DB, constant, mixture_clip, prior_size, scorable_mixture
 from .parts.base import Model
 from .parts.priors import over
 from .parts.rooms import spatial_covariances
@@ -163,7 +163,7 @@ class LocalGaussian(Model):
         drawn: Any = None,
     ) -> Mixture:
         """The STFT of the program's clip, and what is known of its mixing and its noise."""
-        clip = None if clip is None else mixture_clip(clip, rate)
+        clip = None if clip is None else mixture_clip(clip, rate, hiding=True)
         if filters is not None:
             filters = checked_filters(filters, None if clip is None else clip.channels)
         channels = clip.channels if clip is not None else 2 if filters is None else filters.shape[1]
@@ -213,7 +213,7 @@ class LocalGaussian(Model):
     def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         if "drawn" in inputs:
             return data, inputs
-        clip, filters = mixture_clip(data, inputs.pop("rate", None)), inputs.get("filters")
+        clip, filters = scorable_mixture(data, inputs.pop("rate", None)), inputs.get("filters")
         if isinstance(filters, list | tuple) and filters and all(isinstance(one, Clip) for one in filters):
             inputs["filters"] = stacked_filters(filters, clip)
         return clip, inputs

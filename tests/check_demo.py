@@ -12,6 +12,8 @@ files, clean = {Path(name).name: Path(name) for name in found["files"]}, example
 assert {row["method"] for row in found["models"]} == {"nuts", "svi", "map"}
 assert all(row["r_hat_max"] <= 1.05 for row in found["models"] if row["method"] == "nuts")
 assert {row["name"] for row in found["family"]} == {"GTF", "IS-NMF", "IS-tNMF", "GTF-tNMF"}
+assert not {row["method"] for row in found["family"] + found["mixture"]} & {"map", "kalman", "mu", "em"}
+assert [row["name"] for row in found["mixture"]][-1] == "2 sources"
 assert snr(clean, load(files["restored.wav"])) > snr(clean, load(files["noisy.wav"])) + 7
 assert snr(clean, load(files["filled.wav"])) > snr(clean, load(files["dropouts.wav"])) + 10
 assert "<audio" in files["report.html"].read_text(encoding="utf-8")

@@ -13,6 +13,7 @@ from ...inference import Posterior
 from ...inference.core.progress import bar
 from . import scores
 from .scores import Scores
+from .stacking import stacking_weights
 
 _STRETCH_SECONDS = 0.25  # about a syllable: scores within one are far from independent
 _FEWEST_STRETCHES = 10
@@ -38,7 +39,8 @@ def compare(
     Returns:
         A row for each fit. `elpd` is in nats, higher is better, and `elpd_diff` is how far it falls
         short of the best. Their standard errors `se` and `diff_se` come from stretches of a quarter
-        of a second. `warning` says where a row cannot be trusted. docs/comparison.md has the rest.
+        of a second. `weight` is the fit's share in the mixture of all fits that predicts best (stacking).
+        `warning` says where a row cannot be trusted. docs/comparison.md has the rest.
     """
     if (
         not isinstance(fits, Mapping)
@@ -59,6 +61,11 @@ def compare(
             found[name] = (scores.leave_one_out if score == "loo" else scores.hidden_blocks)(
                 posterior, max_draws
             )
+            if found[name].what != found[first_name].what:
+                raise InputError(
+                    f"{first_name!r} and {name!r} cannot be compared: one predicts {found[first_name].what}, "
+                    f"and the other {found[name].what}. Compare models of one kind."
+                )
             if not np.array_equal(found[name].starts, found[first_name].starts):
                 raise InputError(
                     f"{first_name!r} and {name!r} cannot be compared: they split the data into "
@@ -69,17 +76,17 @@ def compare(
     optimism = _optimism(fits[order[0]], score)
     rows = [_row(fits[name], found[name], found[order[0]], optimism, score) for name in order]
     table = pd.DataFrame(rows, index=pd.Index(order, name="name"))
-    table.attrs.update(score=score, points=len(found[first_name].values))
+    table["weight"] = stacking_weights(np.array([found[name].values for name in order]))
+    table.attrs.update(score=score, points=len(found[first_name].values), what=found[first_name].what)
     return table if score == "loo" else table.drop(columns=["p_loo", "pareto_k_max"])
 
 
 def _choose_score(posterior: Posterior, score: str | None) -> Literal["loo", "blocks"]:
-    hidden = isinstance(posterior.data, Clip) and len(posterior.data.hidden) > 0
     if score is not None:
         one_of("score", score, ("loo", "blocks"))
-    if score == "blocks" and not hidden:
+    if score == "blocks" and not posterior.hides:
         raise InputError("These fits saw every sample. Fit them to hide_blocks(clip), then compare.")
-    return "blocks" if hidden and score != "loo" else "loo"
+    return "blocks" if posterior.hides and score != "loo" else "loo"
 
 
 def _mismatch(one: Posterior, other: Posterior, score: str) -> str | None:
@@ -134,11 +141,15 @@ def _row(posterior: Posterior, found: Scores, best: Scores, optimism: int, score
         notes.append("Some densities are not finite, so the score means nothing.")
     if nats := _optimism(posterior, score):
         notes.append(f"A point estimate that saw every sample: elpd is optimistic, by roughly {nats}.")
-    if score == "loo" and posterior.kind in ("variational", "unadjusted"):
-        notes.append("Approximate posterior: PSIS does not correct for that.")
-    if high := int(np.sum(~(found.pareto_k <= scores.PARETO_K_LIMIT))):
+    if found.k_hat <= found.limit:
+        notes.append(f"Approximate posterior, corrected by importance sampling (k-hat {found.k_hat:.2f}).")
+    elif score == "loo" and posterior.kind not in ("mcmc", "point"):
+        why = f": k-hat is {found.k_hat:.2f}, above {found.limit:.2f}" * bool(np.isfinite(found.k_hat))
+        notes.append(f"Approximate posterior, which importance sampling cannot correct{why}.")
+    if found.swaying:
         notes.append(
-            f"Pareto k is above 0.7 at {high} of {len(found.values)} points; if many, use hidden blocks."
+            f"Pareto k is above {found.limit:.2f} at {found.swaying} of {len(found.values)} points; "
+            "if many, raise max_draws or use hidden blocks."
         )
     if found is not best and shortfall.sum() - optimism < 2 * diff_se:
         notes.append(TIED)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
@@ -11,25 +12,39 @@ from ...audio.errors import finite_number, whole_number
 from ...inference import Posterior
 from ...inference.core import averaging, hooks
 from ...inference.core.program import LARGE
+from ...inference.core.reading import Reading
 from ...inference.results import arviz_versions
+from . import importance
 
-PARETO_K_LIMIT = 0.7
 # Where no draw's log weight differs from another's by this much, smoothing the weights changes nothing.
 _EVEN_WEIGHTS = 0.2
 _FEWEST_BLOCKS, _FEW_DRAWS = 4, 16
 
 
 class Scores(NamedTuple):
-    """A log density for each point or block, with where it starts, in samples."""
+    """A log density for each point or block, with where it starts, in samples.
+
+    `limit` is the highest Pareto k that its draws allow, and `k_hat` is that of an approximation's own weights.
+    """
 
     values: Float[np.ndarray, "points"]
     starts: Int[np.ndarray, "points"]
     effective_parameters: float = np.nan
     pareto_k: Float[np.ndarray, "smoothed"] = np.empty(0)
+    what: str = "the observed values"
+    limit: float = 0.7
+    k_hat: float = np.nan
+
+    @property
+    def swaying(self) -> int:
+        """How many points have weights that cannot be trusted."""
+        return int(np.sum(~(self.pareto_k <= self.limit)))
 
 
 def hide_blocks(clip: Clip, length: int = 32, fraction: float = 0.05, seed: int = 0) -> Clip:
     """Hide short blocks, spread over the clip. Fit models to the result, and `compare` scores them on the blocks.
+
+    A block is hidden in every channel.
 
     Args:
         length: Samples in a block, at most 128.
@@ -57,7 +72,10 @@ def hide_blocks(clip: Clip, length: int = 32, fraction: float = 0.05, seed: int 
 
 
 def leave_one_out(posterior: Posterior, max_draws: int) -> Scores:
-    """PSIS-LOO from exact conditionals. A point estimate is simply plugged in."""
+    """PSIS-LOO from exact conditionals. A point estimate is simply plugged in.
+
+    An approximation's draws are first weighted towards the true posterior, if those weights can be trusted.
+    """
     table = posterior.pointwise(max_draws)
     table = table.reshape(len(table), -1)
     points = np.arange(table.shape[1])
@@ -65,27 +83,34 @@ def leave_one_out(posterior: Posterior, max_draws: int) -> Scores:
         points = points[posterior.data.mask]
     if posterior.kind == "point":
         return Scores(table[0, points], points)
+    with jax.enable_x64(True):
+        closed = hooks.left_out(posterior.model, Reading(posterior.program), posterior.method)
+    if closed is not None:
+        return Scores(closed, points, np.sum(logsumexp(table, axis=0, b=1 / len(table)) - closed))
 
-    efficiency = 1.0
+    efficiency, limit = 1.0, importance.pareto_k_limit(len(table))
     if posterior.convergence is not None:
         efficiency = float(np.clip(posterior.convergence.ess_min / len(table), 0.05, 1.0))
+    weights = importance.log_weights(posterior, max_draws)
+    k_hat = np.nan if weights is None else importance.k_hat(weights)
+    weights = weights[:, None] if weights is not None and k_hat <= limit else np.zeros((len(table), 1))
+    weights -= logsumexp(weights, b=1 / len(table))
     values, within, pareto_k = np.empty(len(points)), 0.0, []
     for part in np.array_split(np.arange(len(points)), -(-len(points) // 20_000)):
         densities = table[:, points[part]]
-        within += np.sum(logsumexp(densities, axis=0, b=1 / len(table)))
-        values[part] = -logsumexp(-densities, axis=0, b=1 / len(table))
+        within += np.sum(logsumexp(densities + weights, axis=0, b=1 / len(table)))
+        values[part] = -logsumexp(weights - densities, axis=0, b=1 / len(table))
         if (uneven := np.ptp(densities, axis=0) > _EVEN_WEIGHTS).any():
-            values[part[uneven]], k = arviz_versions.psis_loo(densities[:, uneven], efficiency)
+            values[part[uneven]], k = arviz_versions.psis_loo(densities[:, uneven] - weights, efficiency)
             pareto_k.append(k)
-    return Scores(values, points, within - values.sum(), np.concatenate([np.empty(0), *pareto_k]))
+    tails = np.concatenate([np.empty(0), *pareto_k])
+    return Scores(values, points, within - values.sum(), tails, limit=limit, k_hat=k_hat)
 
 
 def hidden_blocks(posterior: Posterior, max_draws: int) -> Scores:
     """Each hidden block's predictive density, averaged over parameters that never saw any of them."""
-    program, clip = posterior.program, posterior.data
-    if len(program.names("observed")) != 1:
-        raise InputError(f"{posterior.label} must observe exactly one site to be scored on hidden blocks.")
+    program = posterior.program
     # With thousands of parameters each draw is dear, and a block depends on few of them.
-    draws = averaging.spread(posterior.chains, max_draws if program.size <= LARGE else _FEW_DRAWS)
-    table = np.stack(list(hooks.held_out(program, draws, clip)))
-    return Scores(logsumexp(table, axis=0, b=1 / len(table)), clip.hidden[:, 0])
+    draws = averaging.spread(posterior.basis, max_draws if program.size <= LARGE else _FEW_DRAWS)
+    table, starts, what = hooks.predicted(program.model, program, draws, posterior.marginals)
+    return Scores(logsumexp(table, axis=0, b=1 / len(table)), starts, what=what)

@@ -16,7 +16,7 @@ from ...inference import Posterior
 from ...inference.core.program import Program
 from ...inference.results.convergence import mixing_of
 from ..checks.calibration import RANKS, Calibration
-from ..checks.diagnostics import latent_draws
+from ..checks.chains import latent_draws
 from ..checks.predictive import AXES, PredictiveCheck
 from .basic import BLUE, GREY, axes, hertz_axis
 

@@ -1,5 +1,6 @@
 """Gamma factors in bulk: the expectations that EM and VB need, and a quick Gibbs step."""
 
+from collections.abc import Mapping
 from functools import reduce
 from math import lgamma, log
 from operator import mul
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 _SHIFT = 6  # the series below are good to 1e-10 from here up
@@ -125,3 +127,11 @@ def redraw(
 
     # The branch also keeps the compiler from fusing both halves into one loop that it cannot vectorise.
     return lax.cond(standard.any(), scaled, lambda *_: current, standard, excess)
+
+
+@jax.jit
+def scattered(values: Mapping[str, Any], key: Array) -> dict[str, Array]:
+    """Positive sites as the start of a chain. Each element is off by up to 7 dB, and all of them by up to 3 more."""
+    flat, unravel = ravel_pytree(dict(values))
+    steps = jax.random.uniform(key, (len(flat) + 1,), jnp.float32, minval=-1)
+    return unravel(flat * jnp.exp(1.6 * steps[1:] + 0.7 * steps[0]))

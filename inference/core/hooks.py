@@ -14,27 +14,47 @@ from jaxtyping import Float, Int
 from numpyro.distributions import Distribution, Independent, MaskedDistribution
 
 from ...audio import STFT, Clip, InputError
+from ...models.features.recording import LONGEST_HIDDEN
 from .averaging import for_each
 from .program import Program, Values
 from .reading import Reading
 from .result import Options, Result
 from .target import Start
 
-LONGEST_HIDDEN = 128  # a hidden block is one block of the filter, and ψ^−length must not overflow
-
 
 class Sweeper(NamedTuple):
     """A Gibbs kernel as pure functions of the program's sites.
 
     Attributes:
-        start: From a key to values of the latent sites.
+        start: From a key to values of the latent sites. Different keys must give scattered values.
         sweep: From latent values, observed values and a key to new latent values.
         observed: The data's own observed values.
+        align: From latent values, and those that the user started from, to the same with the labels of
+            exchangeable members in a standard order. It is applied in the warm-up, so that chains can be pooled.
+        draws: How many a chain of `fit` takes by default if the program is large.
     """
 
     start: Callable[[Array], Values]
     sweep: Callable[[Values, Values, Array], Values]
     observed: Values
+    align: Callable[[Values, Values], Values] = lambda values, _: values
+    draws: int | None = None
+
+
+class Predicted(NamedTuple):
+    """Log densities of what a fit never saw, with the sample at which each point starts.
+
+    Two fits can be compared only if they say the same of `what` the densities are of.
+    """
+
+    log_density: Float[np.ndarray, "draws points"]
+    starts: Int[np.ndarray, "points"]
+    what: str = "the waveform"
+
+
+def draws_for(seconds: float, most: int) -> int:
+    """`most` for a second of audio, which lets the identified quantities mix, and fewer for more, to bound the wait."""
+    return int(np.clip(most / seconds // 10 * 10, 100, most))
 
 
 @singledispatch
@@ -59,6 +79,26 @@ def sweeper(model: Any, reading: Reading) -> Sweeper:
 def ascend(model: Any, reading: Reading, method: str, init: Values, key: Array, options: Options) -> Result:
     """Run any other method of the model's own, such as "em" or "vb", on `reading.problem`."""
     raise InputError(f"{model!r} has no {method!r} kernel.")
+
+
+@singledispatch
+def predicted(model: Any, program: Program, draws: list[Values], marginals: Values) -> Predicted:
+    """How well a fit predicts the hidden blocks of `program.data`. This version scores their samples."""
+    if len(program.names("observed")) != 1:
+        raise InputError(f"{program.label} must observe exactly one site to be scored on hidden blocks.")
+    return Predicted(np.stack(list(held_out(program, draws, program.data))), program.data.hidden[:, 0])
+
+
+@singledispatch
+def left_out(model: Any, reading: Reading, method: str) -> Float[np.ndarray, "points"] | None:
+    """Each point's log density given all others, if this method's posterior gives that in closed form."""
+    return None
+
+
+@singledispatch
+def summaries(distribution: Any, value: Array, key: Array) -> dict[str, Array]:
+    """A few values of `total_variance`, and of a draw of the `signal` or the `sources`. See `identified`."""
+    return {}
 
 
 def _by_observation(default: Callable[..., Any]) -> Any:

@@ -64,6 +64,11 @@ class Program:
         return label_of(self.model)
 
     @property
+    def from_the_zoo(self) -> bool:
+        """Whether the model is one of the library's own, and no subclass or function of a user's."""
+        return type(self.model).__module__.startswith("audiobayes.")
+
+    @property
     def rate(self) -> int:
         """The data's sampling rate. With none known, time is counted in samples."""
         return self.data.rate if isinstance(self.data, Clip) else int(self.inputs.get("rate", 1))

@@ -10,7 +10,10 @@ from .program import Values
 
 @dataclass(frozen=True)
 class Options:
-    """The settings that all methods share. None stands for the method's own default."""
+    """The settings that all methods share. None stands for the method's own default.
+
+    `thorough` chains run long enough for R-hat. A task needs only the mean and spread of a signal.
+    """
 
     chains: int = 4
     draws: int | None = None
@@ -18,6 +21,7 @@ class Options:
     steps: int | None = None
     progress: bool | None = None
     keep_draws: bool = False
+    thorough: bool = False
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,8 @@ class Result:
     """`kind` is "mcmc", "unadjusted", "variational" or "point". A point is laid out as one chain of one draw.
 
     `moments` holds the stacked mean and sd of sites whose draws are not kept. `basis` holds whole
-    draws to infer the signal from, if `values` will not do.
+    draws to infer the signal from, if `values` will not do. Markov chains give each draw's `identified`
+    quantities, and name as `unmoved` the discrete sites with an element that all of them began at and never left.
     """
 
     kind: str
@@ -36,6 +41,8 @@ class Result:
     moments: Values = field(default_factory=dict)
     basis: Values | None = None
     marginals: Values = field(default_factory=dict)
+    identified: Values = field(default_factory=dict)
+    unmoved: tuple[str, ...] = ()
 
 
 def point(values: Values) -> dict[str, np.ndarray]:

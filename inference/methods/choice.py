@@ -62,11 +62,7 @@ def choose(
 def confirm(plan: Plan, values: Values) -> None:
     """Read a subclass's program again where its kernel ended. Random values can miss an edit such as a floor."""
     program, method = plan.program, plan.method
-    if (
-        method in GENERAL
-        or not isinstance(method, str)
-        or type(program.model).__module__.startswith("audiobayes.")
-    ):
+    if method in GENERAL or not isinstance(method, str) or program.from_the_zoo:
         return
     at = {name: in_double_precision(values[name][0, 0]) for name in program.names("latent")}
     known = plan.reading.strays(method)

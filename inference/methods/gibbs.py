@@ -1,6 +1,8 @@
 """The zoo's Gibbs kernels behind NumPyro's interface, with NUTS for any sites that an edit has made inexact."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +15,10 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from ...audio import InputError
 from ..core import hooks
-from ..core.program import Program, Values
+from ..core.program import LARGE, Program, Values
+from ..core.result import Options, Result
 from ..core.target import unconstrained
+from . import mcmc
 from .choice import choose
 
 
@@ -22,6 +26,7 @@ class GibbsState(NamedTuple):
     z: dict[str, Array]
     rng_key: Array
     hmc_state: Any = None
+    warmup_left: Any = 0
 
 
 class Sweeps:
@@ -83,7 +88,7 @@ class Sweeps:
 class Gibbs(MCMCKernel):
     """The Gibbs kernel of any model that lists the method "gibbs", for `numpyro.infer.MCMC`.
 
-    Chains start near a mode. Priors are read from the program. If an edit to a prior, or an added
+    Chains start scattered. Priors are read from the program. If an edit to a prior, or an added
     site or factor, leaves some sites with no exact step, those sites take a step of NUTS instead.
 
     >>> from numpyro.infer import MCMC
@@ -104,6 +109,15 @@ class Gibbs(MCMCKernel):
         self.model = model
         self._arguments: tuple[Any, Any] = (None, None)
 
+    def _prepare(self, arguments: tuple, inputs: Values) -> Sweeps:
+        if arguments is not self._arguments[0] or inputs is not self._arguments[1]:
+            with (
+                jax.ensure_compile_time_eval()
+            ):  # parallel chains are traced, and the kernel outlives the trace
+                self._sweeps = Sweeps(self.model, *arguments, **inputs)
+            self._arguments = (arguments, inputs)
+        return self._sweeps
+
     def init(
         self,
         rng_key: Array,
@@ -114,14 +128,25 @@ class Gibbs(MCMCKernel):
     ) -> GibbsState:
         if jax.random.key_data(rng_key).ndim > 1:
             raise InputError('Run these chains with chain_method="sequential" or "parallel".')
-        if model_args is not self._arguments[0] or model_kwargs is not self._arguments[1]:
-            with (
-                jax.ensure_compile_time_eval()
-            ):  # parallel chains are traced, and the kernel outlives the trace
-                self._sweeps = Sweeps(self.model, *model_args, **model_kwargs)
-            self._arguments = (model_args, model_kwargs)
-        values = self._sweeps.first(jax.random.fold_in(rng_key, 1), init_params or {})
-        return self._sweeps.begin(values, self._sweeps.exact.observed, rng_key, num_warmup)
+        self._prepare(model_args, model_kwargs)
+        self._given = init_params or {}
+        values = self._sweeps.first(jax.random.fold_in(rng_key, 1), self._given)
+        state = self._sweeps.begin(values, self._sweeps.exact.observed, rng_key, num_warmup)
+        return state._replace(warmup_left=jnp.asarray(num_warmup))
 
     def sample(self, state: GibbsState, model_args: tuple, model_kwargs: Values) -> GibbsState:
-        return self._sweeps.advance(state, self._sweeps.exact.observed)
+        exact, left = self._sweeps.exact, state.warmup_left
+        moved = self._sweeps.advance(state, exact.observed)
+        # Only in the warm-up, so that the chain proper keeps the posterior of the labelled sites.
+        values = jax.tree.map(partial(jnp.where, left > 0), dict(exact.align(moved.z, self._given)), moved.z)
+        return moved._replace(z=values, warmup_left=jnp.maximum(left - 1, 0))
+
+
+def run(program: Program, init: Values | None, key: Array, options: Options) -> Result:
+    """The method "gibbs"."""
+    kernel = Gibbs(program.model)
+    draws = kernel._prepare(program.arguments, program.inputs).exact.draws
+    if draws and options.thorough and options.draws is None and program.size > LARGE:
+        warmup = max(150, draws // 5) if options.warmup is None else options.warmup
+        options = replace(options, draws=draws, warmup=warmup)
+    return mcmc.custom(kernel, program, init, key, options)

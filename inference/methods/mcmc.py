@@ -13,7 +13,8 @@ from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
 
 from ..core import retention
-from ..core.compiling import compiled
+from ..core.compiling import compiled, traced
+from ..core.identified import identified
 from ..core.program import LARGE, Program, Values
 from ..core.progress import bar
 from ..core.result import Options, Result
@@ -38,13 +39,20 @@ class Chain(NamedTuple):
     read: Callable[[Any], Values]
 
 
+class _Outputs(NamedTuple):
+    values: Values
+    stats: Values
+    identified: Values
+    moved: Values  # where each discrete site changed
+
+
 def nuts(target: Target, key: Array, options: Options) -> Result:
     """NUTS on the whitened posterior. Chains start two standard deviations out, in random directions."""
     target = centred(target, options.progress)
     start_key, chain_key = jax.random.split(key)
     shape = (options.chains, target.size)
     if target.whitened:
-        starts = (0.5 if target.large else 2) * jax.random.normal(start_key, shape)
+        starts = 2 * jax.random.normal(start_key, shape)
     else:
         starts = jax.random.uniform(start_key, shape, minval=-2, maxval=2)
     kernel = NUTS(
@@ -63,7 +71,7 @@ def nuts(target: Target, key: Array, options: Options) -> Result:
 
 def custom(kernel: MCMCKernel, program: Program, init: Values | None, key: Array, options: Options) -> Result:
     """Any other kernel. Without `init` it chooses its own starting points."""
-    arguments, inputs = program.arguments, dict(program.inputs)
+    arguments, inputs = program.arguments, program.inputs
 
     def begin(key: Array, position: Values | None, warmup: int) -> Any:
         return kernel.init(key, warmup, position, arguments, inputs)
@@ -93,17 +101,36 @@ def run(
     states = [jax.device_get(launch(keys[chain], start)) for chain, start in enumerate(starts)]
     bulky = retention.bulky(program, draws * len(starts), options)
 
-    def record(state: Any, _: None) -> tuple[Any, tuple[Values, Values]]:
+    latent = program.names("latent")
+    discrete = [name for name in latent if program.sites[name].discrete]
+
+    def summarised(values: Values, key: Array, kept: Array) -> Values:
+        """Skipped in the warm-up."""
+        summarise = traced(partial(identified, program), values, key)
+        blank = jax.tree.map(
+            lambda one: jnp.zeros(one.shape, one.dtype), jax.eval_shape(summarise, values, key)
+        )
+        return lax.cond(kept, summarise, lambda *_: blank, values, key)
+
+    def record(state: Any, step: tuple[Array, Array]) -> tuple[Any, _Outputs]:
+        before = kernel.read(state) if discrete else {}
         state = kernel.step(state)
         inner = getattr(state, "hmc_state", state)
         stats = {name: getattr(inner, field) for field, name in _STATS.items() if hasattr(inner, field)}
         if hasattr(inner, "potential_energy"):
             stats["lp"] = -jnp.asarray(inner.potential_energy)
         values = dict(kernel.read(state))
+        summaries = summarised({name: values[name] for name in latent}, *step)
+        moved = {name: values[name] != before[name] for name in discrete}
         values |= {name + retention.SUBSET: retention.subset(values.pop(name)) for name in bulky}
-        return state, (values, stats)
+        return state, _Outputs(values, stats, summaries, moved)
 
-    chunk = compiled(lambda state: lax.scan(record, state, length=_CHUNK), states[0])
+    def steps(state: Any, key: Array, done: Array, skipped: Array) -> tuple[Any, _Outputs]:
+        keys = jax.random.split(jax.random.fold_in(key, done), _CHUNK)
+        return lax.scan(record, state, (keys, done + jnp.arange(_CHUNK) >= skipped))
+
+    side_keys = list(jax.random.split(jax.random.fold_in(key, len(starts)), len(starts)))
+    chunk = compiled(steps, states[0], side_keys[0], np.int32(0), np.int32(warmup))
     whole = compiled(kernel.read, states[0]) if bulky else None
     rounds, stopped = range(0, total, _CHUNK), Event()
     keepers = [retention.Keeper(bulky, len(rounds) - warmup // _CHUNK, len(starts)) for _ in starts]
@@ -114,13 +141,21 @@ def run(
             for done in rounds:
                 if stopped.is_set():
                     return None
-                state, outputs = chunk(state)
+                state, outputs = chunk(state, side_keys[index], np.int32(done), np.int32(warmup))
                 kept.append(jax.device_get(outputs))
                 if whole is not None and done + _CHUNK > warmup:
                     keepers[index].add(jax.device_get(whole(state)))
                 advance(min(_CHUNK, total - done))
-            return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup:total], *kept)
+            found = jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *kept)
+            moved = {name: one.any(axis=0) for name, one in found.moved.items()}
+            return jax.tree.map(lambda one: one[warmup:], found)._replace(moved=moved)
 
         chains = list(thread_map(chain, range(len(states)), stop=stopped))
-    values, stats = jax.tree.map(lambda *parts: np.stack(parts), *chains)
-    return Result("mcmc", values, stats, **(retention.pooled(keepers) if bulky else {}))
+    values, stats, summaries, moved = jax.tree.map(lambda *parts: np.stack(parts), *chains)
+    unmoved = tuple(
+        name
+        for name in discrete
+        if name in values and np.any(~moved[name].any(axis=0) & (np.ptp(values[name], axis=(0, 1)) == 0))
+    )
+    kept = retention.pooled(keepers) if bulky else {}
+    return Result("mcmc", values, stats, identified=summaries, unmoved=unmoved, **kept)

@@ -1,16 +1,24 @@
 """A posterior as named xarray groups, for ArviZ and for files."""
 
-from dataclasses import replace
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ...audio import InputError
+from ...audio import Clip, InputError
 from ..core.program import Values
-from . import arviz_versions
+from . import replicas
 from .record import Record
+
+EXTRA_GROUPS = ("log_likelihood", "posterior_predictive", "prior", "prior_predictive")
+_OF_THE_DATA = ("observed_data", "log_likelihood", "posterior_predictive", "prior_predictive")
+
+
+class Extras(NamedTuple):
+    log_likelihood: bool = False
+    posterior_predictive: bool = False
+    prior: bool = False
 
 
 def groups(posterior: Record) -> dict[str, xr.Dataset]:
@@ -32,6 +40,12 @@ def groups(posterior: Record) -> dict[str, xr.Dataset]:
     if posterior.stats:
         stats = {name: (("chain", "draw"), value) for name, value in posterior.stats.items()}
         found["sample_stats"] = _with_coords(posterior, stats)
+    if posterior.identified:
+        variables = {
+            name: (("chain", "draw", f"{name}_element")[: value.ndim], value)
+            for name, value in posterior.identified.items()
+        }
+        found["identified"] = _with_coords(posterior, variables)
     if posterior.observed:
         found["observed_data"] = _dataset(posterior, posterior.observed)
     if (signal := posterior.signal) is not None:
@@ -54,33 +68,39 @@ def attributes(posterior: Record) -> dict[str, Any]:
     }
 
 
-def to_arviz(posterior: Record, log_likelihood: bool) -> Any:
-    found = groups(posterior)
-    if log_likelihood:
+def with_extras(posterior: Record, extras: Extras) -> dict[str, xr.Dataset]:
+    """`groups`, and those that are computed on request."""
+    found, total, sampled = groups(posterior), int(np.prod(posterior.size)), ("chain", "draw")
+    if extras.log_likelihood:
         if posterior.kind == "point":
             raise InputError(
                 'ArviZ needs draws for a log-likelihood. Use compare, or fit with "nuts" or "svi".'
             )
-        chains, draws = next(iter(posterior.chains.values())).shape[:2]
-        table = posterior.pointwise(chains * draws)
+        table = posterior.pointwise(total)
         (name,) = posterior.observed
-        dims = ("chain", "draw", *posterior.dims[name][: table.ndim - 1])
-        group = _with_coords(posterior, {name: (dims, table.reshape(chains, draws, *table.shape[1:]))})
-        mask = getattr(posterior.data, "mask", True)
-        if dims[2:] == ("time",) and np.shape(mask) == table.shape[1:] and not np.all(mask):
-            group, found["observed_data"] = group.isel(time=mask), found["observed_data"].isel(time=mask)
-        found["log_likelihood"] = group
-    return arviz_versions.container(found, attributes(posterior))
+        dims = (*sampled, *posterior.dims[name][: table.ndim - 1])
+        found["log_likelihood"] = _with_coords(
+            posterior, {name: (dims, table.reshape(*posterior.size, *table.shape[1:]))}
+        )
+    if extras.posterior_predictive:
+        found["posterior_predictive"] = _dataset(posterior, replicas.predictive(posterior), sampled)
+    if extras.prior:
+        drawn = replicas.prior(posterior, replicas.MOST_PRIOR_DRAWS if posterior.kind == "point" else total)
+        found["prior"], found["prior_predictive"] = (_dataset(posterior, one, sampled) for one in drawn)
+    return _without_gaps(posterior, found) if any(extras) else found
 
 
-def thin(posterior: Record, max_draws: int) -> Record:
-    chains, draws = next(iter(posterior.chains.values())).shape[:2]
-    stride = -(-draws // max(1, max_draws // chains))
-    return replace(
-        posterior,
-        _values={name: value[:, ::stride] for name, value in posterior.chains.items()},
-        stats={name: value[:, ::stride] for name, value in posterior.stats.items()},
-    )
+def _without_gaps(posterior: Record, found: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """ArviZ would take the zeros in a gap for data."""
+    if not isinstance(posterior.data, Clip) or posterior.data.mask.all():
+        return found
+    mask, ((name, value), *others) = posterior.data.mask, posterior.observed.items()
+    if others or value.shape != mask.shape:
+        return found
+    kept = {posterior.dims[name][0]: mask}
+    return found | {
+        group: found[group].isel(kept, missing_dims="ignore") for group in found if group in _OF_THE_DATA
+    }
 
 
 def _dataset(posterior: Record, values: Values, lead: tuple[str, ...] = ()) -> xr.Dataset:

@@ -15,7 +15,7 @@ from ...audio.errors import whole_number
 from ...audio.output import PathLike
 from ..core import hooks
 from ..core.retention import SUBSET
-from . import export, storage, views
+from . import arviz_versions, export, pooling, storage, views
 from .record import Record
 from .sources import Sources, infer_sources
 
@@ -29,7 +29,8 @@ class Posterior(Record):
         data: What was fitted, and `inputs` the program's other arguments.
         label: The model in words.
         method: The method's name, and `seed` the seed it ran with.
-        kind: "mcmc", "unadjusted" (chains with no Metropolis step, from `langevin`), "variational" or "point".
+        kind: "mcmc", "unadjusted" (chains with no Metropolis step, from `langevin`), "variational", "point",
+            or "stacked" (from `stack_chains`).
         observed: The value of each observed site.
         signal: The clean signal's posterior, or None if the model has no signal.
         seconds: The wall time of the fit, compilation included.
@@ -39,6 +40,8 @@ class Posterior(Record):
         moments: The stacked mean and sd of each site too large to keep draws of. `draws` then holds
             a hundred of its elements, under its name with "_subset" added.
         marginals: From belief propagation, the probabilities of each discrete site's values, on a last axis.
+        identified: From Markov chains, each draw's `log_likelihood`, and some elements of its `total_variance` and
+            of its `signal` or `sources`. None of these depends on how components are labelled or scaled.
     """
 
     @property
@@ -88,20 +91,44 @@ class Posterior(Record):
             rows[name] = pd.DataFrame({key: np.ravel(column) for key, column in columns.items()}, labels)
         return pd.concat(rows.values())
 
-    def to_arviz(self, log_likelihood: bool = False, max_draws: int | None = None) -> Any:
+    def to_arviz(
+        self,
+        log_likelihood: bool = False,
+        max_draws: int | None = None,
+        *,
+        posterior_predictive: bool = False,
+        prior: bool = False,
+    ) -> Any:
         """An `InferenceData` under ArviZ 0.23, a `DataTree` under 1.x. docs/formats.md lists the groups.
 
-        Args:
-            log_likelihood: Add each sample's exact density given all others, for `arviz.loo`.
-                That takes 8 bytes a draw and sample, and is refused beyond 2 GB.
-            max_draws: Thin the chains to at most this many draws in all.
-        """
-        thinned = self if max_draws is None else export.thin(self, whole_number("max_draws", max_draws))
-        return export.to_arviz(thinned, log_likelihood)
+        Each added group takes 8 bytes a draw and sample, and is refused beyond 2 GB.
 
-    def save(self, path: PathLike) -> None:
-        """Write a netCDF file, whole or not at all, that `load` and ArviZ both open."""
-        storage.save(self, path)
+        Args:
+            log_likelihood: Add each sample's exact density given all others, for `arviz.loo` and `arviz.compare`.
+            max_draws: Thin the chains to at most this many draws in all.
+            posterior_predictive: Add a replica of the data under each draw, for `arviz.loo_pit` and predictive plots.
+            prior: Add the groups `prior` and `prior_predictive`, with up to 200 draws.
+        """
+        kept = self._thinned(max_draws)
+        groups = export.with_extras(kept, export.Extras(log_likelihood, posterior_predictive, prior))
+        return arviz_versions.container(groups, export.attributes(kept))
+
+    def save(
+        self,
+        path: PathLike,
+        log_likelihood: bool = False,
+        max_draws: int | None = None,
+        *,
+        posterior_predictive: bool = False,
+        prior: bool = False,
+    ) -> None:
+        """Write a netCDF file, whole or not at all, that `load` and ArviZ both open. The options are `to_arviz`'s."""
+        storage.save(
+            self._thinned(max_draws), path, export.Extras(log_likelihood, posterior_predictive, prior)
+        )
+
+    def _thinned(self, max_draws: int | None) -> "Posterior":
+        return self if max_draws is None else pooling.thinned(self, whole_number("max_draws", max_draws))
 
     @staticmethod
     def load(path: PathLike, model: Callable[..., Any] | None = None) -> "Posterior":

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ...audio import InputError
+from ...audio import Clip, InputError
 from ...models.distributions.separable import Separable
 from ...models.parts.base import Model
 from ..core import averaging, hooks
@@ -16,13 +16,14 @@ from ..core.program import Program, Values
 from .convergence import Convergence
 from .signal import Signal
 
-MOST_POINTWISE_BYTES = 2 * 2**30
-
+MOST_BYTES = 2 * 2**30
+CLOSED_FORM = "exact"  # the method whose draws are independent, and only laid out as chains
 
 _KINDS = {
     "mcmc": "draws from Markov chains",
     "unadjusted": "approximate draws from Langevin dynamics",
     "variational": "draws from an approximate posterior",
+    "stacked": "draws from Markov chains, weighed by stacking",
     "point": "a point estimate of the parameters",
 }
 
@@ -51,11 +52,28 @@ class Record:
     moments: Values = field(default_factory=dict)
     marginals: Values = field(default_factory=dict)
     _whole: Values | None = None  # see Result.basis
+    identified: Values = field(default_factory=dict)
 
     @property
     def chains(self) -> Values:
         """Each site's values as `(chain, draw, ...)`, even for a point estimate."""
         return self._values
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Chains, and draws in each."""
+        return next(iter(self._values.values())).shape[:2]
+
+    @property
+    def hides(self) -> bool:
+        """Whether the fit was to a clip with hidden blocks."""
+        return isinstance(self.data, Clip) and len(self.data.hidden) > 0
+
+    @property
+    def other_warnings(self) -> tuple[str, ...]:
+        """The warnings that are not about the chains' mixing."""
+        mixing = () if self._convergence is None else self._convergence.warnings(self.identified)
+        return tuple(text for text in self.warnings if text not in mixing)
 
     @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:
@@ -86,15 +104,14 @@ class Record:
         return Program(self.model, self.data, self.inputs)
 
     def why_no_pointwise(self) -> str | None:
-        if len(self.observed) != 1 or self.program.names("factor"):
-            return f"{self.label} has no pointwise likelihood: it must observe one site, and use no factor."
-        if self.separable:
-            return f"{self.label} has no bin that can be left out. Judge it by its sources, or by predictive_check."
-        if any("frame" in self._dims[name] for name in self.observed) and isinstance(self.model, Model):
+        framed = any("frame" in self._dims[name] for name in self.observed) and isinstance(self.model, Model)
+        if framed or self.separable or self.marginals:
             return (
                 f"{self.label} observes overlapping frames, so no bin can be left out. "
                 "Fit to hide_blocks(clip), then compare."
             )
+        if len(self.observed) != 1 or self.program.names("factor"):
+            return f"{self.label} has no pointwise likelihood: it must observe one site, and use no factor."
         return None
 
     def pointwise(self, count: int) -> Float[np.ndarray, "draws *points"]:
@@ -102,12 +119,7 @@ class Record:
         if reason := self.why_no_pointwise():
             raise InputError(reason)
         draws = averaging.spread(self._values, count)
-        each = 8 * next(iter(self.observed.values())).size
-        if len(draws) * each > MOST_POINTWISE_BYTES:
-            raise InputError(
-                f"The pointwise log-likelihood would take {len(draws) * each / 2**30:.1f} GB. "
-                f"Pass max_draws={MOST_POINTWISE_BYTES // each} or fewer, or fit a shorter clip."
-            )
+        check_size("The pointwise log-likelihood", len(draws), 8 * next(iter(self.observed.values())).size)
         rows = hooks.pointwise(self.program, draws)
         first = next(rows)
         table = np.empty((len(draws), *first.shape))
@@ -119,6 +131,16 @@ class Record:
     @property
     def headline(self) -> str:
         text = f"{self.label} by {self.method} in {self.seconds:.1f} s: {_KINDS[self.kind]}"
+        if self.method == CLOSED_FORM:
+            return text.replace(_KINDS[self.kind], "independent draws from the exact posterior")
         if self.kind == "mcmc" and self._convergence is not None:
             text += ", R-hat at most {:.3f}, at least {:.0f} effective".format(*self._convergence)
         return text
+
+
+def check_size(what: str, draws: int, bytes_each: int) -> None:
+    if draws * bytes_each > MOST_BYTES:
+        raise InputError(
+            f"{what} would take {draws * bytes_each / 2**30:.1f} GB. "
+            f"Pass max_draws={MOST_BYTES // bytes_each} or fewer, or fit a shorter clip."
+        )

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ...audio import Clip, InputError
-from ...audio.output import PathLike
+from ...audio.output import PathLike, check_output
 from ...models import ZOO, build, describe
 from ...models.parts.base import Model
 from ...models.trained import netcdf
@@ -20,11 +20,15 @@ from .convergence import Convergence
 from .record import Record
 
 _DATA = "_data"  # the program's positional argument, among its named inputs
+_WITH_GAPS = "observed_with_gaps"  # where `observed_data` leaves them out for ArviZ
 Loaded = TypeVar("Loaded", bound=Record)
 
 
-def save(posterior: Record, path: PathLike) -> None:
-    groups, inputs = export.groups(posterior), dict(posterior.inputs)
+def save(posterior: Record, path: PathLike, extras: export.Extras) -> None:
+    check_output(path)
+    groups, inputs = export.with_extras(posterior, extras), dict(posterior.inputs)
+    if any(groups["observed_data"][name].shape != value.shape for name, value in posterior.observed.items()):
+        groups[_WITH_GAPS] = export._dataset(posterior, posterior.observed)
     if isinstance(posterior.data, Clip):
         groups["recording"] = _recording(posterior.data)
     elif posterior.data is not None:
@@ -49,7 +53,9 @@ def save(posterior: Record, path: PathLike) -> None:
 
 
 def load(kind: type[Loaded], path: PathLike, model: Callable[..., Any] | None) -> Loaded:
-    groups, attrs = netcdf.read(path, "posterior")
+    groups, attrs = netcdf.read(path, "posterior", skip=export.EXTRA_GROUPS)
+    if _WITH_GAPS in groups:
+        groups["observed_data"] = groups[_WITH_GAPS]
     try:
         posterior = _assemble(kind, groups, attrs, model)
     except (KeyError, TypeError, json.JSONDecodeError) as error:
@@ -109,6 +115,7 @@ def _assemble(
         moments=arrays("moments"),
         marginals=arrays("marginals"),
         _whole=arrays("basis") or None,
+        identified=arrays("identified"),
     )
 
 

@@ -93,6 +93,12 @@ class CueMixture(Separable):
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, ""]:
         return jnp.sum(self.significant * assign(self.talkers, value)[1])
 
+    def frame_log_density(
+        self, value: Any, cues: Float[Any, "2 frequency more"], significant: Bool[Any, "frequency more"]
+    ) -> Float[Array, "more"]:
+        """Of other frames' cues, given that `value` was observed."""
+        return jnp.sum(significant * assign(self.talkers, cues)[1], axis=0)
+
     def sample(
         self, key: Array | None, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "*batch 2 frequency frames"]:
@@ -188,6 +194,12 @@ class SummedCueMixture(CueMixture):
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, ""]:
         return jax.nn.logsumexp(self._log_joint(value))
+
+    def frame_log_density(self, value: Any, cues: Any, significant: Any) -> Float[Array, "more"]:
+        each = lax.map(
+            lambda at: self._at(at).frame_log_density(value, cues, significant), self._combinations
+        )
+        return jax.nn.logsumexp(each + jax.nn.log_softmax(self._log_joint(value))[:, None], axis=0)
 
     def probabilities(self, value: Any) -> Float[Array, "sources positions"]:
         """Of each source's position, given the cues."""

@@ -9,11 +9,13 @@ from jaxtyping import Bool, Float
 from scipy.ndimage import median_filter
 
 from ...audio import STFT, Clip, InputError, resample, stft
+from ...audio.spectrum import frames
 from .multichannel import Layout, centred_stft
 from .recording import mixture_clip
 
 WINDOW_SECONDS = 0.064
 DECIBELS = 10 / np.log(10)
+_MISSING, _FEWEST_WHOLE = 0.01, 4  # a frame is dropped if so much of its window's energy is on hidden samples
 
 
 class Cues(NamedTuple):
@@ -71,6 +73,11 @@ def interaural_cues(
     clearance = DECIBELS * np.log(2 / np.sum(1 / power, axis=0) / noise[:, None])
     significant = clearance > threshold_db
     significant[[0, -1]] = False  # these bins are real, and have no phase
+    if not clip.mask.all():
+        whole = frames(1.0 - clip.mask, len(transform.window), transform.hop) @ transform.window**2 < _MISSING
+        if whole.sum() < _FEWEST_WHOLE:
+            raise InputError("Nearly every frame holds a hidden block. Hide fewer and longer ones.")
+        significant &= whole
     return Cues(
         DECIBELS * np.log(power[1] / power[0]),
         np.angle(right * left.conj()),
@@ -80,8 +87,17 @@ def interaural_cues(
     )
 
 
+def cues_at(
+    clip: Clip, samples: Float[np.ndarray, "points"], silence: Clip | None
+) -> tuple[Float[np.ndarray, "2 frequency points"], Bool[np.ndarray, "frequency points"]]:
+    """Level and phase differences in the frames nearest to these samples, and which are significant."""
+    found = interaural_cues(clip, silence)
+    nearest = np.abs(found.transform.times * clip.rate - samples[:, None]).argmin(axis=1)
+    return np.stack([found.level, found.phase])[..., nearest], found.significant[:, nearest]
+
+
 def binaural_stft(clip: Clip, overlap: int) -> STFT:
-    if mixture_clip(clip).channels != 2:
+    if mixture_clip(clip, hiding=True).channels != 2:
         raise InputError(
             f"{clip.name or 'The recording'} has {clip.channels} channels. Give the left and right ears alone."
         )

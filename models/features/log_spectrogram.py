@@ -9,6 +9,7 @@ import scipy.fft
 from jaxtyping import Bool, Float
 
 from ...audio import STFT, Clip, InputError, istft
+from ...audio.autoregression import interpolate
 from ...audio.spectrum import frames
 from .recording import measure
 
@@ -36,8 +37,10 @@ def padded_stft(clip: Clip) -> STFT:
 
 @lru_cache(maxsize=2)  # a program runs several times on one clip
 def log_spectrogram(clip: Clip) -> LogSpectrogram:
-    """Of a mono clip, up to 8 kHz. Frames that touch a gap are not observed."""
-    transform = padded_stft(replace(clip, samples=clip.samples - measure(clip)[0]))
+    """Of a mono clip, up to 8 kHz. A frame that holds a gap is not observed, and the edges of others see it filled."""
+    transform = padded_stft(
+        Clip(interpolate(clip.samples - measure(clip)[0], clip.mask, clip.rate), clip.rate)
+    )
     kept = (transform.frequencies <= TOP_HZ, slice(_FIRST, _FIRST + 1 + (len(clip) - 1) // transform.hop))
     power = np.abs(transform.values[kept]) ** 2
     if power.shape[1] < _FEWEST_FRAMES:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from ...audio import STFT, Clip, stft
+from ...audio.autoregression import interpolate
 from .mixing import Mixing
 
 
@@ -30,8 +31,9 @@ class Layout:
 
 @lru_cache(maxsize=2)  # a program runs several times on one clip
 def centred_stft(clip: Clip, size: int, hop: int, window: str) -> STFT:
-    """A constant offset belongs to no source."""
-    return stft(Clip(clip.samples - clip.samples.mean(axis=1, keepdims=True), clip.rate), size, hop, window)
+    """A constant offset belongs to no source. Hidden blocks are filled roughly, from the samples round them."""
+    centred = clip.samples - clip.samples[:, clip.mask].mean(axis=1, keepdims=True)
+    return stft(Clip(interpolate(centred, clip.mask, clip.rate), clip.rate), size, hop, window)
 
 
 class Mixture(NamedTuple):

@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from ...audio import Clip, InputError
+from ...audio.clip import runs
 from ...audio.errors import whole_number
 
 MIN_SAMPLES = 32
+LONGEST_HIDDEN = 128  # a hidden block is one block of the Kalman filter, and ψ^−length must not overflow
 FLOOR_DB = -100.0  # with no noise at all, a pure tone or digital silence has an infinite density
 _PRIOR_RATE = 16000
 PRIOR_LEVEL_DB = -26.0  # the usual level of speech
@@ -88,20 +90,30 @@ def mono_clip(data: Any, rate: int | None) -> Clip:
     return data
 
 
-def mixture_clip(data: Any, rate: int | None = None) -> Clip:
-    """The data as a clip of several channels that has something in it."""
+def mixture_clip(data: Any, rate: int | None = None, hiding: bool = False) -> Clip:
+    """The data as a clip of several channels that has something in it.
+
+    With `hiding` it may have hidden blocks, which reach a program as short gaps.
+    """
     clip = clip_of(data, rate)
     what = clip.name or "The recording"
     if clip.channels < 2:
         raise InputError(
             f"{what} is mono, and sources are told apart by where they are. Give two or more channels."
         )
-    if not clip.mask.all():
+    if np.diff(runs(~clip.mask)).max(initial=0) > LONGEST_HIDDEN * hiding:
         raise InputError(f"{what} has gaps or hidden blocks, which this model cannot take. Inpaint it first.")
     if len(clip) < MIN_SAMPLES:
         raise InputError(f"{what} has {len(clip)} samples. At least {MIN_SAMPLES} are needed.")
-    if not np.ptp(clip.samples, axis=1).any():
+    if not np.ptp(clip.samples[:, clip.mask], axis=1).any():
         raise InputError(f"{what} is silent or constant, so it holds no sources. Use another part.")
+    return clip
+
+
+def scorable_mixture(data: Any, rate: int | None) -> Clip:
+    """The mixture that `fit` is given. It may have hidden blocks, but true gaps would pass for sound."""
+    clip = clip_of(data, rate)
+    mixture_clip(clip.revealed() if len(clip.hidden) else clip)
     return clip
 
 

@@ -1,6 +1,6 @@
 """The versioned netCDF container of all stored files. Nothing is pickled."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -45,13 +45,17 @@ def is_ours(path: PathLike) -> bool:
         return False
 
 
-def read(path: PathLike, content: str) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+def read(
+    path: PathLike, content: str, skip: Collection[str] = ()
+) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """The groups and the root's attributes, in memory, with the file closed."""
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+            groups = {
+                name: node.to_dataset().load() for name, node in tree.children.items() if name not in skip
+            }
             attrs = {str(name): value for name, value in tree.attrs.items()}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is not a netCDF file, or it is damaged. Give a saved {content}.") from error

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
@@ -12,16 +13,18 @@ from jax import Array
 from ....models import BinauralMixture
 from ....models.distributions.cue_mixture import CueMixture, Talkers
 from ....models.features.cues import Ears
-from ...core.hooks import Sweeper, ascend, start, sweeper
+from ...core.gamma import scattered
+from ...core.hooks import Sweeper, ascend, draws_for, start, sweeper
 from ...core.program import Values
 from ...core.reading import Reading, read
 from ...core.result import Options, Result, point
 from ...core.target import Start
-from . import paper, updates
+from . import moves, paper, updates
 from .search import Search, search
 from .updates import Problem
 
 STEPS = 10
+_BINS_A_SECOND = 34_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,14 +113,45 @@ def _(
 @sweeper.register
 def _(model: BinauralMixture, reading: Reading) -> Sweeper:
     setup: Setup = reading.problem
-    first = {} if setup.ears.cues is None else setup.climb({})[0]
+    problem, chances, heard = setup.problem, setup.ears.position_prior, setup.ears.cues is not None
+    free = not setup.known and "position" not in reading.touched
+    # Any fixed proposal is valid. The prior's share lets a chain find what the search missed.
+    with np.errstate(divide="ignore"):
+        log_proposal = jnp.log(0.75 * setup.search.proposal() + 0.25 * chances if heard and free else chances)
+
+    def begin(key: Array) -> Values:
+        """Directions are drawn from their prior, so chains agree only if each finds the talkers for itself."""
+        keys = jax.random.split(key)
+        values = dict(updates.first_values(problem, jax.random.categorical(keys[0], problem.log_prior)))
+        position = values.pop("position")
+        values = scattered(values, keys[1])
+        values["weight"] /= values["weight"].sum(axis=1, keepdims=True)
+        if not (free or setup.known) and heard:
+            position = setup.search.position
+        return values if setup.known else values | {"position": position}
 
     def sweep(values: Values, observed: Values, key: Array) -> Values:
         """Given the assignments and the positions the other sites are independent, so any may be held afterwards."""
-        return updates.sweep(setup.problem._replace(cues=observed["cues"]), {**values, **setup.known}, key)
+        now, keys = problem._replace(cues=observed["cues"]), jax.random.split(key)
+        values = moves.jump(now, log_proposal, values, keys[0]) if free else {**values, **setup.known}
+        return updates.sweep(now, values, keys[1])
 
-    latent = {name: value for name, value in first.items() if name not in setup.known}
-    return Sweeper(lambda _: latent, sweep, {"cues": setup.ears.cues})
+    def align(values: Values, given: Values) -> Values:
+        """In the order of the search's directions, or of the nearest that the user started from."""
+        reference = jnp.asarray(setup.search.position)
+        if "position" in given:
+            reference = reference[moves.matching(problem, reference, given["position"])]
+        return moves.reordered(values, moves.matching(problem, values["position"], reference))
+
+    found = Sweeper(
+        begin,
+        sweep,
+        {"cues": setup.ears.cues},
+        draws=draws_for(problem.significant.size / _BINS_A_SECOND, 1000),
+    )
+    return (
+        found._replace(align=align) if free and not reading.touched and moves.exchangeable(problem) else found
+    )
 
 
 @start.register

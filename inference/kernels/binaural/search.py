@@ -18,6 +18,7 @@ _MISMATCH = np.array([10.0, 0.15]) ** 2  # another head or room spoils levels fa
 # The median score of the highest quarter of the bins: below the first the search is repeated, and below the
 # second the map is taken for the wrong one.
 _TIGHT, _MATCHED = -1.1, -1.5
+_POWERS = (0.1, 0.01, 0.003)
 _BANDS, _RESAMPLES, _WEIGHT = 12, 200, 0.1
 
 
@@ -53,6 +54,13 @@ class Search(NamedTuple):
             totals = np.array([part.sum(axis=1, dtype=float) for part in parts])
             found.append(softmax(_WEIGHT * weights @ totals + log_prior, axis=1).mean(axis=0))
         return np.array(found)
+
+    def proposal(self) -> Float[np.ndarray, "positions"]:
+        """Where a sampler might try a source: at any source's place or its rivals, from sharply to vaguely."""
+        totals = [
+            _beside(self.table, np.delete(self.position, at)).sum(axis=1) for at in range(len(self.position))
+        ]
+        return np.mean([softmax(power * one.astype(float)) for one in totals for power in _POWERS], axis=0)
 
 
 def search(ears: Ears) -> Search:

@@ -74,7 +74,7 @@ def _(model: Deformation, reading: Reading) -> Setup:
         normals["formant_offsets"] = reading.prior(
             "formant_offsets", dist.Normal, (len(picture.cosines.T), frames), loc=0.0, scale=1.5
         )
-        layer("formant", FORMANTS, formants, lambda _: True)
+        layer("formant", FORMANTS, formants, lambda _: FORMANTS.usable(picture.observed))
     if count:
         normals["templates"] = reading.prior("templates", dist.Normal, (bins, count), loc=0.0, scale=100.0)
         priors["template"] = Priors(*variances("template_variance", bins, count))
@@ -163,7 +163,9 @@ def _offsets(
     def misfit(field: Field, layer: Layer, level: Array) -> Array:
         kernels, taps = layer.beliefs @ field.kernels.astype(level.dtype), field.taps(level)
         residual = level[:, 1:] - sum(kernels[..., at] * tap for at, tap in enumerate(taps))
-        return field.weight * jnp.sum(field.patch_errors(residual) / layer.variance[:, None])
+        return field.weight * jnp.sum(
+            field.usable(picture.observed) * field.patch_errors(residual) / layer.variance[:, None]
+        )
 
     def energy(offsets: Array) -> Array:
         formants = picture.envelope + cosines @ offsets

@@ -16,7 +16,8 @@ from ....models import LocalGaussian
 from ....models.distributions.spatial_gaussian import SpatialGaussian
 from ....models.features.multichannel import Mixture
 from ...core import retention
-from ...core.hooks import Sweeper, ascend, start, sweeper
+from ...core.gamma import scattered
+from ...core.hooks import Sweeper, ascend, draws_for, start, sweeper
 from ...core.program import LARGE, Values
 from ...core.progress import bar
 from ...core.reading import Reading, read
@@ -29,6 +30,8 @@ from .updates import Problem, State
 
 STEPS = 50
 _POOR_PAN = 5e-3
+_VARIANCES_A_SECOND = 52_000  # of three sources at 16 kHz
+_PAN_SCATTER = 0.3  # degrees: several times what a second of speech leaves in doubt
 _MOST_VARIANCES = 60_000_000  # about 10 GB of working arrays
 
 
@@ -208,8 +211,19 @@ def _(model: LocalGaussian, reading: Reading) -> Sweeper:
             setup.prior, setup.problem._replace(mixture=observed["coefficients"]), values, key, held
         )
 
-    observed = {"coefficients": setup.data.coefficients}
-    return Sweeper(lambda key: setup.settled({}, key).effective(setup.prior, True), sweep, observed)
+    def begin(key: Array) -> Values:
+        """Each chain factorises the variances afresh. The mixing is scattered too little to swap the sources."""
+        keys = jax.random.split(key, 3)
+        state = setup.settled({}, keys[0])
+        values = scattered(variance_steps.effective(setup.prior, state.beliefs), keys[1])
+        if state.pan is not None:
+            low, high = setup.problem.pan_limits
+            turned = state.pan + _PAN_SCATTER * jax.random.normal(keys[2], state.pan.shape)
+            values["pan"] = jnp.clip(turned, low + 1e-3, high - 1e-3)
+        return values | ({} if state.spatial is None else state.spatial.draw(keys[2]))
+
+    draws = draws_for(np.prod(setup.data.size) / _VARIANCES_A_SECOND, 1200)
+    return Sweeper(begin, sweep, {"coefficients": setup.data.coefficients}, draws=draws)
 
 
 @start.register

@@ -12,7 +12,7 @@ from jaxtyping import Complex, Float
 from ....models.distributions.spatial_gaussian import Solved, draw_parts, solve
 from ....models.features.mixing import Mixing
 from ...core.program import Values
-from . import mixing_steps, variance_steps
+from . import collapsed, mixing_steps, variance_steps
 from .mixing_steps import Wishart, mixing_of
 from .priors import VariancePrior
 from .variance_steps import Beliefs, Field, variance_of
@@ -85,7 +85,7 @@ def sweep(
     prior: VariancePrior, problem: Problem, values: Values, key: Array, held: Collection[str] = ()
 ) -> Values:
     """One Gibbs sweep. The sources are drawn within it and then forgotten, as the program sums them out."""
-    keys, variance, found = jax.random.split(key, 3), variance_of(values), {}
+    keys, variance, found = jax.random.split(key, 4), variance_of(values), {}
     if problem.pan_limits is not None and "pan" not in held:
         found["pan"] = mixing_steps.draw_pan(
             values["pan"], problem.pan_limits, variance, problem.noise, problem.mixture, keys[0]
@@ -99,4 +99,10 @@ def sweep(
     if "spatial_lower" in values and "spatial_lower" not in held:
         scaled = jnp.einsum("jikf,jkft->jfit", mixing.root, parts / jnp.sqrt(variance_of(found))[:, None])
         found |= Wishart.given(variance.shape[2], scaled @ scaled.conj().mT).draw(keys[0])
+    if len(problem.mixture) == 2 and not set(held) & set(VARIANCE_SITES):
+        covariance = problem.mixing_at({**values, **found}).covariance
+        own = {name: found[name] for name in own}
+        found |= collapsed.move(
+            prior, problem.floor, covariance, problem.noise, problem.mixture, own, keys[3]
+        )
     return found

@@ -1,7 +1,9 @@
 """The kernels of `ISNMF` as methods of `fit`: multiplicative updates, Gibbs sampling, and the start of the others."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -11,8 +13,8 @@ from jaxtyping import Float
 from ....models import ISNMF
 from ....models.distributions.spectrogram import Spectrogram
 from ....models.features.frames import FLOOR
-from ...core.gamma import Prior
-from ...core.hooks import Sweeper, ascend, start, sweeper
+from ...core.gamma import Prior, scattered
+from ...core.hooks import Sweeper, ascend, draws_for, start, sweeper
 from ...core.program import Values
 from ...core.progress import bar
 from ...core.reading import Reading, read
@@ -22,6 +24,7 @@ from . import gibbs, multiplicative
 from .multiplicative import Factors, Problem
 
 STEPS = 1000
+_BINS_A_SECOND = 17_000
 _SETTLED = 3e-5  # nats a parameter, gained by a step
 
 
@@ -102,9 +105,11 @@ def _(model: ISNMF, reading: Reading) -> Sweeper:
 
     def sweep(values: Values, observed: Values, key: Array) -> Values:
         factors = first._replace(**{name: values[name] for name in setup.problem.priors})
-        return setup.values(gibbs.sweep(problem._replace(power=observed["power"]), factors, key))
+        now, keys = problem._replace(power=observed["power"]), jax.random.split(key)
+        return setup.values(gibbs.collapsed(now, gibbs.sweep(now, factors, keys[0]), keys[1]))
 
-    return Sweeper(lambda _: setup.values(first), sweep, {"power": problem.power})
+    draws = draws_for(problem.power.size / _BINS_A_SECOND, 1000)
+    return Sweeper(partial(scattered, setup.values(first)), sweep, {"power": problem.power}, draws=draws)
 
 
 @start.register

@@ -1,26 +1,30 @@
 """From the variances of a spectrogram back to the waveform.
 
-Away from gaps this is the Wiener filter. Around a gap, the model is read as a sum of independent,
-windowed frames, each stationary with its own spectrum. That is a Gaussian over the samples, and
-the gap is conditioned on its neighbours by dense algebra.
+Away from gaps this is the Wiener filter. A gap is conditioned on its neighbours, as `overlapping` describes.
 """
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.linalg
-from jaxtyping import Bool, Float
+from jax import Array
+from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
 from ....audio import STFT, Clip, istft, spectrum, stft
 from ....audio.clip import runs
 from ....models.distributions.spectrogram import Spectrogram
 from ....models.features.frames import Frames
-from ...core import averaging, hooks
+from ...core import averaging, hooks, overlapping
+from ...core.identified import centre_samples, places
 from ...core.program import Program, Values
+from ...core.retention import subset
 
 PARAMETER_DRAWS = 16
 
@@ -91,23 +95,10 @@ def draw(found: Variances, clip: Clip, generator: np.random.Generator) -> Float[
 
 
 def hidden_log_density(found: Variances, clip: Clip) -> Float[np.ndarray, "blocks"]:
-    """The joint density of each hidden block, given the observed samples around it."""
-    densities, lags = [], _lags(found.frames, found.signal + found.noise)
-    with threadpool_limits(1):
-        for start, end in clip.hidden:
-            near, seen = _neighbourhood(found.frames, clip.mask, start, end)
-            # With the block last, the end of the Cholesky factor is its conditional.
-            order = np.append(seen, np.arange(start, end) - near.start)
-            factor = scipy.linalg.cholesky(
-                _covariance(found.frames, lags, near)[np.ix_(order, order)], lower=True
-            )
-            error = scipy.linalg.solve_triangular(
-                factor, clip.samples[near][order] - found.frames.offset, lower=True
-            )
-            densities.append(
-                -np.sum((error**2 / 2 + np.log(np.sqrt(2 * np.pi) * np.diag(factor)))[len(seen) :])
-            )
-    return np.array(densities)
+    """The joint log density of each hidden block, given the observed samples near it."""
+    frames, total = found.frames, _spectra(found.frames, found.signal + found.noise)
+    offset = np.full((1, 1), frames.offset)
+    return overlapping.hidden_log_density(frames.transform, total, clip, offset, partial(_context, frames))
 
 
 @hooks.signal_moments.register(Spectrogram)
@@ -129,6 +120,15 @@ def _(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.nd
     return (hidden_log_density(one, clip) for one in variances(program, draws))
 
 
+@hooks.summaries.register
+def _(spectrogram: Spectrogram, value: Array, key: Array) -> dict[str, Array]:
+    frames, chosen, total = spectrogram.frames, places(value.shape[-1]), spectrogram.mean
+    gain, noise = (spectrogram.signal / total)[:, chosen], jnp.broadcast_to(spectrogram.noise, total.shape)
+    spread = jnp.sqrt(frames.level * gain * noise[:, chosen] / 2) * jax.random.normal(key, gain.shape)
+    signal = centre_samples(gain * frames.transform.values[:, chosen] + spread, frames.transform)
+    return {"total_variance": subset(total), "signal": signal}
+
+
 @hooks.spectra.register(Spectrogram)
 def _(program: Program, values: Values) -> tuple[STFT, Iterable[Any], int] | None:
     if not program.data.mask.all():
@@ -144,14 +144,17 @@ def _gaps(found: Variances, clip: Clip) -> Iterator[tuple[slice, np.ndarray, np.
     frames, size = found.frames, len(found.frames.transform.window)
     if clip.mask.all():
         return
-    signal_lags, total_lags = _lags(frames, found.signal), _lags(frames, found.signal + found.noise)
+    spectra = _spectra(frames, found.signal), _spectra(frames, found.signal + found.noise)
     with threadpool_limits(1):
         for first, last in runs(~clip.mask):
             for start in range(first, last, size):
                 end = min(last, start + size)
-                near, seen = _neighbourhood(frames, clip.mask, start, end)
-                rows = _covariance(frames, signal_lags, near)[start - near.start : end - near.start]
-                factor = scipy.linalg.cho_factor(_covariance(frames, total_lags, near)[np.ix_(seen, seen)])
+                near, seen = overlapping.neighbourhood(clip.mask, start, end, _context(frames, end - start))
+                clean, total = (
+                    overlapping.covariance(frames.transform, one, near)[0, :, 0] for one in spectra
+                )
+                rows = clean[start - near.start : end - near.start]
+                factor = scipy.linalg.cho_factor(total[np.ix_(seen, seen)])
                 gain = scipy.linalg.cho_solve(factor, rows[:, seen].T).T
                 mean = frames.offset + gain @ (clip.samples[near][seen] - frames.offset)
                 yield (
@@ -161,31 +164,10 @@ def _gaps(found: Variances, clip: Clip) -> Iterator[tuple[slice, np.ndarray, np.
                 )
 
 
-def _neighbourhood(
-    frames: Frames, mask: Bool[np.ndarray, "time"], start: int, end: int
-) -> tuple[slice, np.ndarray]:
-    """The stretch that a gap is conditioned on, and the observed places within it."""
+def _context(frames: Frames, length: int) -> int:
     size = len(frames.transform.window)
-    context = int(np.clip(2 * (end - start), size // 4, size // 2))
-    near = slice(max(0, start - context), min(len(mask), end + context))
-    return near, np.flatnonzero(mask[near])
+    return int(np.clip(2 * length, size // 4, size // 2))
 
 
-def _lags(
-    frames: Frames, variance: Float[np.ndarray, "frequency frames"]
-) -> Float[np.ndarray, "frames size"]:
-    return frames.level * scipy.fft.irfft(variance.T, len(frames.transform.window))
-
-
-def _covariance(
-    frames: Frames, lags: Float[np.ndarray, "frames size"], near: slice
-) -> Float[np.ndarray, "near near"]:
-    window, hop, count = frames.transform.window, frames.transform.hop, near.stop - near.start
-    total, energy = np.zeros((count, count)), np.zeros(count)
-    for frame in range(near.start // hop, min(len(lags), (near.stop + len(window) - 1) // hop)):
-        first = (frame + 1) * hop - len(window) - near.start
-        part = slice(max(0, first), min(count, first + len(window)))
-        taper = window[part.start - first : part.stop - first]
-        total[part, part] += scipy.linalg.toeplitz(lags[frame, : len(taper)]) * taper * taper[:, None]
-        energy[part] += taper**2
-    return total / np.sqrt(energy) / np.sqrt(energy)[:, None]
+def _spectra(frames: Frames, variance: Float[np.ndarray, "frequency frames"]) -> overlapping.Spectra:
+    return frames.level * variance[None, None]

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from . import walks
 from .multiplicative import Factors, Problem
 
 
@@ -47,3 +48,21 @@ def sweep(problem: Problem, factors: Factors, key: Array) -> Factors:
             keys[5], "noise_variance", bins * seen.sum(), jnp.sum(seen * (white + noise * error) ** 2) / 2
         )
     return Factors(atoms, activations, noise)  # type: ignore[arg-type]
+
+
+def collapsed(problem: Problem, factors: Factors, key: Array) -> Factors:
+    """`walks` for the atoms and activations that are not held."""
+    both = {"atoms": jnp.asarray(factors.atoms), "activations": jnp.asarray(factors.activations)}
+    luck, power = walks.lucky(both, key), jnp.asarray(problem.power, jnp.float32)
+    weight = jnp.asarray(problem.weight * problem.observed, jnp.float32)
+
+    def gain(old: walks.Plane, new: walks.Plane) -> walks.Plane:
+        return weight * (jnp.log(old / new) + power / old * ((new - old) / new))
+
+    free = {
+        name: walks.Factor(value, luck[name], *problem.priors[name], -1)
+        for name, value in both.items()
+        if name in problem.priors
+    }
+    noise = jnp.asarray(problem.known_noise + factors.noise_variance, jnp.float32)
+    return factors._replace(**walks.walk(gain, noise, free, both, luck["balance"]))  # type: ignore[arg-type]

@@ -11,7 +11,9 @@ from jaxtyping import ArrayLike, Float
 
 from ....audio import Clip, InputError
 from ....models import CirculantSubbandSum, SubbandSum
+from ....models.distributions.whittle import Rational
 from ...core import averaging, hooks
+from ...core.identified import places
 from ...core.program import Program, Values
 from . import smoother, wiener
 from .smoother import BandMoments, Smoothed
@@ -90,6 +92,19 @@ def _(program: Program, draws: list[Values]) -> Iterator[Float[np.ndarray, "time
 @hooks.held_out.register(SubbandSum)
 def _(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.ndarray, "blocks"]]:
     return averaging.for_each(program, lambda bands, _: hidden_log_density(bands, clip), draws)
+
+
+@hooks.summaries.register
+def _(bands: SubbandSum, value: Array, key: Array) -> dict[str, Array]:
+    """Its total variance is the mean spectrum. Each sample of the signal is drawn from its own marginal."""
+    system, chosen = bands.system, places(len(value))
+    power = 1.0 if system.amplitude is None else jnp.mean(abs(system.amplitude) ** 2, axis=1, keepdims=True)
+    spectra = Rational.of(*bands.terms).spectra(np.pi * np.geomspace(0.005, 0.99, len(chosen)))
+    mean, variance = (one[chosen] for one in _solver(bands).smooth(bands, value - bands.offset)[:2])
+    return {
+        "total_variance": jnp.sum(power * spectra, axis=0) + bands.noise_variance.mean(),
+        "signal": mean + jnp.sqrt(jnp.maximum(variance, 0)) * jax.random.normal(key, mean.shape),
+    }
 
 
 @hooks.smoothed_exactly.register(SubbandSum)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ....models import Timbre
 from ....models.distributions.autoregressive import Autoregressive
 from ....models.timbre import SLOPE_SD
-from ...core.hooks import ascend, start
+from ...core.hooks import ascend, left_out, start
 from ...core.program import Values
 from ...core.reading import Reading, read
 from ...core.result import Options, Result
@@ -26,6 +26,15 @@ class Regression(NamedTuple):
     scale: float
     mean: Float[np.ndarray, "terms"]
     factor: Float[np.ndarray, "terms terms"]
+    design: Float[np.ndarray, "rows terms"]
+    target: Float[np.ndarray, "rows"]
+
+    def left_out(self) -> Float[np.ndarray, "rows"]:
+        """Each row's Student-t log density under the posterior of all the others."""
+        spare = 1 - np.sum(scipy.linalg.solve_triangular(self.factor, self.design.T, lower=True) ** 2, axis=0)
+        error, shape = (self.target - self.design @ self.mean) / spare, self.shape - 0.5
+        scale = self.scale - spare * error**2 / 2
+        return scipy.stats.t.logpdf(error, 2 * shape, scale=np.sqrt(scale / shape / spare))
 
 
 class Setup(NamedTuple):
@@ -84,9 +93,8 @@ def _(model: Timbre, reading: Reading) -> Setup:
         design, target = design * spread[step], notes.differences[seen, step] - design @ centre[step]
         factor = np.linalg.cholesky(design.T @ design + np.eye(design.shape[1]))
         mean = scipy.linalg.cho_solve((factor, True), design.T @ target)
-        regressions.append(
-            Regression(shape + len(target) / 2, scale + target @ (target - design @ mean) / 2, mean, factor)
-        )
+        scale = scale + target @ (target - design @ mean) / 2
+        regressions.append(Regression(shape + len(target) / 2, scale, mean, factor, design, target))
     return Setup(regressions, centre, spread, terms)
 
 
@@ -103,6 +111,18 @@ def _(model: Timbre, reading: Reading, method: str, init: Values, key: Array, op
         weights.append(one.mean + np.sqrt(variances[-1])[..., None] * noise.T.reshape(*size, -1))
     sites = setup.sites(setup.centre + setup.spread * np.stack(weights, axis=2))
     return Result("mcmc", {"variance": np.stack(variances, axis=2)} | sites)
+
+
+@left_out.register
+def _(model: Timbre, reading: Reading, method: str) -> Float[np.ndarray, "notes"] | None:
+    """A note sways the weights near its own pitch too much for importance sampling, but none is needed."""
+    if method != "exact":
+        return None
+    observed = model.analyse(*reading.program.arguments).observed
+    total = np.zeros(len(observed))
+    for seen, regression in zip(observed.T, reading.problem.regressions, strict=True):
+        total[seen] += regression.left_out()
+    return total
 
 
 @start.register

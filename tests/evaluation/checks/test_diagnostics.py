@@ -67,7 +67,9 @@ def test_a_funnel_and_swapped_labels_are_named():
     def two_modes():
         numpyro.sample("y", dist.Normal(numpyro.sample("root", dist.Normal()) ** 2, 0.05), obs=2.0)
 
-    assert "funnel" in " ".join(diagnose(fit(funnel)).problems)
+    blame = " ".join(diagnose(fit(funnel)).problems)
+    assert "funnel" in blame
+    assert "labels" not in blame
     assert "swapped labels" in diagnose(fit(two_modes, chains=8, draws=100, warmup=100)).problems[0]
 
 

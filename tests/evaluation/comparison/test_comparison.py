@@ -6,9 +6,13 @@ import numpyro.distributions as dist
 import pytest
 from audiobayes.audio import Clip, InputError
 from audiobayes.evaluation import compare, hide_blocks
+from audiobayes.evaluation.comparison.stacking import stacking_weights
 from audiobayes.inference import fit
 from audiobayes.inference.results.arviz_versions import arviz
 from audiobayes.models import GTF
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import logsumexp
 from scipy.stats import norm
 
 
@@ -88,3 +92,35 @@ def test_fits_of_different_things_are_refused(fitted, noisy):
             compare({"a": fitted("map"), "b": other})
     with pytest.raises(InputError, match="hide_blocks"):
         compare({"a": fitted("map")}, "blocks")
+
+
+def test_loo_corrects_an_approximation_where_its_weights_allow():
+    def mean_model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal()), 1), obs=y)
+
+    y, noise = np.random.default_rng(0).normal(1, 1, 12), np.random.default_rng(1).normal(size=(1, 4000))
+    exact, fitted = norm.logpdf(y, (y.sum() - y) / 12, np.sqrt(1 + 1 / 12)).sum(), fit(mean_model, y, "svi")
+
+    def scored(shift, sd):
+        draws = y.sum() / 13 + shift + sd * noise
+        guide = replace(fitted, _values={"mean": draws}, stats={"log_guide": norm.logpdf(noise) - np.log(sd)})
+        return compare({"a": guide}, max_draws=4000), compare({"a": replace(guide, stats={})}, max_draws=4000)
+
+    corrected, plain = scored(0.3, 0.5)
+    assert abs(corrected.elpd.item() - exact) < 0.1 < 1 < abs(plain.elpd.item() - exact)
+    assert "corrected" in corrected.warning.item()
+    hopeless, plain = scored(1.5, 0.1)
+    assert hopeless.elpd.item() == plain.elpd.item()
+    assert "cannot correct: k-hat" in hopeless.warning.item()
+
+
+@given(st.integers(0, 1000), st.integers(1, 5))
+def test_no_fit_could_improve_the_stack(seed, count):
+    scores = (
+        np.random.default_rng(seed).normal(size=(count, 30)) * 10.0 ** (seed % 5 - 2)
+        - np.arange(count)[:, None] / 5
+    )
+    weights = stacking_weights(np.vstack([scores, np.full(30, np.nan)]))
+    assert (weights[-1], weights.sum()) == (0, pytest.approx(1))
+    slopes = np.exp(scores - logsumexp(scores, axis=0, b=weights[:-1, None])).mean(axis=1)
+    assert slopes.max() == pytest.approx(1, abs=1e-4)

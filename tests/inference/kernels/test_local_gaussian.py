@@ -26,6 +26,7 @@ FILTERS = np.random.default_rng(0).normal(size=(2, 3, 5))
 CASES = {
     "independent, unknown pan": (LocalGaussian(3, variances="independent", shape=2.5, **SMALL), {}),
     "hybrid, filters of three channels": (LocalGaussian(neighbourhood=(2, 3), **SMALL), {"filters": FILTERS}),
+    "hybrid, panned": (LocalGaussian(pan=(10, 50, 80), neighbourhood=(2, 3), **SMALL), {}),
     "nmf, full rank": (LocalGaussian(2, variances="nmf", shape=3.0, full_rank=True, **SMALL), {}),
 }
 

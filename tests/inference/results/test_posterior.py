@@ -95,7 +95,7 @@ def test_a_point_never_poses_as_draws(fitted):
 
 
 def test_a_huge_log_likelihood_is_refused_before_it_is_made(fitted, monkeypatch):
-    monkeypatch.setattr(record, "MOST_POINTWISE_BYTES", 8 * 4000 * 100)
+    monkeypatch.setattr(record, "MOST_BYTES", 8 * 4000 * 100)
     with pytest.raises(InputError, match="max_draws=100"):
         fitted("nuts").to_arviz(log_likelihood=True)
     assert fitted("nuts").to_arviz(True, max_draws=100)["log_likelihood"]["y"].shape == (2, 50, 4000)

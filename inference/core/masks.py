@@ -1,0 +1,36 @@
+"""Noticing a user's program that takes the gaps of its clip for sound."""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from ...audio import Clip
+from .averaging import in_double_precision
+from .program import Program, Values
+
+IGNORED = (
+    "The program ignores clip.mask, so it takes gaps and hidden blocks for zeros, and its fit and its score "
+    "are wrong. Pass the mask to the likelihood, as in dist.Normal(...).mask(clip.mask)."
+)
+
+
+def warnings(program: Program, values: Values) -> tuple[str, ...]:
+    """The density must change if the gaps are declared observed, and must not if what they hold is changed."""
+    if not isinstance(program.data, Clip) or program.data.mask.all() or program.from_the_zoo:
+        return ()
+    (clip,), altered = program.arguments, copy(program.arguments[0])
+    altered.__dict__["samples"] = np.where(
+        clip.mask, clip.samples, np.ptp(clip.samples)
+    )  # a Clip would zero them
+    at = {name: in_double_precision(values[name][0, 0]) for name in program.names("latent")}
+    density = float(program.log_density(at))
+
+    def same(other: Clip) -> bool:
+        return bool(np.isclose(replace(program, data=other).log_density(at), density, rtol=1e-12, atol=0))
+
+    try:
+        ignored = not same(altered) or same(Clip(clip.samples, clip.rate))
+    except (TypeError, ValueError, IndexError):  # its sites' shapes follow the mask, so it does heed it
+        ignored = False
+    return (IGNORED,) * ignored

@@ -1,0 +1,46 @@
+"""What a `SpatialGaussian` predicts of hidden samples, and what is identified in it."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from ....audio import Clip
+from ....models.distributions.spatial_gaussian import SpatialGaussian
+from ...core import averaging, hooks, overlapping
+from ...core.identified import centre_samples, places
+from ...core.program import Program, Values
+from ...core.retention import subset
+
+CONTEXT = 192
+"""Samples on each side that a block is conditioned on. It is the same for every window, so that all compare."""
+
+
+@hooks.held_out.register(SpatialGaussian)
+def _(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.ndarray, "blocks"]]:
+    layout, offset = program.layout, clip.samples[:, clip.mask].mean(axis=1, keepdims=True)
+
+    def spectra(mixture: SpatialGaussian, value: Array) -> Array:
+        total = jnp.einsum("jft,jikf->ikft", mixture.source_variance, mixture.mixing.covariance)
+        return layout.level**2 * (total + np.eye(len(value))[..., None, None] * mixture.noise)
+
+    def density(one: overlapping.Spectra) -> Float[np.ndarray, "blocks"]:
+        return overlapping.hidden_log_density(layout.transform, one, clip, offset, lambda _: CONTEXT)
+
+    return map(density, averaging.for_each(program, spectra, draws))
+
+
+@hooks.summaries.register
+def _(mixture: SpatialGaussian, value: Array, key: Array) -> dict[str, Array]:
+    layout, frames = mixture.layout, places(value.shape[-1])
+    reach = jnp.einsum("jiif->jf", mixture.mixing.covariance).real
+    total = jnp.sum(reach[..., None] * mixture.source_variance, axis=0)
+    few = SpatialGaussian(mixture.source_variance[..., frames], mixture.mixing, mixture.noise, layout)
+    # The images, since with unknown covariances a source's own scale is arbitrary
+    images = few.draw_sources(value[..., frames], key)[1].mean(axis=1)
+    return {
+        "total_variance": subset(total),
+        "sources": layout.level * centre_samples(images, layout.transform),
+    }
