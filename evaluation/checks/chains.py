@@ -13,6 +13,7 @@ from ...inference.results.convergence import ESS_LIMIT, R_HAT_LIMIT, checked_ele
 
 BFMI_LIMIT = 0.3
 _BY_CHANCE = 0.01  # of many elements, so many may pass a limit with no fault in the chains
+_APART = 6.0  # chains in modes differ so many times more than a chain's own halves do
 _COLUMNS = ["checked", "r_hat_max", "share_unmixed", "ess_min", "ess_median"]
 
 
@@ -44,11 +45,12 @@ def in_modes(draws: Values, rows: pd.DataFrame, certain: bool = False) -> bool:
     """Whether, where they disagree most, each chain agrees with itself far better than with the others."""
     name = rows.r_hat_max.idxmax()
     elements = checked_elements(draws[name] if name in draws else draws[name + SUBSET], certain)
-    r_hat = mixing_of(elements)[0]
-    worst = elements[..., r_hat.argmax()]
-    own = [mixing_of(chain[None], certain=True)[0].max(initial=1.0) for chain in worst]
-    stuck = not np.issubdtype(elements.dtype, np.integer) and not np.ptp(worst, axis=1).all()
-    return len(worst) > 1 and not stuck and max(own) - 1 < (min(r_hat.max(), 2.0) - 1) / 4
+    worst = elements[..., mixing_of(elements)[0].argmax()].astype(float)
+    if elements.dtype.kind == "f" and not np.ptp(worst, axis=1).all():
+        return False  # a chain that is stuck has found no mode
+    worst = np.log(worst) if np.all(worst > 0) else worst
+    first, last = (half.mean(axis=1) for half in np.array_split(worst, 2, axis=1))
+    return bool(np.std(first + last) > _APART * np.sqrt(np.mean((first - last) ** 2)))
 
 
 def mixing_problems(

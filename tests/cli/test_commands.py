@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from audiobayes.audio import Clip, resample, save
+from audiobayes.audio import Clip, example, resample, save
 from audiobayes.cli import main
 from audiobayes.inference import Posterior
 
@@ -103,3 +103,14 @@ def test_help_does_not_import_jax(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert "compare" in done.stdout
     assert "jax" not in done.stderr
+
+
+def test_compare_keeps_a_mixtures_channels(capsys, tmp_path):
+    voices = np.array([example(name).cut(0.5, 2.5).samples for name in ("speech", "speech_male")])
+    save(tmp_path / "mix.wav", Clip([[0.9, 0.3], [0.2, 0.8]] @ voices, 16000))
+    names = [f"local-gaussian:sources={count},variances=independent@em" for count in (1, 2)]
+    found = run(capsys, "compare", str(tmp_path / "mix.wav"), "--rate", "4000", "--models", *names)
+    assert (found["score"], [row["name"] for row in found["models"]]) == ("blocks", names[::-1])
+    assert found["models"][0]["weight"] > 0.9
+    assert main(["compare", str(tmp_path / "mix.wav"), "--models", names[0], "gtf"]) == 2
+    assert "models of one kind" in capsys.readouterr().err

@@ -12,7 +12,6 @@ from scipy.special import logsumexp
 
 from ....audio import InputError
 from ....models import Deformation
-from ....models.deformation import FORMANTS
 from ....models.distributions.field import Field
 from ....models.features.log_spectrogram import log_spectrogram
 from ....models.parts import templates
@@ -38,22 +37,21 @@ def _(model: Deformation, program: Program, draws: list[Values], marginals: Valu
             "Too few hidden frames follow a whole one. Use a longer clip, or hide a smaller fraction."
         )
     before, now = truth.level[:, frames - 1], truth.level[:, frames]
-    spare: float | Frames = 0.0
-    if picture.envelope is not None:  # the formants are carried forward by their mean kernel
+    if (
+        picture.envelope is not None
+    ):  # the formants are taken to stay where they were, while the harmonics move
         formants = (picture.envelope + picture.cosines @ values["formant_offsets"])[:, frames - 1]
-        chances = _next(marginals["formant_kernel"], FORMANTS.potentials[0], frames)
-        before, now = before - formants, now - np.sum(chances * _carried(FORMANTS, formants), axis=2)
-        spare = values["formant_variance"][:, None]
+        before, now = before - formants, now - formants
 
     field = model.field
     emissions = bin_log_density(
-        field, now[..., None] - _carried(field, before), values["harmonic_variance"][:, None] + spare
+        field, now[..., None] - _carried(field, before), values["harmonic_variance"][:, None]
     )
     chances = _next(marginals["harmonic_kernel"], field.potentials[0], frames)
     density = summed_out(emissions, chances[1:], field.potentials[1])
     if model.initial_states:
         errors = now[..., None] - values["templates"][:, None]
-        matching = bin_log_density(field, errors, values["template_variance"] + spare).sum(axis=0)
+        matching = bin_log_density(field, errors, values["template_variance"]).sum(axis=0)
         states = _next(marginals["state"][None], templates.transitions(model.initial_states), frames)[0]
         density = logsumexp(np.column_stack([density, matching]), axis=1, b=states)
     starts = np.round(truth.times[frames] * program.rate).astype(int)

@@ -68,6 +68,9 @@ def test_a_mixtures_score_is_the_conditional_of_the_dense_gaussian():
         density(STEREO.mask | (start <= times) & (times < end)) - density(STEREO.mask)
         for start, end in STEREO.hidden
     ]
+    white = norm.logpdf(samples, 0, samples[np.tile(STEREO.mask, 2)].std()).reshape(2, -1)
+    escapes = np.array([white[:, start:end].sum() for start, end in STEREO.hidden])
+    expected = np.log((1 - 1e-9) * np.exp(expected) + 1e-9 * np.exp(escapes))
     np.testing.assert_allclose(hidden_blocks(posterior, 50).values, expected, rtol=1e-7)
     other = fit(replace(ROOM, window_s=0.064), STEREO, "em", filters=FILTERS)
     assert compare({"short": posterior, "long": other}).attrs["points"] == len(expected)

@@ -6,8 +6,8 @@ import pytest
 from audiobayes.audio import Clip, InputError
 from audiobayes.evaluation import compare, hide_blocks, snr
 from audiobayes.inference import Posterior, fit
-from audiobayes.inference.core import compiling
-from audiobayes.inference.kernels.nmf import framewise, stochastic_em
+from audiobayes.inference.core import compiling, overlapping
+from audiobayes.inference.kernels.nmf import stochastic_em
 from audiobayes.inference.methods import langevin
 from audiobayes.models import GTF, GTFTNMF, ISNMF, ISTNMF, Dictionary, LocalGTF
 from audiobayes.models.distributions.spectrogram import Spectrogram
@@ -57,7 +57,9 @@ def test_frames_as_a_gaussian_have_the_covariance_of_their_sounds(x64):
     sounds = jax.vmap(Spectrogram(variance, np.zeros((1, 1)), frames).sound)(
         jax.random.split(jax.random.key(0), count)
     )
-    covariance = framewise._covariance(frames, framewise._lags(frames, variance), slice(3, 37))
+    covariance = overlapping.covariance(frames.transform, frames.level * variance[None, None], slice(3, 37))[
+        0, :, 0
+    ]
     white = np.linalg.solve(np.linalg.cholesky(covariance), np.asarray(sounds)[:, 3:37].T)
     assert np.abs(white @ white.T / count - np.eye(34)).max() < 4.5 * np.sqrt(2 / count)
 
