@@ -1,6 +1,8 @@
 """Do the samplers mix on real audio? Runs each on a second of speech, from scattered starts.
 
-python benchmarks/mixing.py [DATA] [--cases NAME...] [--seed N]   # DATA holds speech/; else the bundled voices
+python benchmarks/mixing.py [DATA] [--cases NAME...] [--seed N]
+
+DATA holds speech/ and notes/tonejs/. Without it, the bundled voices are used.
 """
 
 import argparse
@@ -22,9 +24,13 @@ from audiobayes.models import (
     Dictionary,
     LocalGaussian,
     LocalGTF,
+    Timbre,
 )
+from audiobayes.models.features.harmonic_bands import Notes, measure_notes, spectra
+from audiobayes.tasks.instrument_training import read_notes, trimmed
 
 PAN = (15.0, 45.0, 75.0)
+_IDENTIFIED = ["log_likelihood", "total_variance", "signal"]
 
 
 class Case(NamedTuple):
@@ -45,6 +51,8 @@ def cases(folder: Path | None, seed: int) -> dict[str, Case]:
     loudest = np.clip(np.abs(one.samples).argmax() / one.rate, 0.03, 0.97)
     gapped = one.cut(loudest - 0.025, loudest + 0.025).with_gaps([(0.02, 0.03)])
     general = ("nuts", "langevin")
+    notes = [] if folder is None else read_notes(folder / "notes" / "tonejs")
+    timbre = {"timbre": Case(*_timbre(notes), ("exact", *general))} if notes else {}
     return {
         "gtf": Case(GTF(), one, general),
         "is-nmf": Case(ISNMF(), one, ("gibbs", *general)),
@@ -57,7 +65,17 @@ def cases(folder: Path | None, seed: int) -> dict[str, Case]:
             LocalGaussian(pan=PAN, variances="independent"), panned, ("gibbs",)
         ),
         "binaural": Case(BinauralMixture(2), ears, ("gibbs", *general)),
-    }
+    } | timbre
+
+
+def _timbre(notes: list[Any]) -> tuple[Timbre, np.ndarray]:
+    """A row for each note, with the mean level of each band."""
+    names = sorted({note.instrument for note in notes})
+    found = Notes.join([measure_notes(spectra(note.clip), [note.pitch]) for note in map(trimmed, notes)])
+    levels = np.ma.masked_array(found.levels, ~found.present).mean(axis=1).filled(np.nan)
+    return Timbre(len(names)), np.column_stack(
+        [[names.index(one.instrument) for one in notes], found.pitch, levels]
+    )
 
 
 def main() -> None:
@@ -74,17 +92,14 @@ def main() -> None:
         for method in (one for one in methods if not options.cases or f"{name}@{one}" in options.cases):
             posterior = fit(model, data, method, seed=options.seed, draws=options.draws, progress=False)
             found = diagnose(posterior, loo=False)
-            rows = found.identified.rename(index={"sources": "signal"})
-            r_hats = [
-                found.sites.r_hat_max.max(),
-                *rows.r_hat_max[["log_likelihood", "total_variance", "signal"]],
-            ]
-            cells = [
-                name,
-                method,
-                *(f"{one:.3f}" for one in r_hats),
-                f"{rows.ess_min.min() / posterior.seconds:.2g}",
-            ]
+            rows = (
+                found.identified.rename(index={"sources": "signal"}).reindex(_IDENTIFIED)
+                if len(found.identified)
+                else None
+            )
+            r_hats = [found.sites.r_hat_max.max(), *([np.nan] * 3 if rows is None else rows.r_hat_max)]
+            speed = (found.sites if rows is None else rows).ess_min.min() / posterior.seconds
+            cells = [name, method, *(f"{one:.3f}".replace("nan", "") for one in r_hats), f"{speed:.2g}"]
             print("|", " | ".join(cells), f"| {posterior.seconds:.0f} |", flush=True)
 
 

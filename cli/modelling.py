@@ -74,7 +74,7 @@ def fit(options: Namespace) -> Outcome:
     if options.report and options.report.resolve() == options.output.resolve():
         raise InputError(f"The posterior and the report would both be {options.output}. Give two names.")
     posterior = _fit(model, method, _recording(options, not model.multichannel), options)
-    posterior.save(options.output, log_likelihood=options.log_likelihood)
+    posterior.save(options.output)
     if options.report:
         evaluation.report(posterior, options.report, title=f"A model of {options.input.name}")
     table = posterior.summary().to_string(max_rows=60, float_format="{:.5g}".format)

@@ -97,7 +97,6 @@ def _parser() -> argparse.ArgumentParser:
     fit = command("fit", "modelling.fit", "fit one model to a recording and save the posterior")
     fit.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.nc")
     fit.add_argument("--model", default="gtf", help=f"{_SPEC} (gtf)")
-    fit.add_argument("--log-likelihood", action="store_true", help="save it too, for ArviZ's loo and compare")
     _add_fit_options(fit)
 
     denoise = command("denoise", "restoring.denoise", "remove noise; by default its spectrum is inferred")

@@ -67,8 +67,7 @@ def fit(
         draws: Draws kept from each chain (500), or from the variational posterior (1000). With
             more than 400 parameters, 100; but "gibbs" then takes about 1000 on a second of audio, and
             fewer on more.
-        warmup: Steps of each chain that are discarded (300, or with more than 400 parameters, 150
-            or a fifth of Gibbs's default draws).
+        warmup: Steps of each chain that are discarded (300, or with more than 400 parameters, 150).
         steps: The most steps or rounds of a method that is no sampler.
         init: Values of some sites to start from, such as another fit's `estimate`.
         progress: Show progress bars. By default they show in a terminal or a notebook.

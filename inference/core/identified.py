@@ -4,6 +4,7 @@ Chains can disagree for ever about which atom is which, and still agree about th
 of a chain also records the log-likelihood, and what the hook `summaries` gives for the observed site.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,13 +34,17 @@ def places(length: int) -> Int[np.ndarray, "places"]:
     return ((np.arange(count) + 0.5) * length / count).astype(int)
 
 
-def centre_samples(
-    coefficients: Complex[Array, "*lead frequency frames"], transform: STFT
+def centre_draws(
+    mean: Complex[Array, "*lead frequency frames"],
+    variance: Float[Array, "*lead frequency frames"],
+    transform: STFT,
+    key: Array,
 ) -> Float[Array, "*lead frames"]:
-    """The waveform at the centre of each of these frames."""
-    size, bins = len(transform.window), np.arange(coefficients.shape[-2])
-    twice = 2.0 - (bins == 0) - (2 * bins == size)
-    return (twice * (-1.0) ** bins / (size * transform.window[size // 2])) @ coefficients.real
+    """A draw of the waveform at the centre of each frame, given the moments of the frame's independent bins."""
+    size, bins = len(transform.window), np.arange(mean.shape[-2])
+    weights = (2.0 - (bins == 0) - (2 * bins == size)) * (-1.0) ** bins / (size * transform.window[size // 2])
+    centre = weights @ mean.real
+    return centre + jnp.sqrt(weights**2 / 2 @ variance) * jax.random.normal(key, centre.shape)
 
 
 def _scale(site: dict) -> Array | float:

@@ -16,7 +16,7 @@ IGNORED = (
 
 
 def warnings(program: Program, values: Values) -> tuple[str, ...]:
-    """The density must change if the gaps are declared observed, and must not if what they hold is changed."""
+    """The likelihood must change if the gaps are declared observed, and must not if what they hold is changed."""
     if not isinstance(program.data, Clip) or program.data.mask.all() or program.from_the_zoo:
         return ()
     (clip,), altered = program.arguments, copy(program.arguments[0])
@@ -24,11 +24,15 @@ def warnings(program: Program, values: Values) -> tuple[str, ...]:
         clip.mask, clip.samples, np.ptp(clip.samples)
     )  # a Clip would zero them
     at = {name: in_double_precision(values[name][0, 0]) for name in program.names("latent")}
-    density = float(program.log_density(at))
+
+    def likelihood(data: Clip) -> float:
+        sites = [site for site in replace(program, data=data).trace(at).values() if site.get("is_observed")]
+        return float(sum(np.sum(site["fn"].log_prob(site["value"])) for site in sites))
 
     def same(other: Clip) -> bool:
-        return bool(np.isclose(replace(program, data=other).log_density(at), density, rtol=1e-12, atol=0))
+        return bool(np.isclose(likelihood(other), found, rtol=1e-12, atol=0))
 
+    found = likelihood(clip)
     try:
         ignored = not same(altered) or same(Clip(clip.samples, clip.rate))
     except (TypeError, ValueError, IndexError):  # its sites' shapes follow the mask, so it does heed it

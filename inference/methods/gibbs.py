@@ -147,6 +147,5 @@ def run(program: Program, init: Values | None, key: Array, options: Options) -> 
     kernel = Gibbs(program.model)
     draws = kernel._prepare(program.arguments, program.inputs).exact.draws
     if draws and options.thorough and options.draws is None and program.size > LARGE:
-        warmup = max(150, draws // 5) if options.warmup is None else options.warmup
-        options = replace(options, draws=draws, warmup=warmup)
+        options = replace(options, draws=draws)
     return mcmc.custom(kernel, program, init, key, options)

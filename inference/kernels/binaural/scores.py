@@ -10,7 +10,7 @@ from ....models import BinauralMixture
 from ....models.distributions.cue_mixture import CueMixture
 from ....models.features.cues import cues_at
 from ...core import averaging, hooks
-from ...core.identified import centre_samples, places
+from ...core.identified import centre_draws, places
 from ...core.program import Program, Values
 from ...core.retention import subset
 
@@ -45,8 +45,6 @@ def _(mixture: CueMixture, value: Array, key: Array) -> dict[str, Array]:
     talkers, layout = mixture.talkers, mixture.layout
     shares = talkers.weight.T[: len(talkers.level_variance)]
     scatter = jnp.sum(shares * talkers.level_variance, axis=0) / shares.sum(axis=0)
-    sources = mixture.draw_sources(value, key)[0][..., places(value.shape[-1])]
-    return {
-        "total_variance": subset(scatter),
-        "sources": layout.level * centre_samples(sources, layout.transform),
-    }
+    mean, variance = (one[..., places(value.shape[-1])] for one in mixture.split(value)[:2])
+    sources = centre_draws(mean, variance, layout.transform, key)
+    return {"total_variance": subset(scatter), "sources": layout.level * sources}

@@ -4,6 +4,7 @@ While the factors of a source's scale move, each variance keeps its ratio to tha
 exact sweep, which holds the variances instead, this interweaves the two ways to write the hierarchy.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -111,13 +112,19 @@ def _patches(neighbourhood: tuple[int, int], gain: Gain, rest: Array, patches: F
     first, tried, needed = (one.astype(jnp.float32) for one in (patches.value, trial, needed))
     margins = ((rows - 1, rows - 1), (columns - 1, columns - 1))
 
-    def step(state: tuple[Array, Array], colour: Array) -> tuple[tuple[Array, Array], None]:
-        (now, taken), chosen = state, colours == colour
-        rise = gain(*(rest + blur(one, neighbourhood) for one in (now, jnp.where(chosen, tried, now))))
-        taken |= chosen & (lax.reduce_window(rise, 0.0, lax.add, neighbourhood, (1, 1), margins) > needed)
-        return (jnp.where(taken, tried, now), taken), None
+    def step(now: Array, colour: Array) -> tuple[Array, None]:
+        chosen = colours == colour
+        both = jnp.stack([now, jnp.where(chosen, tried, now)])
+        scales = _apart(lambda pair: rest + blur(pair, neighbourhood), both, colour)
+        rise = _apart(lambda pair: jnp.pad(gain(*pair), margins), scales, colour)
+        total = sum(rise[row : row + height, at : at + width] for row, at in np.ndindex(rows, columns))
+        return jnp.where(chosen & (total > needed), tried, now), None
 
-    taken = lax.scan(step, (first, jnp.zeros(first.shape, bool)), jnp.arange(rows * columns, dtype=np.int32))[
-        0
-    ][1]
-    return jnp.where(taken, trial, patches.value)
+    last = lax.scan(step, first, jnp.arange(rows * columns, dtype=np.int32))[0]
+    return jnp.where(last != first, trial, patches.value)
+
+
+def _apart(function: Callable[[Array], Array], argument: Array, index: Array) -> Array:
+    """A branch that is always taken keeps the compiler from fusing the stages, which would be three times slower."""
+    shape = jax.eval_shape(function, argument)
+    return lax.cond(index >= 0, function, lambda _: jnp.zeros(shape.shape, shape.dtype), argument)

@@ -222,7 +222,7 @@ def _(model: LocalGaussian, reading: Reading) -> Sweeper:
             values["pan"] = jnp.clip(turned, low + 1e-3, high - 1e-3)
         return values | ({} if state.spatial is None else state.spatial.draw(keys[2]))
 
-    draws = draws_for(np.prod(setup.data.size) / _VARIANCES_A_SECOND, 1200)
+    draws = draws_for(np.prod(setup.data.size) / _VARIANCES_A_SECOND, 1000)
     return Sweeper(begin, sweep, {"coefficients": setup.data.coefficients}, draws=draws)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ....audio import Clip
 from ....models.distributions.spatial_gaussian import SpatialGaussian
 from ...core import averaging, hooks, overlapping
-from ...core.identified import centre_samples, places
+from ...core.identified import centre_draws, places
 from ...core.program import Program, Values
 from ...core.retention import subset
 
@@ -48,9 +48,5 @@ def _(mixture: SpatialGaussian, value: Array, key: Array) -> dict[str, Array]:
     reach = jnp.einsum("jiif->jf", mixture.mixing.covariance).real
     total = jnp.sum(reach[..., None] * mixture.source_variance, axis=0)
     few = SpatialGaussian(mixture.source_variance[..., frames], mixture.mixing, mixture.noise, layout)
-    # The images, since with unknown covariances a source's own scale is arbitrary
-    images = few.draw_sources(value[..., frames], key)[1].mean(axis=1)
-    return {
-        "total_variance": subset(total),
-        "sources": layout.level * centre_samples(images, layout.transform),
-    }
+    sources = centre_draws(*few.split(value[..., frames])[:2], layout.transform, key)
+    return {"total_variance": subset(total), "sources": layout.level * sources}

@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
@@ -22,7 +21,7 @@ from ....audio.clip import runs
 from ....models.distributions.spectrogram import Spectrogram
 from ....models.features.frames import Frames
 from ...core import averaging, hooks, overlapping
-from ...core.identified import centre_samples, places
+from ...core.identified import centre_draws, places
 from ...core.program import Program, Values
 from ...core.retention import subset
 
@@ -124,8 +123,8 @@ def _(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.nd
 def _(spectrogram: Spectrogram, value: Array, key: Array) -> dict[str, Array]:
     frames, chosen, total = spectrogram.frames, places(value.shape[-1]), spectrogram.mean
     gain, noise = (spectrogram.signal / total)[:, chosen], jnp.broadcast_to(spectrogram.noise, total.shape)
-    spread = jnp.sqrt(frames.level * gain * noise[:, chosen] / 2) * jax.random.normal(key, gain.shape)
-    signal = centre_samples(gain * frames.transform.values[:, chosen] + spread, frames.transform)
+    mean, variance = gain * frames.transform.values[:, chosen], frames.level * gain * noise[:, chosen]
+    signal = centre_draws(mean, variance, frames.transform, key)
     return {"total_variance": subset(total), "signal": signal}
 
 
