@@ -41,19 +41,21 @@ class Scores(NamedTuple):
         return int(np.sum(~(self.pareto_k <= self.limit)))
 
 
-def hide_blocks(clip: Clip, length: int = 32, fraction: float = 0.05, seed: int = 0) -> Clip:
+def hide_blocks(clip: Clip, length: int | None = None, fraction: float = 0.05, seed: int = 0) -> Clip:
     """Hide short blocks, spread over the clip. Fit models to the result, and `compare` scores them on the blocks.
 
     A block is hidden in every channel.
 
     Args:
-        length: Samples in a block, at most 128.
+        length: Samples in a block, at most 128. By default 32; for several channels above 16 kHz, 2 ms.
         fraction: The share of the clip to hide, at most a third.
 
     >>> from audiobayes.audio import example
     >>> hide_blocks(example("speech")).hidden.shape
     (77, 2)
     """
+    if length is None:  # blocks must lie further apart than a window, or a binaural model has no whole frame
+        length = int(np.clip(0.002 * clip.rate, 32, hooks.LONGEST_HIDDEN)) if clip.channels > 1 else 32
     length, fraction = whole_number("length", length), finite_number("fraction", fraction, above=0)
     if length > hooks.LONGEST_HIDDEN or fraction > 1 / 3:
         raise InputError(

@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.ndimage import median_filter
 
 from ...audio import STFT, Clip, InputError, resample, stft
+from ...audio.clip import runs
 from ...audio.spectrum import frames
 from .multichannel import Layout, centred_stft
 from .recording import mixture_clip
 
 WINDOW_SECONDS = 0.064
 DECIBELS = 10 / np.log(10)
-_MISSING, _FEWEST_WHOLE = 0.01, 4  # a frame is dropped if so much of its window's energy is on hidden samples
+_MISSING, _FEWEST_WHOLE = 0.02, 4  # a frame is dropped if so much of its window's energy is on hidden samples
 
 
 class Cues(NamedTuple):
@@ -75,6 +76,9 @@ def interaural_cues(
     significant[[0, -1]] = False  # these bins are real, and have no phase
     if not clip.mask.all():
         whole = frames(1.0 - clip.mask, len(transform.window), transform.hop) @ transform.window**2 < _MISSING
+        whole[_nearest(transform, runs(~clip.mask).mean(axis=1))] = (
+            False  # these are the frames that are scored
+        )
         if whole.sum() < _FEWEST_WHOLE:
             raise InputError("Nearly every frame holds a hidden block. Hide fewer and longer ones.")
         significant &= whole
@@ -92,8 +96,13 @@ def cues_at(
 ) -> tuple[Float[np.ndarray, "2 frequency points"], Bool[np.ndarray, "frequency points"]]:
     """Level and phase differences in the frames nearest to these samples, and which are significant."""
     found = interaural_cues(clip, silence)
-    nearest = np.abs(found.transform.times * clip.rate - samples[:, None]).argmin(axis=1)
+    nearest = _nearest(found.transform, samples)
     return np.stack([found.level, found.phase])[..., nearest], found.significant[:, nearest]
+
+
+def _nearest(transform: STFT, samples: Float[np.ndarray, "points"]) -> Int[np.ndarray, "points"]:
+    places = np.round((samples + len(transform.window) / 2) / transform.hop).astype(int) - 1
+    return np.clip(places, 0, transform.values.shape[-1] - 1)
 
 
 def binaural_stft(clip: Clip, overlap: int) -> STFT:

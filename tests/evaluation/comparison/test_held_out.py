@@ -8,7 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import small
-from audiobayes.audio import HRTF, Clip, InputError, example
+from audiobayes.audio import HRTF, Clip, InputError, example, resample
 from audiobayes.evaluation import compare, hide_blocks
 from audiobayes.evaluation.comparison.scores import hidden_blocks, leave_one_out
 from audiobayes.inference import fit
@@ -193,3 +193,12 @@ def test_a_program_that_ignores_the_mask_is_told(habit):
         posterior = fit(careless, clip, "map")
     assert "ignores clip.mask" in compare({"a": posterior}).warning.item()
     assert not fit(careful, clip, "map").warnings
+
+
+@pytest.mark.parametrize(("rate", "options"), [(48000, {}), (16000, {"length": 2, "fraction": 0.001})])
+def test_a_binaural_fit_keeps_some_frames_and_never_those_that_are_scored(ears, rate, options):
+    clip = hide_blocks(resample(ears.revealed(), rate), **options)
+    cues = interaural_cues(Clip(clip.samples, rate, clip.mask))
+    scored = np.abs(cues.transform.times * rate - clip.hidden.mean(axis=1)[:, None]).argmin(axis=1)
+    assert cues.significant.any(axis=0).mean() > 0.15
+    assert not cues.significant[:, scored].any()
