@@ -20,9 +20,8 @@ def warnings(program: Program, values: Values) -> tuple[str, ...]:
     if not isinstance(program.data, Clip) or program.data.mask.all() or program.from_the_zoo:
         return ()
     (clip,), altered = program.arguments, copy(program.arguments[0])
-    altered.__dict__["samples"] = np.where(
-        clip.mask, clip.samples, np.ptp(clip.samples)
-    )  # a Clip would zero them
+    # Set by hand, since a Clip would zero them again
+    altered.__dict__["samples"] = np.where(clip.mask, clip.samples, np.ptp(clip.samples))
     at = {name: in_double_precision(values[name][0, 0]) for name in program.names("latent")}
 
     def likelihood(data: Clip) -> float:

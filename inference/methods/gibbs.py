@@ -111,9 +111,8 @@ class Gibbs(MCMCKernel):
 
     def _prepare(self, arguments: tuple, inputs: Values) -> Sweeps:
         if arguments is not self._arguments[0] or inputs is not self._arguments[1]:
-            with (
-                jax.ensure_compile_time_eval()
-            ):  # parallel chains are traced, and the kernel outlives the trace
+            # Parallel chains are traced, and the kernel outlives the trace.
+            with jax.ensure_compile_time_eval():
                 self._sweeps = Sweeps(self.model, *arguments, **inputs)
             self._arguments = (arguments, inputs)
         return self._sweeps

@@ -155,7 +155,8 @@ def run(
     unmoved = tuple(
         name
         for name in discrete
-        if name in values and np.any(~moved[name].any(axis=0) & (np.ptp(values[name], axis=(0, 1)) == 0))
+        if name in values
+        and np.any(~moved[name].any(axis=0) & np.all(values[name] == values[name][0, 0], (0, 1)))
     )
     kept = retention.pooled(keepers) if bulky else {}
     return Result("mcmc", values, stats, identified=summaries, unmoved=unmoved, **kept)

@@ -57,9 +57,8 @@ def move(
         own = _source(prior, floors[index], [term / constant for term in terms], own, key)
         return variance.at[index].set(variance_of(own)), own
 
-    return lax.scan(one, variance_of(values), (jnp.arange(sources), values, jax.random.split(key, sources)))[
-        1
-    ]
+    each = (jnp.arange(sources), values, jax.random.split(key, sources))
+    return lax.scan(one, variance_of(values), each)[1]
 
 
 def _gain(terms: list[Plane], ratio: Any) -> Gain:
@@ -72,9 +71,11 @@ def _gain(terms: list[Plane], ratio: Any) -> Gain:
 
     def gain(old: Plane, new: Plane) -> Plane:
         before, after = 1 + old * (a + b * old), 1 + new * (a + b * new)
-        return jnp.log(before / after) - (new - old) / before * (
-            (slope - cb * (old + new) - bend * old * new) / after
-        )
+        pull = (slope - cb * (old + new) - bend * old * new) / after
+        rise = jnp.log(before / after) - (new - old) / before * pull
+        return jnp.where(
+            rise < jnp.inf, rise, -jnp.inf
+        )  # a step that overflows is refused, in both directions
 
     return gain
 

@@ -14,7 +14,7 @@ from ....models.features.mixing import Mixing
 from ...core.program import Values
 from . import collapsed, mixing_steps, variance_steps
 from .mixing_steps import Wishart, mixing_of
-from .priors import VariancePrior
+from .priors import InverseGammaField, VariancePrior
 from .variance_steps import Beliefs, Field, variance_of
 
 VARIANCE_SITES = ("variance", "patches", "atoms", "activations")
@@ -99,7 +99,10 @@ def sweep(
     if "spatial_lower" in values and "spatial_lower" not in held:
         scaled = jnp.einsum("jikf,jkft->jfit", mixing.root, parts / jnp.sqrt(variance_of(found))[:, None])
         found |= Wishart.given(variance.shape[2], scaled @ scaled.conj().mT).draw(keys[0])
-    if len(problem.mixture) == 2 and not set(held) & set(VARIANCE_SITES):
+    published = (
+        isinstance(prior, InverseGammaField) and prior.shape <= 0
+    )  # the paper's prior keeps its own sampler
+    if len(problem.mixture) == 2 and not published and not set(held) & set(VARIANCE_SITES):
         covariance = problem.mixing_at({**values, **found}).covariance
         own = {name: found[name] for name in own}
         found |= collapsed.move(
