@@ -44,7 +44,7 @@ class Scores(NamedTuple):
 def hide_blocks(clip: Clip, length: int | None = None, fraction: float = 0.05, seed: int = 0) -> Clip:
     """Hide short blocks, spread over the clip. Fit models to the result, and `compare` scores them on the blocks.
 
-    A block is hidden in every channel.
+    A block is hidden in every channel. In a clip of several, digital silence is passed over.
 
     Args:
         length: Samples in a block, at most 128. By default 32; for several channels above 16 kHz, 2 ms.
@@ -64,6 +64,9 @@ def hide_blocks(clip: Clip, length: int | None = None, fraction: float = 0.05, s
     if len(clip.hidden):
         raise InputError("This clip has hidden blocks already. Start from the whole clip.")
     places = np.flatnonzero(clip.mask[: len(clip) // length * length].reshape(-1, length).all(axis=1))
+    if clip.channels > 1:  # in digital silence a model with fewer sources wins, merely by having fewer floors
+        blocks = clip.samples[:, places[:, None] * length + np.arange(length)]
+        places = places[np.ptp(blocks, axis=2).any(axis=0)] if length > 1 else places
     count = int(fraction * len(places))
     if count < _FEWEST_BLOCKS:
         raise InputError(f"Only {count} blocks of {length} samples would be hidden. Use a longer clip.")

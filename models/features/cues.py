@@ -76,9 +76,8 @@ def interaural_cues(
     significant[[0, -1]] = False  # these bins are real, and have no phase
     if not clip.mask.all():
         whole = frames(1.0 - clip.mask, len(transform.window), transform.hop) @ transform.window**2 < _MISSING
-        whole[_nearest(transform, runs(~clip.mask).mean(axis=1))] = (
-            False  # these are the frames that are scored
-        )
+        scored = _nearest(transform, runs(~clip.mask).mean(axis=1))
+        whole[scored] = False
         if whole.sum() < _FEWEST_WHOLE:
             raise InputError("Nearly every frame holds a hidden block. Hide fewer and longer ones.")
         significant &= whole

@@ -202,3 +202,9 @@ def test_a_binaural_fit_keeps_some_frames_and_never_those_that_are_scored(ears, 
     scored = np.abs(cues.transform.times * rate - clip.hidden.mean(axis=1)[:, None]).argmin(axis=1)
     assert cues.significant.any(axis=0).mean() > 0.15
     assert not cues.significant[:, scored].any()
+
+
+def test_no_block_of_a_mixture_is_hidden_in_digital_silence():
+    clip = hide_blocks(Clip(0.01 + np.pad(small.STEREO.samples, ((0, 0), (400, 400))), 500), 4, 0.2)
+    assert clip.hidden.min() >= 400
+    assert clip.hidden.max() <= 400 + len(small.STEREO)
