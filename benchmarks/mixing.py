@@ -1,6 +1,6 @@
 """Do the samplers mix on real audio? Runs each on a second of speech, from scattered starts.
 
-python benchmarks/mixing.py [DATA] [--cases NAME...] [--seed N]
+python benchmarks/mixing.py [DATA] [--cases NAME...] [--seeds N...]
 
 DATA holds speech/ and notes/tonejs/. Without it, the bundled voices are used.
 """
@@ -30,6 +30,8 @@ from audiobayes.models.features.harmonic_bands import Notes, measure_notes, spec
 from audiobayes.tasks.instrument_training import read_notes, trimmed
 
 PAN = (15.0, 45.0, 75.0)
+_DRAWS = {"is-tnmf, shipped dictionary@langevin": 3000, "is-tnmf, shipped dictionary@nuts": 600}
+"""Where the default would leave most of two minutes unused, and mixing needs them."""
 _IDENTIFIED = ["log_likelihood", "total_variance", "signal"]
 
 
@@ -78,29 +80,34 @@ def _timbre(notes: list[Any]) -> tuple[Timbre, np.ndarray]:
     )
 
 
+def measured(case: Case, method: str, seed: int, draws: int | None) -> list[str]:
+    """The highest R-hat of the sites and of each identified quantity, and what the draws cost."""
+    posterior = fit(case.model, case.data, method, seed=seed, draws=draws, progress=False)
+    found = diagnose(posterior, loo=False)
+    rows = found.identified.rename(index={"sources": "signal"})
+    r_hats = [found.sites.r_hat_max.max()]
+    r_hats += [rows.r_hat_max[name] if name in rows.index else np.nan for name in _IDENTIFIED]
+    speed = (rows if len(rows) else found.sites).ess_min.min() / posterior.seconds
+    cells = [f"{one:.3f}".replace("nan", "") for one in r_hats]
+    return [str(posterior.size[1]), *cells, f"{speed:.2f}", f"{posterior.seconds:.0f}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--cases", nargs="+", metavar="NAME", help="such as gtf@nuts; by default all")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="each picks its own voices")
     parser.add_argument("--draws", type=int)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    titles = "Model | Method | Sites | Log-likelihood | Total variance | Signal | Effective draws a second | Seconds"
-    print(f"| {titles} |\n{'|---' * 8}|")
-    for name, (model, data, methods) in cases(options.folder, options.seed).items():
-        for method in (one for one in methods if not options.cases or f"{name}@{one}" in options.cases):
-            posterior = fit(model, data, method, seed=options.seed, draws=options.draws, progress=False)
-            found = diagnose(posterior, loo=False)
-            rows = (
-                found.identified.rename(index={"sources": "signal"}).reindex(_IDENTIFIED)
-                if len(found.identified)
-                else None
-            )
-            r_hats = [found.sites.r_hat_max.max(), *([np.nan] * 3 if rows is None else rows.r_hat_max)]
-            speed = (found.sites if rows is None else rows).ess_min.min() / posterior.seconds
-            cells = [name, method, *(f"{one:.3f}".replace("nan", "") for one in r_hats), f"{speed:.2g}"]
-            print("|", " | ".join(cells), f"| {posterior.seconds:.0f} |", flush=True)
+    titles = "Model | Method | Seed | Draws | Sites | Log-likelihood | Total variance | Signal"
+    print(f"| {titles} | Effective draws a second | Seconds |\n{'|---' * 10}|")
+    for seed in options.seeds:
+        for name, case in cases(options.folder, seed).items():
+            for method in case.methods:
+                if f"{name}@{method}" in (options.cases or [f"{name}@{method}"]):
+                    cells = measured(case, method, seed, options.draws or _DRAWS.get(f"{name}@{method}"))
+                    print("|", " | ".join([name, method, str(seed), *cells]), "|", flush=True)
 
 
 if __name__ == "__main__":
