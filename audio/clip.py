@@ -1,15 +1,17 @@
 """A recording: its samples, its rate, and which samples were observed."""
 
 import base64
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import soxr
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from .encoding import encode
+from .encoding import Format, encode
 from .errors import InputError, whole_number
 
 MAX_CHANNELS = 64
@@ -47,7 +49,7 @@ class Clip:
         name: str = "",
     ) -> None:
         rate = whole_number("rate", int(rate) if isinstance(rate, float) and rate.is_integer() else rate)
-        values = _to_float(_time_last(np.asarray(samples)))
+        values = to_float(_time_last(np.asarray(samples)))
         observed = _checked_mask(mask, values.shape[-1])
         blocks = np.array(hidden, dtype=np.int64).reshape(-1, 2)
         known = observed.copy()
@@ -118,7 +120,7 @@ class Clip:
 def gap_mask(gaps: Iterable[tuple[float, float]], length: int, rate: int) -> Bool[np.ndarray, "time"]:
     """False within the gaps, which are in seconds."""
     mask, duration = np.ones(length, bool), length / rate
-    for start, end in gaps:
+    for start, end in _pairs(gaps):
         if not start <= end:
             raise InputError(f"The gap from {start:g} s to {end:g} s ends before it starts.")
         # A label that was dragged to the clip's end may be rounded to just past it.
@@ -127,8 +129,26 @@ def gap_mask(gaps: Iterable[tuple[float, float]], length: int, rate: int) -> Boo
                 f"The gap from {start:g} s to {end:g} s is outside the clip, which lasts "
                 f"{duration:g} s. Give gaps in seconds."
             )
+        if round(start * rate) == round(end * rate):
+            warnings.warn(
+                f"The gap at {start:g} s is shorter than a sample, and marks nothing.", stacklevel=3
+            )
         mask[round(start * rate) : round(end * rate)] = False
     return mask
+
+
+def _pairs(gaps: Any) -> Float[np.ndarray, "gaps 2"]:
+    """One pair alone is one gap."""
+    try:
+        pairs = np.array(gaps if hasattr(gaps, "__array__") else list(gaps), float)
+    except (TypeError, ValueError):
+        pairs = np.zeros(1)
+    if isinstance(gaps, str) or (pairs.size and (pairs.ndim > 2 or pairs.shape[-1:] != (2,))):
+        raise InputError(
+            "Gaps must be pairs of start and end in seconds, as in [(1.0, 1.02), (2.0, 2.05)]. "
+            "Read a label file with read_gaps."
+        )
+    return pairs.reshape(-1, 2)
 
 
 def resample(clip: Clip, rate: int) -> Clip:
@@ -173,7 +193,7 @@ def _time_last(samples: np.ndarray) -> np.ndarray:
     )
 
 
-def _to_float(samples: np.ndarray) -> np.ndarray:
+def to_float(samples: np.ndarray) -> np.ndarray:
     kind, bits = samples.dtype.kind, 8 * samples.dtype.itemsize
     if kind == "f":
         return np.array(samples, dtype=np.float64, order="C")
@@ -199,5 +219,5 @@ def _checked_mask(mask: ArrayLike | None, length: int) -> Bool[np.ndarray, "time
 def player(clip: Clip) -> str:
     """An HTML audio element that holds the clip, turned down if it would clip."""
     samples = clip.samples * clip.mask
-    content = encode(samples / max(1.0, np.abs(samples).max()), clip.rate, "WAV", "PCM_16")
+    content = encode(samples / max(1.0, np.abs(samples).max()), clip.rate, Format("WAV", "PCM_16"))
     return f'<audio controls src="data:audio/wav;base64,{base64.b64encode(content).decode()}"></audio>'

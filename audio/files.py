@@ -1,178 +1,156 @@
 """Reading and writing audio files."""
 
-import io
-import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 import soundfile
-from jaxtyping import Float
 
+from . import ffmpeg
 from .clip import MAX_CHANNELS, Clip, gap_mask, resample
-from .encoding import encode, encode_with_ffmpeg
-from .errors import InputError
+from .decoding import decode
+from .encoding import WRITABLE, Format, encode, format_for
+from .errors import InputError, whole_number
 from .output import PathLike, check_output, whole_file
 
-_ENCODINGS = {
-    ".wav": ("WAV", "FLOAT"),
-    ".aif": ("AIFF", "PCM_24"),
-    ".aiff": ("AIFF", "PCM_24"),
-    ".flac": ("FLAC", "PCM_24"),
-    ".ogg": ("OGG", "VORBIS"),
-    ".opus": ("OGG", "OPUS"),
-    ".mp3": ("MP3", "MPEG_LAYER_III"),
-    ".m4a": ("ipod", "aac"),
-}
-WRITABLE = tuple(_ENCODINGS)
-# Only self-contained containers: a playlist would make FFmpeg open other files or addresses.
-_CONTAINERS = "mov,mp4,m4a,aac,matroska,webm,ogg,mp3,wav,w64,aiff,caf,flac,asf,amr,wv"
-_UNKNOWN_SIZE = 0x7FFF0000  # programs that write to a pipe put at least this in the header
+_SOUND = (
+    "aac ac3 adts aifc amr ape au bwf caf dsf dts eac3 ec3 m4b m4r mka mp2 mpc mpga nist oga rf64 shn snd sph "
+    "spx tak tta w64 wave weba wma wv"
+)
+_VIDEO = "3g2 3gp 3gpp asf avi dv flv m2ts m4v mkv mov mp4 mpeg mpg mts mxf ogv ra rm ts vob webm wmv wtv"
+_READABLE = {*WRITABLE, *(f".{suffix}" for suffix in f"{_SOUND} {_VIDEO}".split())}
 
 
 def load(
-    path: PathLike, *, rate: int | None = None, mono: bool = False, gaps: Iterable[tuple[float, float]] = ()
+    path: PathLike,
+    *,
+    rate: int | None = None,
+    mono: bool = False,
+    gaps: Iterable[tuple[float, float]] = (),
+    track: int | None = None,
 ) -> Clip:
-    """Read an audio file. The format is recognised from the content, whatever the extension.
+    """Read an audio file, or the sound of a video. The format is recognised from the content.
+
+    A file that is cut short or damaged is an error. Channels come in WAV's order.
 
     Args:
-        path: WAV, RF64, AIFF, FLAC, Ogg, Opus, MP3, M4A, SPHERE and more.
+        path: WAV, RF64, AIFF, FLAC, Ogg, Opus, MP3, M4A, SPHERE, MP4, MKV and more.
         rate: Resample to this rate. By default the file's own is kept.
         mono: Average the channels.
         gaps: (start, end) in seconds of stretches that are missing. Samples there may be NaN.
+        track: Which audio track, counted from 1. By default the one that a player would choose.
     """
-    file = Path(path)
-    if file.is_dir():
-        raise InputError(f"{file} is a folder. Give an audio file.")
+    notes: list[str] = []
+    with _opened(path) as source:
+        content = source.read()
     try:
-        content = file.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {file}: {error.strerror}. Check the path.") from error
-    try:
-        if not content:
-            raise InputError("The file is empty. Copy or export it again.")
-        samples, file_rate = _decode(content)
-        if samples.size == 0:
-            raise InputError("The file holds no samples. Copy or export it again.")
+        samples, file_rate = decode(content, None if track is None else whole_number("track", track), notes)
         if len(samples) > min(samples.shape[1], MAX_CHANNELS):
             raise InputError(f"{len(samples)} channels of {samples.shape[1]} samples is not usable audio.")
-        clip = Clip(samples, file_rate, gap_mask(gaps, samples.shape[1], file_rate), name=file.name)
+        clip = Clip(samples, file_rate, gap_mask(gaps, samples.shape[1], file_rate), name=Path(path).name)
     except InputError as error:
-        raise InputError(f"{file}: {error}") from error
+        raise InputError(f"{path}: {error}") from error
+    for note in dict.fromkeys(notes):
+        warnings.warn(f"{path}: {note}", stacklevel=2)
     clip = clip.mono() if mono else clip
     return clip if rate is None else resample(clip, rate)
 
 
 def header(path: PathLike) -> tuple[float, int]:
     """The seconds and the rate that a file states, without decoding it. Zeros if it does not tell."""
-    try:
-        stated = soundfile.info(path)
-    except (soundfile.LibsndfileError, TypeError, UnicodeError):
+    if not Path(path).is_file():
         return 0.0, 0
-    return stated.duration if stated.frames < 2**40 else 0.0, stated.samplerate
+    with _opened(path) as source:
+        found = ffmpeg.header(source)
+    if found.container == "wav" and found.codec.startswith(
+        "pcm"
+    ):  # FFmpeg gives it a length only by its size
+        with suppress(soundfile.LibsndfileError), _opened(path) as source:
+            return soundfile.info(source).duration, found.rate
+    return found.seconds, found.rate
 
 
-def save(path: PathLike, clip: Clip) -> None:
+def save(path: PathLike, clip: Any, *, bits: int | None = None, tags_from: PathLike | None = None) -> None:
     """Write a clip, whole or not at all, in the format that the extension names.
 
-    WAV is 32-bit float and keeps values beyond ±1. Other formats limit them, with a warning.
+    WAV is 32-bit float and keeps values beyond ±1. Other formats and depths limit them, with a warning.
+
+    Args:
+        clip: A `Clip`, or a `Signal`, whose mean is written.
+        bits: 16 or 24 for integers, or 32 for floats, in WAV, AIFF and FLAC. The last two have 24 by default.
+        tags_from: An audio file whose title, artist, album, date, genre, track, comment and copyright to copy.
     """
-    container, encoding = audio_format(path)
-    samples = clip.samples
-    if encoding != "FLOAT" and (peak := np.abs(samples).max()) > 1:
-        warnings.warn(f"{path}: a peak of {peak:.2f} was limited to ±1. WAV would keep it.", stacklevel=2)
-        samples = np.clip(samples, -1.0, 1.0)
-    try:
-        content = (encode_with_ffmpeg if encoding == "aac" else encode)(
-            samples, clip.rate, container, encoding
+    if not isinstance(sound := clip if isinstance(clip, Clip) else getattr(clip, "clip", None), Clip):
+        raise InputError(
+            f"save takes a path and then a Clip or a Signal, not a {type(clip).__name__}. "
+            "Give an array its rate with Clip(samples, rate)."
         )
-    except soundfile.LibsndfileError as error:
-        raise InputError(f"{path} cannot hold {clip!r}: {error.error_string} Save it as WAV.") from error
+    form, samples, tags = audio_format(path, sound, bits), sound.samples, {}
+    if tags_from is not None and not Path(tags_from).is_fifo():  # a pipe can be read only once
+        with _opened(tags_from) as source:
+            tags = ffmpeg.tags(source)
+    if form.codec != "FLOAT" and (peak := np.abs(samples).max()) > 1:
+        warnings.warn(
+            f"{path}: a peak of {peak:.2f} was limited to ±1. Float WAV would keep it.", stacklevel=2
+        )
+        samples = np.clip(samples, -1.0, 1.0)
+    content = encode(samples, sound.rate, form, tags)
     with whole_file(path) as temporary:
         temporary.write_bytes(content)
 
 
-def audio_format(path: PathLike) -> tuple[str, str]:
-    """The container and encoding that `save` would use for `path`."""
+def audio_format(path: PathLike, clip: Clip, bits: int | None = None) -> Format:
+    """The format that `save` would use. It is tried on a moment of silence, so a command can ask before its work."""
     suffix = check_output(path).suffix.lower()
-    if suffix not in _ENCODINGS:
-        raise InputError(f"Cannot write audio to {path}. End the name with one of {', '.join(_ENCODINGS)}.")
-    return _ENCODINGS[suffix]
+    if suffix not in WRITABLE:
+        raise InputError(f"Cannot write audio to {path}. End the name with one of {', '.join(WRITABLE)}.")
+    try:
+        form = format_for(suffix, clip.channels, len(clip), bits)
+        encode(np.zeros((clip.channels, 64)), clip.rate, form)
+    except InputError as error:
+        raise InputError(f"{path} cannot hold {clip!r}: {error}") from error
+    return form
+
+
+def listing(folder: Path) -> tuple[list[Path], list[Path]]:
+    """In and below a folder: the files that are named like audio or video, and the others. Both are in order."""
+    found, others = [], []
+    for path in sorted(folder.rglob("*")):
+        sound = path.suffix.lower() in _READABLE and not path.name.startswith("._")
+        if sound and path.is_file() and not path.name.startswith("."):
+            found.append(path)
+        elif path.is_symlink() or path.is_file():
+            # The hidden files of a system or a program are nobody's recordings.
+            others += [path] * (sound or not any(one[0] == "." for one in path.relative_to(folder).parts))
+    if not found:
+        raise InputError(
+            f"There are no audio files in {folder}. Check the path, or name the files one by one."
+        )
+    return found, others
 
 
 def audio_files(folder: Path) -> list[Path]:
-    """The files in and below a folder that are named like audio, in order."""
-    suffixes = {*_ENCODINGS, ".sph", ".au", ".aifc", ".w64", ".rf64", ".caf", ".aac", ".oga", ".wave"}
-    found = sorted(
-        path for path in folder.rglob("[!.]*") if path.suffix.lower() in suffixes and path.is_file()
-    )
-    if not found:
-        raise InputError(f"There are no audio files in {folder}. Check the path.")
+    """The first list of `listing`, with a warning that names the second."""
+    found, others = listing(folder)
+    if others:
+        warnings.warn(left_out(others), stacklevel=2)
     return found
 
 
-def _decode(content: bytes) -> tuple[Float[np.ndarray, "channels time"], int]:
+def left_out(paths: list[Path], most: int = 20) -> str:
+    more = f", and {len(paths) - most} more" * (len(paths) > most)
+    return f"Left out, as hidden or not named like audio: {', '.join(map(str, paths[:most]))}{more}."
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[IO[bytes]]:
+    if Path(path).is_dir():
+        raise InputError(f"{path} is a folder. Give an audio file.")
     try:
-        sound = soundfile.SoundFile(io.BytesIO(content))
-    except soundfile.LibsndfileError:
-        return _decode_with_ffmpeg(content)
-    truncated = InputError("The file is truncated or damaged. Copy or export it again.")
-    with sound:
-        if _header_promises_more(sound, content):
-            raise truncated
-        if sound.frames > 2**40:  # the header leaves the length open
-            return _decode_with_ffmpeg(content)
-        try:
-            frames = sound.read(dtype="float64", always_2d=True)
-        except soundfile.LibsndfileError as error:
-            raise truncated from error
-        # An MP3 file's length is only an estimate unless its first frame states it.
-        stated = sound.format != "MP3" or re.search(b"Xing|Info", content[:8192])
-        if stated and len(frames) < sound.frames:
-            raise truncated
-        return frames.T, sound.samplerate
-
-
-def _header_promises_more(sound: soundfile.SoundFile, content: bytes) -> bool:
-    """libsndfile reads what there is of a cut-off file, and tells only its log."""
-    log = sound.extra_info
-    if sound.format == "OGG":
-        last_page = content.rfind(b"OggS\0")
-        page = content[last_page : last_page + 27]
-        if len(page) < 27:
-            return True
-        body = last_page + 27 + page[26]
-        return body + sum(content[last_page + 27 : body]) > len(content)
-    if sound.format == "NIST":
-        count = re.search(rb"sample_count -i (\d+)", content[:1024])
-        return count is not None and int(count[1]) > sound.frames
-    sizes = re.findall(r"(?im)^\s*(?:data|SSND|Data Size|Riff size)\s*: (\d+) \(should be (\d+)\)", log)
-    return any(int(found) + 8 < int(stated) < _UNKNOWN_SIZE for stated, found in sizes)
-
-
-def _decode_with_ffmpeg(content: bytes) -> tuple[Float[np.ndarray, "channels time"], int]:
-    import av  # slow to import, and few files need it
-
-    try:
-        with av.open(io.BytesIO(content), "r", options={"format_whitelist": _CONTAINERS}) as container:
-            if not container.streams.audio:
-                raise InputError("The file has no audio track. Give an audio file.")
-            stream = container.streams.audio[0]
-            to_float = av.AudioResampler(format="dblp")
-            frames = [part for frame in container.decode(stream) for part in to_float.resample(frame)]
-            if not frames:
-                return np.empty((1, 0)), 1
-            rate = frames[0].sample_rate
-            samples = np.concatenate([frame.to_ndarray() for frame in frames], axis=1)
-            if "mp4" in container.format.name and stream.duration and stream.time_base:
-                # AAC pads its last frame; the container knows the true length.
-                length = round(stream.duration * stream.time_base * rate)
-                if samples.shape[1] < length - 4096:
-                    raise InputError("The file is truncated or damaged. Copy or export it again.")
-                samples = samples[:, :length]
-            return samples, rate
-    except (av.FFmpegError, OSError) as error:
-        raise InputError(
-            "This is not audio in a known format, or it is truncated or damaged. Export it as WAV or FLAC."
-        ) from error
+        with open(path, "rb") as source:
+            yield source
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error

@@ -1,6 +1,7 @@
 """Output files that appear whole or not at all."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -55,9 +56,38 @@ def all_or_none() -> Iterator[Iterable[Path]]:
     token = _staged.set(staged)
     try:
         yield staged.keys()
-        for target, temporary in staged.items():
-            temporary.replace(target)
+        _replace_all(staged)
     finally:
         _staged.reset(token)
         for temporary in staged.values():
             temporary.unlink(missing_ok=True)
+
+
+def _replace_all(staged: dict[Path, Path]) -> None:
+    """If one target cannot be replaced, those before it are put back as they were."""
+    earlier = {target: new.with_suffix(".old") for target, new in staged.items() if target.exists()}
+    done: list[Path] = []
+    try:
+        for target, new in staged.items():
+            if target in earlier and len(done) < len(staged) - 1:
+                try:
+                    os.link(target, earlier[target])
+                except OSError:  # some file systems have no links
+                    shutil.copy2(target, earlier[target])
+            new.replace(target)
+            done.append(target)
+    except BaseException as error:
+        for one in done:
+            # An earlier file that cannot be put back stays under its hidden name.
+            with suppress(OSError):
+                earlier.pop(one).replace(one) if one in earlier else one.unlink()
+        if not isinstance(error, OSError):
+            raise
+        raise InputError(
+            f"Cannot replace {target}: {error.strerror or error}. No output was changed. "
+            "Close the program that has it open, or choose another name."
+        ) from error
+    finally:
+        for old in earlier.values():
+            with suppress(OSError):
+                old.unlink()

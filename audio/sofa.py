@@ -45,7 +45,8 @@ class HRTF:
         """Read a SOFA file of impulse responses at two ears.
 
         The first channel is the left ear. If the levels say that the file counts azimuth to the
-        right, its azimuths are mirrored, with a warning.
+        right, its azimuths are mirrored, with a warning. Each loudspeaker of each measurement is a
+        direction. Those whose responses are silent or missing are left out, with a warning.
         """
         if not Path(path).is_file():
             raise InputError(f"There is no file {path}. Check the path.")
@@ -58,6 +59,7 @@ class HRTF:
             raise InputError(
                 f"{path} is not a SOFA file, or it is damaged. Give one with head responses."
             ) from error
+        found = _usable(found, path)
         levels = np.log(np.sum(found.responses**2, axis=2) + 1e-30) @ [1, -1]
         leftward = unit_vectors(found.directions)[:, 1]
         if (levels - levels.mean()) @ leftward < -0.1 * (leftward @ leftward) - 1e-9:
@@ -135,48 +137,85 @@ def nearest(directions: Directions, wanted: Sequence[Any] | np.ndarray) -> Int[n
     return angles_between(directions, checked_directions(wanted)).argmin(axis=0)
 
 
+def _usable(found: HRTF, path: PathLike) -> HRTF:
+    # netCDF fills what was never written with about 1e37.
+    peaks = np.abs(found.responses).max(axis=2)
+    good = np.all((peaks > 0) & (peaks < 1e30), axis=1)
+    if not good.any():
+        raise InputError(f"{path}: its responses are silent or not finite. Export it again.")
+    if not good.all():
+        where = "; ".join("azimuth {:g}, elevation {:g}".format(*one) for one in found.directions[~good][:5])
+        warnings.warn(
+            f"{path}: {np.sum(~good)} of {len(good)} directions are silent or not finite, and were left out ({where}).",
+            stacklevel=3,
+        )
+    return replace(found, responses=found.responses[good], directions=found.directions[good])
+
+
 def _read(file: h5py.File, name: str) -> HRTF:
     if "Data.IR" not in file and "SOFAConventions" in file.attrs:
         raise InputError("It holds no impulse responses (Data.IR). Export it as SimpleFreeFieldHRIR.")
-    responses = np.asarray(file["Data.IR"], float)
-    if responses.ndim == 4 and 1 in responses.shape[2:]:  # one emitter
-        responses = responses.reshape(*responses.shape[:2], -1)
-    if responses.ndim != 3 or responses.shape[1] != 2:
+    responses, emitters = np.asarray(file["Data.IR"], float), _points(file, "EmitterPosition", (0, 0, 0))
+    if responses.ndim not in (3, 4) or responses.shape[1] != 2:
         raise InputError(
             f"It is not binaural: its responses are shaped {responses.shape}, not (positions, 2 ears, taps). "
             "Give a file of head-related responses."
         )
-    if not (np.isfinite(responses).all() and responses.any(axis=2).all()):
-        raise InputError("Some of its responses are silent or not finite. Export it again.")
-    if "Data.Delay" in file and (delay := np.asarray(file["Data.Delay"], float).reshape(-1, 2)).any():
-        size = responses.shape[2] + int(np.ceil(np.ptp(delay))) + 1
+    if responses.ndim == 3:  # one response to all emitters together
+        responses, emitters = responses[:, :, None], emitters.mean(axis=1, keepdims=True)
+    elif responses.shape[2] != emitters.shape[1] or "FIR-E" in str(file.attrs.get("DataType")):
+        responses = responses.swapaxes(2, 3) if responses.shape[3] == emitters.shape[1] else responses
+    if responses.shape[2] != emitters.shape[1]:
+        raise InputError(
+            f"Its responses, shaped {responses.shape}, do not match its emitters. Export it again."
+        )
+    if "Data.Delay" in file and (delay := np.asarray(file["Data.Delay"], float)).any():
+        delay = delay.reshape(-1, 2, delay.shape[2] if delay.ndim == 3 else 1)
+        size = responses.shape[3] + int(np.ceil(np.ptp(delay))) + 1
         turn = np.exp(-2j * np.pi * (delay - delay.min())[..., None] * np.fft.rfftfreq(size))
         responses = scipy.fft.irfft(scipy.fft.rfft(responses, size) * turn, size)
-    offset = _points(file, "SourcePosition", None) - _points(file, "ListenerPosition", (0, 0, 0))
-    ahead, up = _points(file, "ListenerView", (1, 0, 0)), _points(file, "ListenerUp", (0, 0, 1))
+    responses = responses.swapaxes(1, 2)
+    # An emitter's place is given along the source's own axes.
+    places = _points(file, "SourcePosition", None) + emitters @ _axes(file, "Source")
+    offsets = (places - _points(file, "ListenerPosition", (0, 0, 0))) @ _axes(file, "Listener").mT
+    x, y, z = np.broadcast_to(offsets, (*responses.shape[:2], 3)).reshape(-1, 3).T
+    directions = checked_directions(np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).T)
+    rate = whole_number("Its rate", round(float(np.ravel(file["Data.SamplingRate"])[0])))
+    return HRTF(responses.reshape(len(directions), 2, -1), directions, rate, name)
+
+
+def _axes(file: h5py.File, whose: str) -> Float[np.ndarray, "#measurements 3 3"]:
+    """Unit vectors ahead, to the left and up, as rows."""
+    ahead, up = _points(file, f"{whose}View", (1, 0, 0)), _points(file, f"{whose}Up", (0, 0, 1))
     left = np.cross(up, ahead)
-    x, y, z = (
-        np.sum(offset * axis, axis=1) / np.linalg.norm(axis, axis=1)
-        for axis in (ahead, left, np.cross(ahead, left))
-    )
-    directions = np.broadcast_to(
-        np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).T, (len(responses), 2)
-    )
-    rate = round(float(np.ravel(file["Data.SamplingRate"])[0]))
-    return HRTF(responses, checked_directions(directions), whole_number("Its rate", rate), name)
+    axes = np.concatenate(np.broadcast_arrays(ahead, left, np.cross(ahead, left)), axis=1)
+    lengths = np.linalg.norm(axes, axis=2, keepdims=True)
+    if whose == "Source" and not lengths.all():  # it is often left at zero where it does not matter
+        return np.eye(3)[None]
+    return axes / lengths
 
 
 def _points(
     file: h5py.File, name: str, default: tuple[int, int, int] | None
-) -> Float[np.ndarray, "#positions 3"]:
+) -> Float[np.ndarray, "#measurements #emitters 3"]:
     """In Cartesian coordinates."""
     if name not in file and default is not None:
-        return np.array([default], float)
-    points = np.asarray(file[name], float).reshape(-1, 3)
-    kind = file["ListenerView" if name == "ListenerUp" and "ListenerView" in file else name].attrs.get(
-        "Type", ""
-    )
-    if "spherical" not in str(kind).lower() or (name == "ListenerUp" and np.abs(points).max() <= 1):
+        return np.array([[default]], float)
+    points, upward = np.asarray(file[name], float), name.endswith("Up")
+    if name == "EmitterPosition" and points.shape[1:2] == (3,):
+        points = np.moveaxis(np.atleast_3d(points), 2, 0)
+    else:
+        points = points.reshape(-1, 1, 3)
+    view = name.removesuffix("Up") + "View"
+    kind = file[view if upward and view in file else name].attrs.get("Type", "")
+    if "spherical" not in str(kind).lower() or (upward and np.abs(points).max() <= 1):
         return points
-    radius = points[:, 2:] if name == "ListenerPosition" else np.where(points[:, 2:] > 0, points[:, 2:], 1)
-    return unit_vectors(points[:, :2]) * radius
+    radius = points[..., 2:]
+    # A radius of zero may only mean that none was measured, unless emitters are placed round the source.
+    if not name.endswith("Position") or (name == "SourcePosition" and not _emitters_apart(file)):
+        radius = np.where(radius > 0, radius, 1)
+    return unit_vectors(points[..., :2]) * radius
+
+
+def _emitters_apart(file: h5py.File) -> bool:
+    return bool(_points(file, "EmitterPosition", (0, 0, 0)).any())

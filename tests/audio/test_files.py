@@ -1,17 +1,21 @@
-import av
+from pathlib import Path
+
 import numpy as np
 import pytest
 import soundfile
-from audiobayes.audio import Clip, InputError, example, load, save
-from audiobayes.audio.output import check_output, whole_file
+from audiobayes.audio import Clip, InputError, encoding, example, ffmpeg, load, save
+from audiobayes.audio.encoding import WRITABLE
+from audiobayes.audio.output import all_or_none, check_output, whole_file
 from audiobayes.evaluation import snr
+from audiobayes.inference import Signal
+from media import tone, written
 
 SPEECH = example("speech").cut(0.3, 2.3)
 
 
 @pytest.mark.parametrize(
     ("suffix", "least_db"),
-    [("wav", 120), ("FLAC", 100), ("aiff", 100), ("ogg", 15), ("opus", 10), ("mp3", 15)],
+    [("wav", 120), ("FLAC", 100), ("aiff", 100), ("ogg", 15), ("opus", 10), ("mp3", 15), ("m4a", 15)],
 )
 def test_round_trip_and_truncation(tmp_path, suffix, least_db):
     stereo, path = (
@@ -26,21 +30,90 @@ def test_round_trip_and_truncation(tmp_path, suffix, least_db):
         load(misnamed)
 
 
-def test_m4a(tmp_path):
-    with av.open(tmp_path / "take.m4a", "w") as container:
-        stream = container.add_stream("aac", rate=16000, layout="mono")
-        frame = av.AudioFrame.from_ndarray(SPEECH.samples[None].astype("f4"), format="fltp", layout="mono")
-        frame.rate, frame.pts = 16000, 0
-        container.mux(stream.encode(frame) + stream.encode(None))
-    assert snr(SPEECH, load(tmp_path / "take.m4a")) > 15
+@pytest.mark.parametrize("channels", [2, 3, 4, 5, 6, 7, 8])
+@pytest.mark.parametrize("suffix", ["m4a", "ogg", "opus", "flac"])
+def test_every_channel_is_kept_in_its_place(tmp_path, suffix, channels):
+    samples = tone(0.5, channels=channels)
+    save(tmp_path / f"a.{suffix}", Clip(samples, 48000))
+    found = load(tmp_path / f"a.{suffix}").samples
+    assert found.shape == samples.shape
+    np.testing.assert_allclose(found.std(axis=1), samples.std(axis=1), rtol=0.08)
 
 
-def test_a_streamed_wav_with_no_length_in_its_header_loads(tmp_path):
-    soundfile.write(tmp_path / "a.wav", SPEECH.samples, 16000, "PCM_16")
-    content = bytearray((tmp_path / "a.wav").read_bytes())
-    content[4:8] = content[40:44] = b"\xff" * 4
-    (tmp_path / "a.wav").write_bytes(content)
-    assert len(load(tmp_path / "a.wav")) == len(SPEECH)
+def test_a_wav_too_large_for_its_header_is_rf64(tmp_path, monkeypatch):
+    assert encoding.format_for(".wav", 2, 2**29, None).container == "RF64"
+    assert encoding.format_for(".wav", 2, 2**29, 16).container == "WAV"
+    monkeypatch.setattr(encoding, "_MOST_BYTES", 1000)
+    save(tmp_path / "a.wav", SPEECH)
+    assert soundfile.info(tmp_path / "a.wav").format == "RF64"
+    assert snr(SPEECH, load(tmp_path / "a.wav")) > 120
+    with pytest.raises(InputError, match="4 GB"):
+        save(tmp_path / "a.aiff", SPEECH)
+
+
+@pytest.mark.parametrize("suffix", ["wav", "flac", "aiff"])
+@pytest.mark.parametrize("bits", [16, 24])
+def test_integer_samples_are_written_back_as_they_were(tmp_path, suffix, bits):
+    full = 2 ** (bits - 1)
+    samples = np.append(np.random.default_rng(0).integers(-full, full, 500), [-full, full - 1]) / full
+    save(tmp_path / f"a.{suffix}", Clip(samples, 8000), bits=bits)
+    assert soundfile.info(tmp_path / f"a.{suffix}").subtype == f"PCM_{bits}"
+    np.testing.assert_array_equal(load(tmp_path / f"a.{suffix}").samples, samples)
+
+
+@pytest.mark.parametrize("suffix", WRITABLE)
+def test_tags_are_copied(tmp_path, suffix):
+    tags = {"title": "Été 東京", "artist": "A choir", "comment": "Take 2"}
+    content = written("flac", "flac", tone(0.1), tags=tags).replace(b"A choir", b"A ch\xf6ir")
+    (tmp_path / "source").write_bytes(content)
+    save(tmp_path / f"a{suffix}", SPEECH, tags_from=tmp_path / "source")
+    with (tmp_path / f"a{suffix}").open("rb") as file:
+        assert ffmpeg.tags(file).items() >= (tags | {"artist": "A chöir"}).items()
+    assert len(load(tmp_path / f"a{suffix}")) == len(SPEECH)
+
+
+@pytest.mark.parametrize(
+    ("name", "clip", "bits", "message"),
+    [
+        ("a.opus", Clip(np.zeros(99), 44100), None, "48000"),
+        ("a.mp3", Clip(np.zeros(99), 96000), None, "rate"),
+        ("a.mp3", Clip(np.zeros((3, 99)), 16000), None, "2 channels"),
+        ("a.flac", SPEECH, 32, "16 or 24 bits"),
+        ("a.ogg", SPEECH, 16, "lossy"),
+        ("a.wav", SPEECH.samples, None, "not a ndarray"),
+    ],
+)
+def test_what_a_format_cannot_hold_is_refused(tmp_path, name, clip, bits, message):
+    with pytest.raises(InputError, match=message):
+        save(tmp_path / name, clip, bits=bits)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_signal_is_saved_as_its_mean(tmp_path):
+    save(tmp_path / "a.wav", Signal(SPEECH.samples, np.ones(len(SPEECH)), SPEECH.rate))
+    assert snr(SPEECH, load(tmp_path / "a.wav")) > 120
+
+
+@pytest.mark.parametrize("links", [True, False])
+def test_an_output_that_cannot_be_replaced_leaves_the_earlier_set(tmp_path, monkeypatch, links):
+    def refuse(*_):
+        raise PermissionError(13, "Access is denied")
+
+    def write():
+        with all_or_none():
+            for name in ("a", "new", "b", "c"):
+                with whole_file(tmp_path / name) as temporary:
+                    temporary.write_text("later")
+
+    for name in "abc":
+        (tmp_path / name).write_text("earlier")
+    move = Path.replace
+    monkeypatch.setattr(Path, "replace", lambda one, to: refuse() if to.name == "b" else move(one, to))
+    if not links:
+        monkeypatch.setattr("os.link", refuse)
+    with pytest.raises(InputError, match=r"Cannot replace .*b: Access is denied"):
+        write()
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys("abc", "earlier")
 
 
 @pytest.mark.parametrize(("content", "message"), [(b"", "empty"), (b"just some words\n" * 9, "not audio")])

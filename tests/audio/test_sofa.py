@@ -81,3 +81,39 @@ def test_real_files_load_with_left_on_the_left(corpus):
     for path in paths:
         spic = SpicMap.load(path)
         assert spic.level[nearest(spic.directions, [(70, 0)])[0], 100:400].mean() < -3, path
+
+
+@pytest.mark.parametrize("taps_last", [True, False])
+def test_each_loudspeaker_of_each_measurement_is_a_direction(tmp_path, taps_last):
+    azimuths = np.array(
+        [[30, -60], [90, 0]]
+    )  # two loudspeakers, heard again with the head turned to the right
+    responses = KEMAR.responses[nearest(KEMAR.directions, [(one, 0) for one in azimuths.ravel()])]
+    stored = responses.reshape(2, 2, 2, -1).swapaxes(1, 2)
+    more = {
+        "EmitterPosition": 2 * unit_vectors(np.c_[azimuths[0], [0, 0]])[..., None],
+        "ListenerView": unit_vectors(np.array([[0, 0], [-60, 0]])),
+    }
+    path = write(
+        tmp_path / "a.sofa", stored if taps_last else stored.swapaxes(2, 3), np.zeros((1, 3)), **more
+    )
+    found = HRTF.load(path)
+    np.testing.assert_allclose(found.directions[:, 0], azimuths.ravel(), atol=1e-5)
+    np.testing.assert_array_equal(found.responses, responses)
+
+
+def test_an_emitter_lies_along_the_axes_of_its_source(tmp_path):
+    more = {"EmitterPosition": [[[1.0], [0], [0]]], "SourceView": [[0, 1.0, 0]]}
+    found = HRTF.load(write(tmp_path / "a.sofa", KEMAR.responses[RING[3:4]], [[0, 0, 1.0]], **more))
+    np.testing.assert_allclose(found.directions, [[45, 0]], atol=1e-5)
+
+
+@pytest.mark.parametrize("value", [0.0, np.nan, 9.97e36])
+def test_a_missing_response_is_left_out_with_a_warning(tmp_path, value):
+    responses = KEMAR.responses[RING].copy()
+    responses[1, 0] = value
+    with pytest.warns(UserWarning, match="1 of 5 directions.*azimuth -60"):
+        found = HRTF.load(write(tmp_path / "a.sofa", responses))
+    np.testing.assert_allclose(found.directions, np.delete(KEMAR.directions[RING], 1, axis=0), atol=1e-5)
+    with pytest.raises(InputError, match="silent"):
+        HRTF.load(write(tmp_path / "a.sofa", np.full_like(responses, value)))

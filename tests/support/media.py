@@ -1,0 +1,55 @@
+"""Audio and video files as FFmpeg writes them, and as FFmpeg alone reads them."""
+
+import io
+from fractions import Fraction
+from types import SimpleNamespace
+
+import av
+import numpy as np
+
+
+def tone(seconds=1.0, rate=48000, hz=1000.0, channels=1):
+    """Each channel is 2 dB below the one before. Faint noise keeps a lossless codec's frames of one size."""
+    count = round(seconds * rate)
+    wave = np.sin(2 * np.pi * hz * np.arange(count) / rate) + np.random.default_rng(0).normal(0, 0.01, count)
+    return 0.5 * 0.8 ** np.arange(channels)[:, None] * wave
+
+
+def written(container, codec, *tracks, rate=48000, layout=None, tags=None, options=None, **more):
+    """`more` may hold `pipe`, `picture` (its seconds), `delay` (of the sound) and `default` (a track's index)."""
+    buffer = io.BytesIO()
+    target = SimpleNamespace(write=buffer.write) if more.get("pipe") else buffer
+    layout = layout or {1: "mono", 2: "stereo"}[len(tracks[0])]
+    with av.open(target, "w", format=container, container_options=options or {}) as output:
+        output.metadata.update(tags or {})
+        streams = [output.add_stream(codec, rate, more.get("settings"), layout=layout) for _ in tracks]
+        if "default" in more:
+            streams[more["default"]].disposition = av.stream.Disposition.default
+        if "picture" in more:
+            video = output.add_stream("mpeg4", 5, width=16, height=16, pix_fmt="yuv420p")
+            for index in range(round(5 * more["picture"])):
+                frame = av.VideoFrame.from_ndarray(np.zeros((24, 16), np.uint8), "yuv420p")
+                frame.pts = index
+                output.mux(video.encode(frame))
+            output.mux(video.encode())
+        for stream, samples in zip(streams, tracks, strict=True):
+            for start in range(0, samples.shape[1], 2048):
+                block = samples[:, start : start + 2048].T.reshape(1, -1).astype("f4")
+                frame = av.AudioFrame.from_ndarray(block, "flt", layout)
+                frame.rate, frame.time_base = rate, Fraction(1, rate)
+                frame.pts = start + round(more.get("delay", 0) * rate)
+                output.mux(stream.encode(frame))
+            output.mux(stream.encode())
+    return buffer.getvalue()
+
+
+def seconds(content):
+    """All that FFmpeg decodes, passing over what it cannot, as its own command does."""
+    total = 0.0
+    with av.open(io.BytesIO(content)) as container:
+        for packet in container.demux(audio=0):
+            try:
+                total += sum(frame.samples / frame.rate for frame in packet.decode())
+            except av.FFmpegError:
+                continue
+    return total
