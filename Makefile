@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := audio models inference tasks evaluation cli
 
-.PHONY: demo test tour browser docs lint notebooks refresh-notebooks bench
+.PHONY: demo test tour lowest browser docs lint notebooks refresh-notebooks bench
 
 demo: $(VENV)/.base
 	$(BIN)/audiobayes demo
@@ -13,6 +13,14 @@ test: $(VENV)/.dev
 
 tour: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -m tour
+
+# The quick tests under the oldest version of each dependency that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
+		| sed 's/>=/==/' >.venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/pins.txt --editable ".[dev]"
+	.venv-lowest/bin/pytest -n 2 --dist loadfile -m "not tour"
 
 browser: $(VENV)/.browser
 	$(BIN)/pytest tests/test_browser.py

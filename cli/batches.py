@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from ..audio import InputError
-from ..audio.files import WRITABLE, audio_files
+from ..audio.encoding import WRITABLE
+from ..audio.files import listing
 from ..audio.output import all_or_none, check_output, whole_file
 from ..inference.core.progress import hidden
 from ..tasks import Workers
@@ -21,7 +22,7 @@ from .printing import Outcome, plain, say
 Command = Callable[[Namespace], Outcome]
 _LEDGER = ".audiobayes"
 _NOT_SETTINGS = {"inputs", "jobs", "scheduler", "json"}
-_GAP_SUFFIXES = (".txt", ".csv", ".tsv")
+_GAP_SUFFIXES = (".txt", ".csv", ".tsv", ".srt", ".vtt")
 
 
 def run(command: Command, options: Namespace) -> Outcome:
@@ -29,10 +30,10 @@ def run(command: Command, options: Namespace) -> Outcome:
     if len(options.inputs) == 1 and not options.inputs[0].is_dir():
         with all_or_none():
             return command(Namespace(**vars(options), input=options.inputs[0]))
-    jobs = _jobs(options)
+    jobs, others = _jobs(options)
     rows = {index: row for index, job in enumerate(jobs) if (row := _done(job)) is not None}
     waiting = [index for index in range(len(jobs)) if index not in rows]
-    results = workers.map(partial(_one, command), [jobs[index] for index in waiting], "files")
+    results = workers.map(partial(_one, command), [jobs[index] for index in waiting], "files", died=_died)
     for index, row in zip(waiting, results, strict=True):
         rows[index] = row
         for text in row["warnings"]:
@@ -47,27 +48,35 @@ def run(command: Command, options: Namespace) -> Outcome:
     ]
     totals = {status: counts[status] for status in ("done", "skipped", "failed")}
     summary = ", ".join(f"{count} {status}" for status, count in totals.items())
-    return Outcome(
-        "\n".join([*lines, summary]), {"results": ordered} | totals, status=2 * bool(counts["failed"])
-    )
+    lines += [f"{path}: left out, as hidden or not named like audio" for path in others]
+    summary += f", {len(others)} left out" * bool(others)
+    record = {"results": ordered, "left_out": others} | totals
+    return Outcome("\n".join([*lines, summary]), record, status=2 * bool(counts["failed"]))
 
 
-def _jobs(options: Namespace) -> list[Namespace]:
-    """The options for each file. Outputs become folders, in which each input keeps its place and name."""
+def _jobs(options: Namespace) -> tuple[list[Namespace], list[Path]]:
+    """The options for each file, and the files that are left out.
+
+    Outputs become folders, in which each input keeps its place and name.
+    """
     folders = {
         key: path.resolve() for key in ("output", "sd", "report") if (path := getattr(options, key, None))
     }
     for folder in folders.values():
         check_output(folder / _LEDGER / "any")
     files: dict[Path, Path] = {}
+    others: list[Path] = []
     for given in options.inputs:
         inner = [
             folder
             for folder in folders.values()
             if folder != given.resolve() and folder.is_relative_to(given.resolve())
         ]
-        found = audio_files(given) if given.is_dir() else [given]
-        earlier = {file for file in found if any(file.resolve().is_relative_to(folder) for folder in inner)}
+        found, rest = listing(given) if given.is_dir() else ([given], [])
+        earlier = {
+            file for file in found + rest if any(file.resolve().is_relative_to(folder) for folder in inner)
+        }
+        others += [file for file in rest if file not in earlier]
         files |= {
             file.absolute(): file.relative_to(given) if given.is_dir() else Path(file.name)
             for file in found
@@ -102,7 +111,8 @@ def _jobs(options: Namespace) -> list[Namespace]:
             else None
         )
         jobs.append(Namespace(**settings | own, input=file, ledger=ledger))
-    return jobs
+    used = {*files, *(getattr(job, "gaps", None) for job in jobs)}
+    return jobs, [file for file in others if file.absolute() not in used]
 
 
 def _absolute(value: Any) -> Any:
@@ -157,12 +167,14 @@ def _one(command: Command, job: Namespace) -> dict[str, Any]:
                         temporary.write_text(json.dumps(entry), encoding="utf-8")
         except Exception as error:  # whatever is wrong with one file, the rest go on
             cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            named = cause if job.input.name in cause else f"{job.input}: {cause}"
-            row = {
-                "input": row["input"],
-                "status": "failed",
-                "text": "",
-                "error": " ".join(named.split()),
-                "warnings": [],
-            }
+            row = _failed(job, cause)
     return row
+
+
+def _died(job: Namespace) -> dict[str, Any]:
+    return _failed(job, "Its worker died, even with no other file to work on. It may have run out of memory.")
+
+
+def _failed(job: Namespace, cause: str) -> dict[str, Any]:
+    named = " ".join((cause if job.input.name in cause else f"{job.input}: {cause}").split())
+    return {"input": str(job.input), "status": "failed", "text": "", "error": named, "warnings": []}

@@ -133,7 +133,8 @@ def _recording(options: Namespace, mono: bool = True) -> Clip:
 
     seconds, rate = header(options.input)
     check(min(seconds, end or seconds) - start, options.rate or min(rate, _RATE))
-    clip = load(options.input, gaps=read_gaps(options.gaps) if options.gaps else ()).cut(start, end)
+    gaps = read_gaps(options.gaps) if options.gaps else ()
+    clip = load(options.input, gaps=gaps, track=options.track).cut(start, end)
     rate = min(clip.rate, _RATE) if options.rate is None else options.rate
     check(clip.duration, rate)
     if mono and clip.channels > 1:

@@ -1,9 +1,10 @@
-"""Checking a command's outputs before any slow work."""
+"""A command's outputs: checked before any slow work, and written like its input."""
 
+from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..audio import InputError
+from ..audio import Clip, InputError, save
 from ..audio.output import check_output
 
 
@@ -16,3 +17,7 @@ def check(files: Iterable[Path], inputs: Iterable[Path | None], sd: Path | None 
             raise InputError(f"--sd writes float WAV, so {sd} must end in .wav.")
         if sd.resolve() in [path.resolve() for path in files]:
             raise InputError(f"The audio and its standard deviation would both be {sd}. Give two names.")
+
+
+def save_audio(path: Path, clip: Clip, options: Namespace) -> None:
+    save(path, clip, bits=options.bits, tags_from=options.input)

@@ -13,8 +13,13 @@ from typing import Any, NoReturn
 
 from . import startup
 
-_GAPS = "missing stretches: Audacity labels, or CSV with start,end in seconds"
+_GAPS = "missing stretches: labels, subtitles, or a table with a start and an end or duration"
 _SPEC = "NAME[:SETTING=VALUE,...][@METHOD], such as gtf:bands=16@svi"
+_BITS: dict[str, Any] = {
+    "type": int,
+    "choices": (16, 24, 32),
+    "help": "the depth of the audio written; 32 is float (32 for WAV, 24 for FLAC and AIFF)",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,13 +34,13 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status: 0, or 2 for bad input."""
     options = _parser().parse_args(arguments)
-    startup.keep_compiled_code()
     startup.unwind_when_terminated()
     from ..audio import InputError
     from . import printing
 
     module, function = options.run.split(".")
     try:
+        startup.keep_compiled_code()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: printing.say(f"Warning: {message}")
             warnings.filterwarnings(
@@ -155,6 +160,7 @@ def _parser() -> argparse.ArgumentParser:
         help="a hole to fill",
     )
     add("--gaps", type=Path, metavar="FILE", help=_GAPS)
+    add("--bits", **_BITS)
     add("--model", help=f"{_SPEC} (deformation:layers=2,initial_states=4)")
     add("--method", help="bp")
 
@@ -217,6 +223,7 @@ def _add_inputs(parser: argparse.ArgumentParser, writes: str) -> None:
     parser.add_argument(
         "inputs", type=Path, nargs="+", metavar="IN", help="an audio file; or several, or folders"
     )
+    parser.add_argument("--track", type=int, metavar="N", help="which audio track, from 1 (the default one)")
     parser.set_defaults(writes=writes)
     _add_worker_options(parser)
 
@@ -237,6 +244,7 @@ def _add_splitting_options(parser: argparse.ArgumentParser, default: str, method
         metavar="FILE",
         help="also write the standard deviation of each source's channels in turn",
     )
+    add("--bits", **_BITS)
     add("--model", help=f"{_SPEC} ({default})")
     add("--method", help=methods)
 
@@ -246,6 +254,7 @@ def _add_restoration_options(parser: argparse.ArgumentParser, default: str) -> N
     _add_inputs(parser, "audio")
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="the posterior mean")
     add("--sd", type=Path, metavar="FILE", help="also write each sample's standard deviation, as float WAV")
+    add("--bits", **_BITS)
     add("--model", help=f"{_SPEC} ({default})")
     add("--method", help="one of the model's methods")
     add("--params", type=Path, metavar="FILE", help="a dictionary from `train`")

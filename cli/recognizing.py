@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from .. import tasks
 from ..audio import load
-from ..audio.files import audio_files
+from ..audio.files import listing
 from ..audio.output import check_output
 from ..models import Instruments
 from ..tasks.instrument_training import read_notes
@@ -16,7 +16,7 @@ from .printing import Outcome
 def recognize(options: Namespace) -> Outcome:
     start, end = specs.stretch(options)
     found = tasks.recognize(
-        load(options.input).cut(start, end),
+        load(options.input, track=options.track).cut(start, end),
         options.pitches,
         count=options.notes,
         instruments=options.params and Instruments.load(options.params),
@@ -39,7 +39,7 @@ def recognize(options: Namespace) -> Outcome:
 
 def train(options: Namespace) -> Outcome:
     check_output(
-        options.output, [file for path in options.files if path.is_dir() for file in audio_files(path)]
+        options.output, [file for path in options.files if path.is_dir() for file in listing(path)[0]]
     )
     (model, method), began = specs.for_task(options.model, options.method, None), time.perf_counter()
     notes = [note for folder in options.files for note in read_notes(folder)]

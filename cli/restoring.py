@@ -2,6 +2,7 @@
 
 import time
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +18,8 @@ from .printing import Outcome
 
 
 def denoise(options: Namespace) -> Outcome:
-    _check_outputs(options, [options.noise])
     model, method = specs.for_task(options.model, options.method, options.params)
-    clip, began = load(options.input), time.perf_counter()
+    clip, began = _recording(options, [options.noise]), time.perf_counter()
     noise = None if options.noise is None else load(options.noise)
     signal = tasks.denoise(
         clip, noise_sd=options.noise_sd, noise=noise, model=model, method=method, seed=options.seed
@@ -30,10 +30,8 @@ def denoise(options: Namespace) -> Outcome:
 
 
 def inpaint(options: Namespace) -> Outcome:
-    _check_outputs(options, [options.gaps])
     model, method = specs.for_task(options.model, options.method, options.params)
-    gaps = read_gaps(options.gaps)
-    clip, began = load(options.input, gaps=gaps), time.perf_counter()
+    clip, began = _recording(options, [options.gaps], read_gaps(options.gaps)), time.perf_counter()
     signal = tasks.inpaint(
         clip, model=model, method=method, seed=options.seed, corrections=options.corrections
     )
@@ -55,14 +53,19 @@ def train(options: Namespace) -> Outcome:
     return Outcome(f"{dictionary.source}\nWrote {options.output}; use it with --params", record)
 
 
-def _check_outputs(options: Namespace, others: list[Path | None]) -> None:
+def _recording(
+    options: Namespace, others: list[Path | None], gaps: Iterable[tuple[float, float]] = ()
+) -> Clip:
+    """The input, once it is known that the result can be written."""
     outputs.check([options.output], [options.input, options.params, *others], options.sd)
-    audio_format(options.output)
+    clip = load(options.input, gaps=gaps, track=options.track)
+    audio_format(options.output, clip, options.bits)
+    return clip
 
 
 def _write(signal: Signal, options: Namespace, began: float, details: dict[str, float]) -> Outcome:
     seconds = time.perf_counter() - began
-    save(options.output, signal.clip)
+    outputs.save_audio(options.output, signal.clip, options)
     if options.sd is not None:
         save(options.sd, Clip(signal.sd, signal.rate))
     written = " and ".join(str(path) for path in (options.output, options.sd) if path)

@@ -35,7 +35,7 @@ def separate(options: Namespace) -> Outcome:
     ]
     features = options.output / "mfcc.nc"
     outputs.check([*names, features], [options.input, *(options.filters or ())], options.sd)
-    clip, began = load(options.input), time.perf_counter()
+    clip, began = load(options.input, track=options.track), time.perf_counter()
     found = tasks.separate(
         clip,
         pan=options.pan,
@@ -49,7 +49,7 @@ def separate(options: Namespace) -> Outcome:
     )
     seconds = time.perf_counter() - began
     for name, signal in zip(names, found.images + found.signals, strict=True):
-        save(name, signal.clip)
+        outputs.save_audio(name, signal.clip, options)
     netcdf.write_plain(features, found.mfcc.to_xarray().assign_coords(source=np.arange(1, count + 1)))
     _save_sd(options.sd, found.images)
     rows, lines = [], []
@@ -83,7 +83,7 @@ def localize(options: Namespace) -> Outcome:
     extras = [options.output / name for name in ("masks.nc", "directions.png")]
     given = options.hrtf or options.params
     outputs.check([*names, *extras], [options.input, given, options.silence], options.sd)
-    clip, began = load(options.input), time.perf_counter()
+    clip, began = load(options.input, track=options.track), time.perf_counter()
     found = tasks.localize(
         clip,
         options.sources,
@@ -96,7 +96,7 @@ def localize(options: Namespace) -> Outcome:
     )
     seconds, rows = time.perf_counter() - began, []
     for index, (name, image) in enumerate(zip(names, found.images, strict=False)):
-        save(name, image.clip)
+        outputs.save_audio(name, image.clip, options)
         rows.append(
             {key: getattr(found, key)[index] for key in ("azimuth", "elevation", "probability")}
             | {"file": name}
@@ -135,7 +135,7 @@ def decompose(options: Namespace) -> Outcome:
     ]
     outputs.check(files, [options.input, options.gaps])
     check_duration(header(options.input)[0])
-    clip = load(options.input, gaps=read_gaps(options.gaps) if options.gaps else ())
+    clip = load(options.input, gaps=read_gaps(options.gaps) if options.gaps else (), track=options.track)
     began = time.perf_counter()
     found = tasks.decompose(clip, options.missing, model=model, corrections=options.corrections)  # type: ignore[arg-type]
     parts = found.select(options.select, options.exclude or ())[:2] if options.select else ()
@@ -143,7 +143,7 @@ def decompose(options: Namespace) -> Outcome:
     netcdf.write_plain(files[0], found.to_xarray())
     save_figure(files[1], overview(found))
     for path, part in zip(files[2:], parts, strict=True):
-        save(path, part)
+        outputs.save_audio(path, part, options)
     record = {
         "files": files,
         "sweeps": found.sweeps,

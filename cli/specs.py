@@ -1,5 +1,6 @@
 """Options that several commands read alike: models, as NAME[:SETTING=VALUE,...][@METHOD], and stretches of time."""
 
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -32,16 +33,17 @@ def for_task(spec: str | None, method: str | None, params: Path | None) -> tuple
 
 
 def _read(spec: str, dictionary: Dictionary | None) -> tuple[Model, str]:
-    body, _, named = spec.partition("@")
+    body, _, named = spec.rpartition("@") if re.search(r"@\s*\w*\s*$", spec) else (spec, "", "")
     name, _, listed = body.partition(":")
     settings: dict[str, Any] = {} if dictionary is None else {"dictionary": dictionary}
-    for item in filter(None, listed.split(",")):
+    for item in filter(None, re.split(r",(?![^=,]*\.\w+(?:,|$))", listed)):  # a file's name may hold a comma
         key, equals, value = item.partition("=")
         if not equals:
             raise InputError(
                 f"Cannot read {item!r} in {spec!r}. Write settings as in gtf:bands=16,bank=fixed."
             )
-        settings[key.strip().replace("-", "_")] = _value(value.strip())
+        key, value = key.strip().replace("-", "_"), value.strip()
+        settings[key] = value if key in ("dictionary", "map") and value.lower() != "none" else _value(value)
     if isinstance(path := settings.get("dictionary"), str):
         settings["dictionary"] = Dictionary.speech() if path == "speech" else Dictionary.load(path)
     if isinstance(path := settings.get("map"), str):

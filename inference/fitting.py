@@ -15,13 +15,14 @@ from numpyro.infer.mcmc import MCMCKernel
 from ..audio import Clip, InputError
 from ..audio.errors import seed_number, whole_number
 from ..models.parts.base import Model
-from .core import hooks, masks
+from .core import arguments, hooks, masks
+from .core.averaging import in_double_precision
 from .core.compiling import compiled
-from .core.program import Program, Values
+from .core.program import Program, Values, Witness
 from .core.reading import Reading
 from .core.result import Options, Result
 from .core.target import Target
-from .methods import gibbs, langevin, mcmc, optimise, svi
+from .methods import ensemble, gibbs, langevin, mcmc, optimise, svi
 from .methods.choice import Plan, choose, confirm
 from .results import convergence, labels, signal
 from .results.posterior import Posterior
@@ -55,7 +56,7 @@ def fit(
 
     Args:
         model: A model of the zoo, or any NumPyro function. It is called as `model(data, **inputs)`.
-        data: A `Clip`, or whatever your own function takes.
+        data: A `Clip`, or whatever your own function takes. The posterior keeps a copy.
         method: "nuts" samples the posterior. "svi" fits a Gaussian to it. "map" finds its mode.
             "kalman" finds the mode under the exact Kalman likelihood. "langevin" draws quickly, with a
             small bias, and is marked as approximate. Some models have their own "gibbs", "vb", "em",
@@ -92,13 +93,15 @@ def fit(
         keep_draws=keep_draws,
         thorough=True,
     )
-    program = Program.of(model, data, inputs)
+    copies = {name: arguments.owned(value) for name, value in inputs.items()}
+    program, notes = arguments.checked(Program.of(model, arguments.owned(data), copies))
     plan = (
         Plan(method, Reading(program))
         if isinstance(method, MCMCKernel)
         else planned(program, method, held=init or ())
     )
-    return replace(carry_out(plan, seed, options, init, program.label), seconds=time.perf_counter() - began)
+    posterior = carry_out(plan, seed, options, init, program.label, notes)
+    return replace(posterior, seconds=time.perf_counter() - began)
 
 
 def planned(
@@ -110,7 +113,12 @@ def planned(
 
 
 def carry_out(
-    plan: Plan, seed: int, options: Options, init: Values | None = None, label: str | None = None
+    plan: Plan,
+    seed: int,
+    options: Options,
+    init: Values | None = None,
+    label: str | None = None,
+    notes: tuple[str, ...] = (),
 ) -> Posterior:
     """`fit` once its method is chosen. A task may carry out one plan with several seeds."""
     began, label = time.perf_counter(), label or plan.program.label
@@ -118,7 +126,9 @@ def carry_out(
     with jax.enable_x64(True):
         result = _run(plan, _checked_init(plan.program, init or {}), jax.random.key(seed), options)
         confirm(plan, result.basis or result.values)
-        posterior = _posterior(plan.program, result, label, name, seed)
+        posterior = _posterior(
+            plan.program, replace(result, warnings=notes + result.warnings), label, name, seed
+        )
     for text in posterior.warnings:
         warnings.warn(f"{label} by {name}: {text}", stacklevel=3)
     return replace(posterior, seconds=time.perf_counter() - began)
@@ -131,6 +141,8 @@ def _run(plan: Plan, init: Values, key: jax.Array, options: Options) -> Result:
     if isinstance(method, MCMCKernel):
         if init:
             raise InputError("A kernel of your own chooses its own start. Leave out init.")
+        if getattr(method, "is_ensemble_kernel", False):
+            return ensemble.run(method, program, key, options)
         return mcmc.custom(method, program, None, key, options)
     if method not in _RUNNERS:
         return _with_deterministic(program, hooks.ascend(program.model, reading, method, init, key, options))
@@ -185,6 +197,8 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
         notes += () if method == CLOSED_FORM else checked.warnings(result.identified)
         notes += convergence.unmoved_warnings(result.unmoved, held=method in _RUNNERS)
     basis = result.basis or values
+    first = {name: in_double_precision(basis[name][0, 0]) for name in program.names("latent")}
+    program = program.watched(_witness(program, first, chained))
     notes += masks.warnings(program, basis)
     clean = signal.infer(program, basis)
     if clean is not None and not (np.isfinite(clean.mean).all() and np.isfinite(clean.sd).all()):
@@ -212,7 +226,21 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
         marginals=result.marginals,
         _whole=result.basis,
         identified=result.identified,
+        _witness=program.witness,
     )
+
+
+def _witness(program: Program, values: Values, chained: bool) -> Witness | None:
+    """A model of the zoo cannot change, and needs none."""
+    if program.from_the_zoo:
+        return None
+    densities = program.site_densities(values)
+    if chained and (impossible := [name for name, one in densities.items() if not np.isfinite(one)]):
+        raise InputError(
+            f"The log density of {impossible[0]!r} is {densities[impossible[0]]} where the chains are, so they mean "
+            "nothing. Look for a NaN in what the program reads, or for data outside the distribution's support."
+        )
+    return Witness(values, densities)
 
 
 def _medians(values: Values) -> dict[str, np.ndarray]:

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 
 from ..audio import Clip, InputError
 from ..inference import Posterior, Signal
@@ -48,11 +50,10 @@ def each_channel(clip: Clip, task: Callable[[Clip, int], Signal]) -> Signal:
         )
     if clip.channels == 1:
         return signals[0]
+    mean, sd = np.stack([one.mean for one in signals]), np.stack([one.sd for one in signals])
+    return Signal(mean, sd, clip.rate, partial(_stacked_draws, signals))
 
-    def draws(count: int, seed: int) -> np.ndarray:
-        seeds = np.random.SeedSequence(seed).generate_state(len(signals))
-        return np.stack([one.draws(count, int(own)) for one, own in zip(signals, seeds, strict=True)], axis=1)
 
-    return Signal(
-        np.stack([one.mean for one in signals]), np.stack([one.sd for one in signals]), clip.rate, draws
-    )
+def _stacked_draws(signals: list[Signal], count: int, seed: int) -> Float[np.ndarray, "count channels time"]:
+    seeds = np.random.SeedSequence(seed).generate_state(len(signals))
+    return np.stack([one.draws(count, int(own)) for one, own in zip(signals, seeds, strict=True)], axis=1)

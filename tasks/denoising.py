@@ -1,6 +1,6 @@
 """Removing noise."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 
 from ..audio import Clip, InputError, resample, stft
 from ..audio.errors import finite_number, seed_number
-from ..inference import Signal
+from ..inference import Posterior, Signal
 from ..inference.core.program import Program
 from ..inference.kernels.nmf import piecewise
 from ..models import GTF, ISTNMF, Dictionary, Model
@@ -69,22 +69,36 @@ def denoise(
         noise_sd = finite_number("noise_sd", noise_sd, above=0)
     spectra = None if noise is None else _noise_spectra(checked_clip(noise, "The noise sample"), clip)
 
-    def one(channel: Clip, index: int, progress: bool | None) -> Signal:
-        chosen, inputs = _tell_noise(
-            model, method, channel, noise_sd, None if spectra is None else spectra[index]
-        )
-        program = Program(chosen, channel, inputs)
-        if quick and kept is None and (signal := piecewise.signal(program, seed, progress)):
+    task = _Denoiser(model, method, preferred, quick, noise_sd, spectra, seed, kept)
+    return restoration(pieces.in_pieces(clip, task, "denoising", progress), kept)
+
+
+@dataclass(frozen=True)
+class _Denoiser:
+    """What is done to each piece of a recording."""
+
+    model: Model
+    method: str | None
+    preferred: tuple[str, ...]
+    quick: bool
+    noise_sd: float | None
+    spectra: Float[np.ndarray, "channels frequency"] | None
+    seed: int
+    kept: list[Posterior] | None
+
+    def __call__(self, piece: Clip, progress: bool | None) -> Signal:
+        return each_channel(piece, partial(self.channel, progress=progress))
+
+    def channel(self, channel: Clip, index: int, progress: bool | None) -> Signal:
+        spectrum = None if self.spectra is None else self.spectra[index]
+        model, inputs = _tell_noise(self.model, self.method, channel, self.noise_sd, spectrum)
+        program = Program(model, channel, inputs)
+        if self.quick and self.kept is None and (signal := piecewise.signal(program, self.seed, progress)):
             return signal
-        posterior = signal_fit(program, method, seed, progress, preferred)
-        if kept is not None:
-            kept.append(posterior)
+        posterior = signal_fit(program, self.method, self.seed, progress, self.preferred)
+        if self.kept is not None:
+            self.kept.append(posterior)
         return posterior.signal  # type: ignore[return-value]
-
-    def whole(piece: Clip, progress: bool | None) -> Signal:
-        return each_channel(piece, partial(one, progress=progress))
-
-    return restoration(pieces.in_pieces(clip, whole, "denoising", progress), kept)
 
 
 def _tell_noise(

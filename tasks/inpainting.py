@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,11 +78,7 @@ def inpaint(
     kept = posterior_list(clip, keep_posteriors)
     preferred = ["langevin"] * isinstance(chosen, LocalGTF) + ["kalman"] * isinstance(chosen, GTF)
 
-    def by_fit(part: Clip, progress: bool | None) -> Signal:
-        posterior = signal_fit(Program(chosen, part), method, seed, progress, preferred)
-        if kept is not None:
-            kept.append(posterior)
-        return _in_gaps(posterior)
+    by_fit = partial(_by_fit, chosen, method, preferred, seed, kept)
 
     def fills(windows: list[_Window]) -> Iterator[Signal]:
         if kept is None and method in (None, "langevin"):
@@ -90,18 +87,34 @@ def inpaint(
                 return _by_short_chains(chosen, windows, seed)
         return (by_fit(window.clip, False) for window in windows)
 
-    def whole(piece: Clip, progress: bool | None) -> Signal:
-        if piece.mask.all() and len(piece) < len(clip):
-            return certain(piece.samples, piece.rate)
-        return each_channel(piece, lambda channel, _: by_fit(channel, progress))
-
     if isinstance(chosen, LocalGTF):
         return restoration(
             each_channel(clip, lambda channel, _: _locally(channel, chosen, fills, corrections, progress)),
             kept,
         )
-    signal = pieces.in_pieces(clip, whole, "inpainting", progress)
+    signal = pieces.in_pieces(clip, partial(_whole, by_fit, len(clip)), "inpainting", progress)
     return restoration(replace(signal, mean=np.where(clip.mask, clip.samples, signal.mean)), kept)
+
+
+def _by_fit(
+    model: Model,
+    method: str | None,
+    preferred: list[str],
+    seed: int,
+    kept: list[Posterior] | None,
+    part: Clip,
+    progress: bool | None,
+) -> Signal:
+    posterior = signal_fit(Program(model, part), method, seed, progress, preferred)
+    if kept is not None:
+        kept.append(posterior)
+    return _in_gaps(posterior)
+
+
+def _whole(by_fit: Callable[..., Signal], total: int, piece: Clip, progress: bool | None) -> Signal:
+    if piece.mask.all() and len(piece) < total:
+        return certain(piece.samples, piece.rate)
+    return each_channel(piece, lambda channel, _: by_fit(channel, progress))
 
 
 def _in_gaps(posterior: Posterior) -> Signal:
@@ -116,13 +129,18 @@ def _in_gaps(posterior: Posterior) -> Signal:
 
     picked = averaging.spread(posterior.chains, 16)
     noise_sd = np.sqrt(np.mean(list(averaging.for_each(posterior.program, noise, picked)), axis=0))
+    mean, sd = (
+        np.where(clip.mask, clip.samples, signal.mean),
+        np.where(clip.mask, 0.0, np.hypot(signal.sd, noise_sd)),
+    )
+    return Signal(mean, sd, clip.rate, partial(_noisy_draws, clip, signal, noise_sd))
 
-    def draws(count: int, seed: int) -> Float[np.ndarray, "count time"]:
-        hiss = noise_sd * np.random.default_rng([seed, 1]).normal(size=(count, len(clip)))
-        return np.where(clip.mask, clip.samples, signal.draws(count, seed) + hiss)
 
-    sd = np.where(clip.mask, 0.0, np.hypot(signal.sd, noise_sd))
-    return Signal(np.where(clip.mask, clip.samples, signal.mean), sd, clip.rate, draws)
+def _noisy_draws(
+    clip: Clip, signal: Signal, sd: Any, count: int, seed: int
+) -> Float[np.ndarray, "count time"]:
+    hiss = sd * np.random.default_rng([seed, 1]).normal(size=(count, len(clip)))
+    return np.where(clip.mask, clip.samples, signal.draws(count, seed) + hiss)
 
 
 def _locally(
@@ -156,16 +174,24 @@ def _locally(
             mean[at], sd[at] = _blend(window, centre, spread) if corrections else centre, spread
             advance(1)
 
-    def draws(count: int, seed: int) -> Float[np.ndarray, "count time"]:
-        generator = np.random.default_rng(seed)
-        found = mean + sd * generator.normal(size=(count, len(clip)))
-        for window, signal in zip(windows, signals, strict=True):
-            at = window.start + window.targets
-            errors = signal.draws(count, int(generator.integers(2**32))) - signal.mean
-            found[:, at] = mean[at] + errors[:, window.targets]
-        return found
+    return Signal(mean, sd, clip.rate, partial(_local_draws, mean, sd, windows, signals))
 
-    return Signal(mean, sd, clip.rate, draws)
+
+def _local_draws(
+    mean: Float[np.ndarray, "time"],
+    sd: Float[np.ndarray, "time"],
+    windows: list[_Window],
+    signals: list[Signal],
+    count: int,
+    seed: int,
+) -> Float[np.ndarray, "count time"]:
+    generator = np.random.default_rng(seed)
+    found = mean + sd * generator.normal(size=(count, len(mean)))
+    for window, signal in zip(windows, signals, strict=True):
+        at = window.start + window.targets
+        errors = signal.draws(count, int(generator.integers(2**32))) - signal.mean
+        found[:, at] = mean[at] + errors[:, window.targets]
+    return found
 
 
 def _by_short_chains(model: Model, windows: list[_Window], seed: int) -> Iterator[Signal]:

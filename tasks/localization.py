@@ -1,7 +1,9 @@
 """Finding and separating talkers in a binaural recording."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +18,7 @@ from ..audio import HRTF, Clip, InputError
 from ..audio.errors import seed_number
 from ..audio.sofa import Directions, angles_between, unit_vectors
 from ..inference import Posterior, Signal, Sources
-from ..inference.core.program import Program
+from ..inference.core.program import Program, Values
 from ..inference.core.reading import Reading
 from ..inference.core.result import Options
 from ..inference.fitting import carry_out, planned
@@ -137,12 +139,7 @@ def localize(
         comparison = _compare_counts(model, sample, inputs)
         model = replace(model, sources=int(comparison.index[comparison.chosen][0]))
     whole = clip.duration <= _EXCERPT_SECONDS and len(clip) <= _PIECE_SAMPLES
-
-    def fitted(model: BinauralMixture, piece: Clip, progress: bool | None) -> tuple[Reading, Posterior]:
-        plan = plan_for(Program(model, piece, inputs), method, ["em", "svi"], CueMixture)
-        return plan.reading, carry_out(plan, seed, Options(progress=progress))
-
-    reading, posterior = fitted(model, sample, progress)
+    reading, posterior = _fitted(model, inputs, method, seed, sample, progress)
     position = np.array([np.bincount(one).argmax() for one in posterior.chains["position"][0].T])
     directions, found = model.spic.directions, reading.problem.search
     if not found.matched:
@@ -161,15 +158,8 @@ def localize(
 
     # The directions are found once, so that no source can change places between pieces.
     known, transform = replace(model, directions=directions[position]), reading.program.layout.transform
-
-    def split(piece: Clip) -> Sources:
-        own, result = (reading, posterior) if whole else fitted(known, piece, False)
-        return infer_sources(
-            own.program,
-            [result.basis],
-            refine=_with_neighbours if corrections and model.likelihood == "robust" else None,
-        )
-
+    refine = _with_neighbours if corrections and model.likelihood == "robust" else None
+    split = partial(_split, posterior if whole else partial(_fitted, known, inputs, method, seed), refine)
     parts = pieces.frame_spans(clip, transform.hop, _PIECE_SAMPLES, _OVERLAP_SECONDS)
     joined = pieces.SourceStitcher(clip, parts, model.sources, split)
     masks = pieces.FrameStitcher(clip, transform)
@@ -190,6 +180,19 @@ def localize(
         masks.times,
         comparison,
     )
+
+
+def _fitted(
+    model: BinauralMixture, inputs: Values, method: str | None, seed: int, piece: Clip, progress: bool | None
+) -> tuple[Reading, Posterior]:
+    plan = plan_for(Program(model, piece, inputs), method, ["em", "svi"], CueMixture)
+    return plan.reading, carry_out(plan, seed, Options(progress=progress))
+
+
+def _split(fit: Posterior | Callable[..., tuple[Reading, Posterior]], refine: Any, piece: Clip) -> Sources:
+    """`fit` is the posterior of the only piece, or how to fit any."""
+    posterior = fit if isinstance(fit, Posterior) else fit(piece, False)[1]
+    return infer_sources(posterior.program, [posterior.basis], refine=refine)
 
 
 def _probabilities(

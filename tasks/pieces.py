@@ -203,11 +203,18 @@ class FrameStitcher:
 def in_pieces(
     clip: Clip, task: Callable[[Clip, bool | None], Signal], label: str, progress: bool | None
 ) -> Signal:
-    """`task(piece, progress)` on the whole clip if it is short, and else on pieces that are cross-faded."""
+    """`task(piece, progress)` on the whole clip if it is short, and else on pieces that are cross-faded.
+
+    The result keeps `task` in order to draw, so that must be no closure, or the result cannot be pickled.
+    """
     parts = spans(len(clip), round(PIECE_SECONDS * clip.rate), round(_OVERLAP_SECONDS * clip.rate))
     if len(parts) == 1:
         return task(clip, progress)
-    joined = Stitcher(parts, lambda span: task(cut(clip, span), False))
+    joined = Stitcher(parts, partial(_quietly, task, clip))
     for span, piece in each(clip, parts, label, progress):
         joined.add(span, task(piece, False))
     return joined.signal
+
+
+def _quietly(task: Callable[[Clip, bool | None], Signal], clip: Clip, span: Span) -> Signal:
+    return task(cut(clip, span), False)

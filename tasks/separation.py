@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Float
 from ..audio import Clip, InputError
 from ..audio.errors import seed_number
 from ..inference import Cepstra, Signal, Sources, mfcc
-from ..inference.core.program import Program
+from ..inference.core.program import Program, Values
 from ..inference.core.result import Options
 from ..inference.fitting import carry_out
 from ..inference.results.signal import widened
@@ -120,13 +121,7 @@ def separate(
         else:
             init = {name: value for name, value in posterior.estimate.items() if name.startswith("spatial")}
 
-    def split(piece: Clip) -> Sources:
-        plan = plan_for(Program(model, piece, inputs), method, ["em", "svi"], Separable)
-        starts = STARTS if plan.method in ("em", "vb") and model.variances in ("hybrid", "nmf") else 1
-        options = Options(progress=progress if len(parts) == 1 else False)
-        fits = [carry_out(plan, (seed + start) % 2**32, options, init).basis for start in range(starts)]
-        return infer_sources(plan.program, fits)
-
+    split = partial(_split, model, inputs, method, seed, progress if len(parts) == 1 else False, init)
     joined = pieces.SourceStitcher(clip, parts, count, split)
     features, bands = pieces.FrameStitcher(clip, layout.transform), min(40, max(1, hop // 4))
     for span, found in joined.run("separating", progress):
@@ -145,3 +140,19 @@ def separate(
         angles,
         pan_sd,
     )
+
+
+def _split(
+    model: LocalGaussian,
+    inputs: Values,
+    method: str | None,
+    seed: int,
+    progress: bool | None,
+    init: Values | None,
+    piece: Clip,
+) -> Sources:
+    plan = plan_for(Program(model, piece, inputs), method, ["em", "svi"], Separable)
+    starts = STARTS if plan.method in ("em", "vb") and model.variances in ("hybrid", "nmf") else 1
+    options = Options(progress=progress)
+    fits = [carry_out(plan, (seed + start) % 2**32, options, init).basis for start in range(starts)]
+    return infer_sources(plan.program, fits)

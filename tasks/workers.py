@@ -1,6 +1,7 @@
 """Running one function on many items: here, in local processes, or on a Dask cluster."""
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from functools import partial
 from threading import Lock
@@ -15,6 +16,7 @@ from ..inference.core.progress import bar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+Task = Callable[[Any], Any]
 _CONNECT_SECONDS = 10
 
 
@@ -44,16 +46,18 @@ class Workers:
         items: Iterable[Item],
         label: str = "working",
         progress: bool | None = None,
+        died: Callable[[Item], Outcome] | None = None,
     ) -> Iterator[Outcome]:
-        """`function(item)` for each item, in order."""
+        """`function(item)` for each item, in order.
+
+        An item whose worker dies is tried again alone. If it dies then too, its result is `died(item)`,
+        or with no `died` it is an error.
+        """
         items, task = list(items), partial(_alone, function)
         if self.scheduler is not None:
-            results = _on_cluster(self.scheduler, task, items)
-        elif self.jobs > 1 and len(items) > 1:
-            pool = joblib.Parallel(
-                min(self.jobs, len(items)), return_as="generator", batch_size=1, max_nbytes=None
-            )
-            results = pool(joblib.delayed(task)(item) for item in items)
+            results = _on_cluster(self.scheduler, task, items, died or _give_up)
+        elif self.jobs > 1 and (len(items) > 1 or died):
+            results = _in_processes(max(2, min(self.jobs, len(items))), task, items, died or _give_up)
         else:
             results = map(task, items)
         with bar(label, len(items), progress) as advance:
@@ -68,9 +72,33 @@ def _alone(function: Callable[[Item], Outcome], item: Item) -> Outcome:
         return function(item)
 
 
-def _on_cluster(address: str, task: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
+def _give_up(item: Any) -> Any:
+    raise InputError(
+        "A worker died twice on the same item. It may have run out of memory, so use fewer jobs."
+    )
+
+
+def _in_processes(jobs: int, task: Task, items: list[Any], died: Task) -> Iterator[Any]:
+    """One death breaks the whole pool, which does not say whose it was. So the first item left runs alone."""
+    done, alone = 0, False
+    while done < len(items):
+        pool = joblib.Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
+        try:
+            for result in pool(
+                joblib.delayed(task)(item) for item in items[done : done + 1 if alone else None]
+            ):
+                done += 1
+                yield result
+            alone = False
+        except BrokenExecutor:
+            if alone:
+                yield died(items[done])
+            done, alone = done + alone, not alone
+
+
+def _on_cluster(address: str, task: Task, items: list[Any], died: Task) -> Iterator[Any]:
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker, wait
     except ImportError:
         raise InputError('A scheduler needs Dask. Run: pip install "dask[distributed]"') from None
     try:
@@ -78,10 +106,23 @@ def _on_cluster(address: str, task: Callable[[Any], Any], items: list[Any]) -> I
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {address}. Check that it is running.") from error
     with client:
-        # The scheduler hands the items of a worker that dies to another.
-        futures = [client.submit(_one_at_a_time, partial(task, item), pure=False) for item in items]
-        while futures:
-            yield futures.pop(0).result()
+
+        def submit(item: Any) -> Any:
+            return client.submit(_one_at_a_time, partial(task, item), pure=False)
+
+        # The scheduler hands the items of a worker that dies to another, a few times.
+        futures = list(map(submit, items))
+        for item in items:
+            try:
+                result = futures.pop(0).result()
+            except KilledWorker:  # it also blames those that shared the worker
+                with client.as_current():
+                    wait(futures)
+                try:
+                    result = submit(item).result()
+                except KilledWorker:
+                    result = died(item)
+            yield result
 
 
 _turn = Lock()

@@ -76,7 +76,7 @@ def predictive_check(
     """
     replicas, seed = whole_number("replicas", replicas, least=2), seed_number(seed)
     if isinstance(source, Posterior):
-        program, pool = source.program, averaging.spread(source.basis, replicas)
+        program, pool = source.program.verified(), averaging.spread(source.basis, replicas)
     else:
         program, pool = Program.of(source, clip, inputs), [{}]
     if not makes_sound(program):

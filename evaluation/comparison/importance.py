@@ -26,7 +26,7 @@ def log_weights(posterior: Posterior, count: int) -> Float[np.ndarray, "draws"] 
     """log p(draw, data) − log q(draw) for at most `count` draws, less its largest. None if q is not known."""
     if posterior.model is None or np.size(posterior.stats.get("log_guide", ())) < FEWEST_DRAWS:
         return None
-    program = posterior.program
+    program = posterior.program.verified()
     draws = averaging.spread({name: posterior.chains[name] for name in program.names("latent")}, count)
     guide = [draw["q"] for draw in averaging.spread({"q": posterior.stats["log_guide"]}, count)]
     with jax.enable_x64(True):

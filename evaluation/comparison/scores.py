@@ -114,7 +114,7 @@ def leave_one_out(posterior: Posterior, max_draws: int) -> Scores:
 
 def hidden_blocks(posterior: Posterior, max_draws: int) -> Scores:
     """Each hidden block's predictive density, averaged over parameters that never saw any of them."""
-    program = posterior.program
+    program = posterior.program.verified()
     # With thousands of parameters each draw is dear, and a block depends on few of them.
     draws = averaging.spread(posterior.basis, max_draws if program.size <= LARGE else _FEW_DRAWS)
     table, starts, what = hooks.predicted(program.model, program, draws, posterior.marginals)

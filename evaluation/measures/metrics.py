@@ -1,6 +1,7 @@
 """How close an estimate is to the clean signal."""
 
 import importlib
+import warnings
 from types import ModuleType
 
 import numpy as np
@@ -8,10 +9,13 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from ...audio import Clip, InputError, resample, stft
+from ...audio.clip import to_float
 from ...audio.spectrum import frames
 from ...inference import Signal
 
 Audio = Clip | Signal | Float[np.ndarray, "*channels time"]
+_PESQ_SECONDS = 20  # its code holds 50 utterances of 0.4 s or more, and crashes beyond
+_STOI_SECONDS = 0.4
 
 
 def snr(clean: Audio, estimate: Audio, where: Bool[np.ndarray, "time"] | None = None) -> float:
@@ -49,19 +53,22 @@ def restoration(clean: Audio, damaged: Clip, signal: Signal) -> dict[str, float]
 
 def pair(clean: Audio, estimate: Audio) -> tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]:
     """The two as arrays, which must be of one shape."""
-    truth, guess = (
-        audio.samples
-        if isinstance(audio, Clip)
-        else audio.mean
-        if isinstance(audio, Signal)
-        else np.asarray(audio)
-        for audio in (clean, estimate)
-    )
+    truth, guess = map(_samples, (clean, estimate))
     if truth.shape != guess.shape:
         raise InputError(
             f"The clean signal is shaped {truth.shape} and the estimate {guess.shape}. Match them."
         )
     return truth, guess
+
+
+def _samples(audio: Audio) -> Float[np.ndarray, "*shape"]:
+    """Integers of up to 32 bits are scaled by their type, as in a `Clip`."""
+    if isinstance(audio, Clip | Signal):
+        return audio.samples if isinstance(audio, Clip) else audio.mean
+    values = np.asarray(audio)
+    if values.dtype.kind in "iu" and values.itemsize <= 4:
+        return to_float(values)
+    return values.astype(np.result_type(values, float), copy=False)
 
 
 def log_spectrogram_snr(
@@ -87,19 +94,38 @@ def log_spectrogram_snr(
 
 
 def pesq(clean: Clip, estimate: Audio, wideband: bool = False) -> float:
-    """Perceived speech quality, from about 1 to 4.5; narrowband by default. NaN if there is no speech."""
-    library = _extra("pesq")
-    truth, guess = (resample(Clip(part, clean.rate).mono(), 16000).samples for part in pair(clean, estimate))
-    try:
-        return float(library.pesq(16000, truth, guess, "wb" if wideband else "nb")) if truth.any() else np.nan
-    except (library.PesqError, ValueError):
-        return np.nan
+    """Perceived speech quality, from about 1 to 4.5; narrowband by default. NaN if there is no speech.
+
+    Beyond 20 s it is the mean over equal pieces, without those that lie 30 dB below the loudest.
+    """
+    library, scores = _extra("pesq"), []
+    both = np.array(
+        [resample(Clip(part, clean.rate).mono(), 16000).samples for part in pair(clean, estimate)]
+    )
+    pieces = np.array_split(both, -(-both.shape[1] // (_PESQ_SECONDS * 16000)), axis=1)
+    loudest = max(truth.var() for truth, _ in pieces)
+    for truth, guess in (piece for piece in pieces if piece[0].var() > 1e-3 * loudest):
+        try:
+            scores.append(library.pesq(16000, truth, guess, "wb" if wideband else "nb"))
+        except library.NoUtterancesError:
+            continue
+        except (library.PesqError, ValueError):
+            return np.nan
+    return float(np.mean(scores)) if scores else np.nan
 
 
 def stoi(clean: Clip, estimate: Audio) -> float:
-    """Short-time objective intelligibility, up to 1. NaN for a silent reference."""
+    """Short-time objective intelligibility, up to 1. NaN if the reference has under 0.4 s of sound."""
+    library = _extra("pystoi")
     truth, guess = (np.atleast_2d(part).mean(axis=0) for part in pair(clean, estimate))
-    return float(_extra("pystoi").stoi(truth, guess, clean.rate)) if truth.any() else np.nan
+    if clean.duration < _STOI_SECONDS or not truth.any():
+        return np.nan
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Not enough STFT frames")  # where it would return 1e-5
+        try:
+            return float(library.stoi(truth, guess, clean.rate))
+        except RuntimeWarning:
+            return np.nan
 
 
 def _extra(name: str) -> ModuleType:

@@ -121,7 +121,9 @@ def plot_filter_bank(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
         ), observed.noise_variance.mean()
 
     draws = averaging.spread(posterior.chains, 16 if posterior.program.size > LARGE else 100)
-    bands, noise = map(np.array, zip(*averaging.for_each(posterior.program, spectra, draws), strict=True))
+    bands, noise = map(
+        np.array, zip(*averaging.for_each(posterior.program.verified(), spectra, draws), strict=True)
+    )
     total = _decibels(bands.sum(axis=1) + noise[:, None])
     ax.plot(hz, _decibels(data.power[1:]), color=GREY, lw=0.5, label="recording")
     ax.plot(hz, np.median(_decibels(bands), axis=0).T, color=ORANGE, lw=0.6, alpha=0.7)

@@ -2,9 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxtyping import Float
 from numpyro import handlers
 from numpyro.distributions import Distribution, ExpandedDistribution, Independent, Normal
 from numpyro.infer import init_to_feasible
-from numpyro.infer.util import log_density
+from numpyro.infer.util import compute_log_probs, log_density
 
 from ...audio import Clip, InputError
 from ...models.features.multichannel import Layout
@@ -27,6 +28,13 @@ Values = Mapping[str, Any]
 """An array for each site, by name."""
 
 
+class Witness(NamedTuple):
+    """One draw of a fit, and the log density that each site had there."""
+
+    values: Values
+    densities: Mapping[str, float]
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     """`model(data, **inputs)`, with what can be learned about it by running it."""
@@ -34,6 +42,7 @@ class Program:
     model: Callable[..., Any]
     data: Any
     inputs: Values = field(default_factory=dict)
+    witness: Witness | None = field(default=None, init=False)
 
     @staticmethod
     def of(model: Callable[..., Any], data: Any, inputs: Values) -> "Program":
@@ -86,7 +95,7 @@ class Program:
         found: dict[str, Site] = {}
 
         def run() -> None:
-            seeded = handlers.substitute(handlers.seed(self, 0), substitute_fn=_feasible)
+            seeded = handlers.substitute(handlers.seed(self, 0), substitute_fn=feasible)
             for name, site in handlers.trace(seeded).get_trace().items():
                 if site["type"] == "param":
                     raise InputError(f"{name!r} is a numpyro.param. Give it a prior with numpyro.sample.")
@@ -137,6 +146,34 @@ class Program:
 
     def log_density(self, values: Values) -> Float[Array, ""]:
         return log_density(self, (), {}, dict(values))[0]
+
+    def site_densities(self, values: Values) -> dict[str, float]:
+        def run(values: Values) -> Values:
+            return compute_log_probs(self, (), {}, dict(values))[0]
+
+        with jax.enable_x64(True):
+            return {name: float(one) for name, one in compiled(run, values)(values).items()}
+
+    def watched(self, witness: Witness | None) -> "Program":
+        found = copy(self)
+        found.__dict__["witness"] = witness
+        return found
+
+    def verified(self) -> "Program":
+        """Itself, if it gives the density that it was fitted with. A function can read globals, and they can change."""
+        if self.witness is None:
+            return self
+        stale = f"{self.label} no longer gives the density that it was fitted with"
+        remedy = "A variable that it reads has changed, or its code has. Restore that, or fit again."
+        try:
+            now = self.site_densities(self.witness.values)
+        except (TypeError, ValueError, IndexError, KeyError, NameError, AssertionError) as error:
+            raise InputError(f"{stale}, and fails on its own draws. {remedy}") from error
+        for name in {**self.witness.densities, **now}:
+            before, after = (one.get(name, 0.0) for one in (self.witness.densities, now))
+            if not np.isclose(before, after, rtol=1e-7, atol=1e-6, equal_nan=True):
+                raise InputError(f"{stale}: that of {name!r} went from {before:.7g} to {after:.7g}. {remedy}")
+        return self
 
     def conditionals(self, values: Values, name: str) -> Float[np.ndarray, "elements choices"]:
         """The probabilities of each element of a vector of categorical values, given all else."""
@@ -205,7 +242,7 @@ def unwrapped(distribution: Any) -> Any:
     return distribution
 
 
-def _feasible(site: dict[str, Any]) -> Any:
+def feasible(site: dict[str, Any]) -> Any:
     """A value for each continuous latent site, even one whose prior is improper."""
     return init_to_feasible(site) if site["type"] == "sample" else None
 

@@ -10,6 +10,8 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from ...models.trained.netcdf import escaped
+
 
 @cache
 def arviz() -> ModuleType:
@@ -29,7 +31,8 @@ def container(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Any
     """`InferenceData` under 0.23, a `DataTree` under 1.x."""
     if _is_old():
         return arviz().InferenceData(attrs=dict(attrs), **groups)
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+    named = {name: escaped(group) for name, group in groups.items()}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **named})
 
 
 def mixing(

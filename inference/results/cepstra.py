@@ -121,7 +121,7 @@ def _level(mel: Float[np.ndarray, "*lead bands frames"]) -> Float[np.ndarray, "*
 def _gaussians(source: Any, seed: int) -> tuple[STFT, Iterable[Gaussian], int]:
     """The coefficients' posterior as an equal mixture of so many Gaussians."""
     if isinstance(source, Posterior):
-        if source.model is not None and (found := hooks.spectra(source.program, source.basis)):
+        if source.model is not None and (found := hooks.spectra(source.program.verified(), source.basis)):
             return found
         source = source.sources if source.separable else source.signal
     if isinstance(source, Sources):

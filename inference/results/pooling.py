@@ -42,7 +42,7 @@ def resampled(posterior: Fit, weights: Float[np.ndarray, "chains"]) -> Fit:
         found,
         kind="stacked",
         stats={"source_chain": places(posterior.size[1])[0][None]},
-        signal=signal.infer(posterior.program, found.basis),
+        signal=signal.infer(posterior.program.verified(), found.basis),
         moments=moments,
         identified={},
         _convergence=None,

@@ -76,7 +76,7 @@ class Posterior(Record):
 
     def subbands(self, hop: int = 1) -> views.Subbands:
         """The probabilistic filter bank, STFT and spectrogram, at every `hop`-th sample."""
-        return hooks.subbands(self.program, self._values, hop)
+        return hooks.subbands(self.program.verified(), self._values, hop)
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter: its mean, sd and 90% interval, or the point estimate."""

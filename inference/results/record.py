@@ -12,7 +12,7 @@ from ...audio import Clip, InputError
 from ...models.distributions.separable import Separable
 from ...models.parts.base import Model
 from ..core import averaging, hooks
-from ..core.program import Program, Values
+from ..core.program import Program, Values, Witness
 from .convergence import Convergence
 from .signal import Signal
 
@@ -53,6 +53,7 @@ class Record:
     marginals: Values = field(default_factory=dict)
     _whole: Values | None = None  # see Result.basis
     identified: Values = field(default_factory=dict)
+    _witness: Witness | None = None
 
     @property
     def chains(self) -> Values:
@@ -99,9 +100,10 @@ class Record:
 
     @cached_property
     def program(self) -> Program:
+        """Whatever computes with it, and does not only ask for its sites, takes `program.verified()`."""
         if self.model is None:
             raise InputError(f"This needs the program {self.label}. Use Posterior.load(path, model=...).")
-        return Program(self.model, self.data, self.inputs)
+        return Program(self.model, self.data, self.inputs).watched(self._witness)
 
     def why_no_pointwise(self) -> str | None:
         framed = any("frame" in self._dims[name] for name in self.observed) and isinstance(self.model, Model)
@@ -120,7 +122,7 @@ class Record:
             raise InputError(reason)
         draws = averaging.spread(self._values, count)
         check_size("The pointwise log-likelihood", len(draws), 8 * next(iter(self.observed.values())).size)
-        rows = hooks.pointwise(self.program, draws)
+        rows = hooks.pointwise(self.program.verified(), draws)
         first = next(rows)
         table = np.empty((len(draws), *first.shape))
         table[0] = first

@@ -21,7 +21,7 @@ MOST_PRIOR_DRAWS = 200
 
 def predictive(posterior: Record) -> Values:
     """Each observed site under each draw. Where only some draws are whole, under those."""
-    program = posterior.program
+    program = posterior.program.verified()
     latent, observed = program.names("latent"), _observed(program)
     values = posterior.chains if set(latent) <= set(posterior.chains) else posterior.basis
     shape = values[latent[0]].shape[:2]
@@ -33,7 +33,7 @@ def predictive(posterior: Record) -> Values:
 
 def prior(posterior: Record, count: int) -> tuple[Values, Values]:
     """The other sites, and the observed ones. Priors that are relative to the recording's level stay so."""
-    program, count = posterior.program, min(count, MOST_PRIOR_DRAWS)
+    program, count = posterior.program.verified(), min(count, MOST_PRIOR_DRAWS)
     if program.names("factor"):
         raise InputError(f"{program.label} uses numpyro.factor, so its prior cannot be drawn from.")
     observed = _observed(program)

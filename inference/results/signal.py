@@ -14,6 +14,7 @@ from ..core import averaging, hooks
 from ..core.program import Program, Values
 
 Sampler = Callable[[int, int], Float[np.ndarray, "count *channels time"]]
+"""From a count and a seed to draws. It must be no closure, so that results can be pickled."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +55,20 @@ class Signal:
 
 
 def certain(samples: Float[np.ndarray, "*channels time"], rate: int) -> Signal:
-    return Signal(samples, np.zeros_like(samples), rate, lambda count, _: np.stack([samples] * count))
+    return Signal(samples, np.zeros_like(samples), rate, partial(_repeated, samples))
+
+
+def _repeated(samples: np.ndarray, count: int, seed: int) -> Float[np.ndarray, "count *channels time"]:
+    return np.stack([samples] * count)
 
 
 def widened(signal: Signal, factor: float) -> Signal:
     """The signal with its spread about the mean scaled, in its draws too."""
+    return Signal(signal.mean, factor * signal.sd, signal.rate, partial(_wider, signal, factor))
 
-    def draws(count: int, seed: int) -> Float[np.ndarray, "count *channels time"]:
-        return signal.mean + factor * (signal.draws(count, seed) - signal.mean)
 
-    return Signal(signal.mean, factor * signal.sd, signal.rate, draws)
+def _wider(signal: Signal, factor: float, count: int, seed: int) -> Float[np.ndarray, "count *channels time"]:
+    return signal.mean + factor * (signal.draws(count, seed) - signal.mean)
 
 
 def tails(probability: float) -> Float[np.ndarray, "2"]:
@@ -85,4 +90,4 @@ def draw(program: Program, values: Values, count: int, seed: int) -> Float[np.nd
     """Each signal is drawn under its own draw of the parameters."""
     pool = averaging.spread(values, 10_000)
     picks = np.random.default_rng(seed).integers(len(pool), size=count)
-    return np.stack(list(hooks.signal_draws(program, [pool[pick] for pick in picks], seed)))
+    return np.stack(list(hooks.signal_draws(program.verified(), [pool[pick] for pick in picks], seed)))

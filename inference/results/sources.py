@@ -55,45 +55,56 @@ def infer_sources(program: Program, fits: list[Values], **options: Any) -> Sourc
     """
     if not issubclass(program.family, Separable):
         raise InputError("Only a model of a mixture has sources. Use .signal for the others.")
-    layout = program.layout
     draws = [draw for values in fits for draw in averaging.spread(values, PARAMETER_DRAWS)]
+    pool = _Pool(program, draws, options)
+    mean, variance = _aligned(program.layout, pool.own.mean, pool.own.variance)
+    signals, images = (
+        tuple(pool.signal(index, image) for index in range(len(mean))) for image in (False, True)
+    )
+    return Sources(
+        signals, images, replace(program.layout.transform, values=mean), variance, pool.parts, len(draws)
+    )
 
-    def splits() -> Iterator[Split]:
-        return averaging.for_each(program, lambda mixture, value: mixture.split(value, **options), draws)
 
-    own, images = averaging.Mixture(), averaging.Mixture()
-    for split in splits():
-        own.add(split.mean, split.variance)  # type: ignore[arg-type]
-        images.add(split.image_mean, split.image_variance)  # type: ignore[arg-type]
+class _Pool:
+    """The moments of the sources and of their images over some draws, and what is needed to draw more."""
 
-    def sample(index: int, image: bool, count: int, seed: int) -> np.ndarray:
-        picks = np.random.default_rng(seed).integers(len(draws), size=count)
-        keys = list(jax.random.split(jax.random.key(seed), count))
-        found = averaging.for_each(
-            program,
-            lambda mixture, *rest: mixture.draw_sources(*rest, **options)[image][index],
-            [draws[at] for at in picks],
-            keys,
+    def __init__(self, program: Program, draws: list[Values], options: Values) -> None:
+        self.program, self.draws, self.options = program, draws, options
+        self.own, self.images = averaging.Mixture(), averaging.Mixture()
+        for split in self.splits():
+            self.own.add(split.mean, split.variance)  # type: ignore[arg-type]
+            self.images.add(split.image_mean, split.image_variance)  # type: ignore[arg-type]
+
+    def splits(self) -> Iterator[Split]:
+        return averaging.for_each(
+            self.program.verified(), lambda mixture, value: mixture.split(value, **self.options), self.draws
         )
-        mean = (images if image else own).mean[index]
+
+    def signal(self, index: int, image: bool) -> Signal:
+        layout, moments = self.program.layout, self.images if image else self.own
+        variance = sample_variance(layout.transform, moments.variance[index].mean(axis=-2))
+        sd = _placed(layout, index, image, np.sqrt(variance))
+        mean = _waveform(layout, index, image, moments.mean[index])
+        return Signal(mean, sd, layout.transform.rate, partial(self.sample, index, image))
+
+    def sample(self, index: int, image: bool, count: int, seed: int) -> np.ndarray:
+        picks = np.random.default_rng(seed).integers(len(self.draws), size=count)
+        found = averaging.for_each(
+            self.program.verified(),
+            lambda mixture, *rest: mixture.draw_sources(*rest, **self.options)[image][index],
+            [self.draws[at] for at in picks],
+            list(jax.random.split(jax.random.key(seed), count)),
+        )
+        layout, mean = self.program.layout, (self.images if image else self.own).mean[index]
         # Overlapping frames are drawn apart, and adding them up would average too much of their spread away.
         widen = np.sqrt(len(layout.transform.window) / layout.transform.hop)
         return np.stack([_waveform(layout, index, image, mean + widen * (one - mean)) for one in found])
 
-    def signal(index: int, image: bool) -> Signal:
-        moments = images if image else own
-        variance = sample_variance(layout.transform, moments.variance[index].mean(axis=-2))
-        sd = _placed(layout, index, image, np.sqrt(variance))
-        mean = _waveform(layout, index, image, moments.mean[index])
-        return Signal(mean, sd, layout.transform.rate, partial(sample, index, image))
-
-    def parts() -> Iterator[Gaussian]:
-        found = [(own.mean, own.variance)] if len(draws) == 1 else (split[:2] for split in splits())
-        return (_aligned(layout, *part) for part in found)
-
-    mean, variance = _aligned(layout, own.mean, own.variance)
-    signals, pictured = (tuple(signal(index, image) for index in range(len(mean))) for image in (False, True))
-    return Sources(signals, pictured, replace(layout.transform, values=mean), variance, parts, len(draws))
+    def parts(self) -> Iterator[Gaussian]:
+        own = [(self.own.mean, self.own.variance)]
+        found = own if len(self.draws) == 1 else (split[:2] for split in self.splits())
+        return (_aligned(self.program.layout, *part) for part in found)
 
 
 def _placed(layout: Layout, index: int, image: bool, samples: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from ...audio.output import PathLike, check_output
 from ...models import ZOO, build, describe
 from ...models.parts.base import Model
 from ...models.trained import netcdf
-from ..core.program import Values
+from ..core.program import Values, Witness
 from . import export, signal
 from .convergence import Convergence
 from .record import Record
@@ -35,6 +35,9 @@ def save(posterior: Record, path: PathLike, extras: export.Extras) -> None:
         inputs[_DATA] = posterior.data
     if posterior._whole is not None:
         groups["basis"] = export._dataset(posterior, posterior._whole, ("chain", "draw"))
+    if (witness := posterior._witness) is not None:
+        densities = json.dumps(witness.densities)
+        groups["witness"] = export._dataset(posterior, witness.values).assign_attrs(log_density=densities)
     arrays, literals = _split_inputs(inputs)
     if arrays:
         groups["constant_data"] = xr.Dataset(arrays)
@@ -116,6 +119,9 @@ def _assemble(
         marginals=arrays("marginals"),
         _whole=arrays("basis") or None,
         identified=arrays("identified"),
+        _witness=Witness(arrays("witness"), json.loads(groups["witness"].attrs["log_density"]))
+        if "witness" in groups
+        else None,
     )
 
 

@@ -14,6 +14,7 @@ from ...audio.output import PathLike, whole_file
 
 FORMAT_VERSION = 1
 _PARTS = "real_imaginary"
+_SLASH = "\N{DIVISION SLASH}"
 
 
 def write(path: PathLike, content: str, groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> None:
@@ -22,7 +23,7 @@ def write(path: PathLike, content: str, groups: Mapping[str, xr.Dataset], attrs:
         "content": content,
         "audiobayes_version": version("audiobayes"),
     }
-    stored = {name: group.assign(_split_complex(group)) for name, group in groups.items()}
+    stored = {name: escaped(group.assign(_split_complex(group))) for name, group in groups.items()}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header | dict(attrs)), **stored})
     # Built in memory: HDF5 does not fail cleanly on a full disk, and a plain write does.
     data = tree.to_netcdf(engine="h5netcdf")
@@ -66,7 +67,20 @@ def read(
             f"{path} has format version {attrs['format_version']}, and this audiobayes reads up to "
             f"{FORMAT_VERSION}. Upgrade to {attrs.get('audiobayes_version')} or later."
         )
-    return {name: group.assign(_join_complex(group)) for name, group in groups.items()}, attrs
+    found = {
+        name: _renamed(group.assign(_join_complex(group)), _SLASH, "/") for name, group in groups.items()
+    }
+    return found, attrs
+
+
+def escaped(group: xr.Dataset) -> xr.Dataset:
+    """`numpyro.handlers.scope` puts slashes in names, which netCDF and xarray's trees take for paths."""
+    return _renamed(group, "/", _SLASH)
+
+
+def _renamed(group: xr.Dataset, old: str, new: str) -> xr.Dataset:
+    names = [str(name) for name in (*group.variables, *group.dims) if old in str(name)]
+    return group.rename({name: name.replace(old, new) for name in names})
 
 
 def _split_complex(group: xr.Dataset) -> dict[Any, Any]:

@@ -5,12 +5,14 @@ import shutil
 import subprocess
 import sys
 import time
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from audiobayes.audio import Clip, example, load, resample, save
-from audiobayes.cli import main
+from audiobayes.cli import batches, main, startup
+from audiobayes.cli.printing import Outcome
 from audiobayes.evaluation import snr
 from audiobayes.tasks import Workers, denoise, pieces
 
@@ -65,20 +67,44 @@ def test_results_do_not_depend_on_the_workers(takes, tmp_path, capsys):
     np.testing.assert_array_equal(*(load(tmp_path / jobs / "a.wav").samples for jobs in "12"))
 
 
-def test_a_killed_dask_worker_loses_no_item(tmp_path):
+def test_an_item_that_kills_its_dask_worker_takes_no_other_with_it():
     from distributed import LocalCluster
 
     def fragile(item):
-        if item == 2 and not (tmp_path / "died").exists():
-            (tmp_path / "died").touch()
-            os._exit(1)
-        return item**2
+        return os._exit(1) if item == 3 else item**2
 
     with LocalCluster(
-        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None, silence_logs=50
+        n_workers=1,
+        threads_per_worker=2,
+        scheduler_kwargs={"allowed_failures": 0},
+        host="127.0.0.1",
+        dashboard_address=None,
+        silence_logs=50,
     ) as cluster:
-        assert list(Workers(scheduler=cluster.scheduler_address).map(fragile, range(5))) == [0, 1, 4, 9, 16]
-    assert (tmp_path / "died").exists()
+        found = list(Workers(scheduler=cluster.scheduler_address).map(fragile, range(5), died=str))
+    assert found == [0, 1, 4, "3", 16]
+
+
+def test_a_file_that_kills_its_worker_is_reported_and_the_rest_go_on(tmp_path):
+    def fragile(job):
+        return os._exit(1) if job.input.name == "a.wav" else Outcome("", {})
+
+    for name in ("a.wav", "b.mp4", "notes.txt"):
+        (tmp_path / name).touch()
+    outcome = batches.run(fragile, Namespace(inputs=[tmp_path], jobs=2, scheduler=None, writes="nothing"))
+    assert [row["status"] for row in outcome.record["results"]] == ["failed", "done"]
+    assert "a.wav: Its worker died" in outcome.record["results"][0]["error"]
+    assert (outcome.status, outcome.record["left_out"]) == (2, [tmp_path / "notes.txt"])
+    assert outcome.text.endswith("1 done, 0 skipped, 1 failed, 1 left out")
+
+
+def test_the_cache_of_compiled_code_drops_its_oldest_entries_and_nothing_else(tmp_path):
+    names = ["my-cache", *(f"jit_f-{age:064x}-cache" for age in range(4))]
+    for time_used, name in enumerate(names):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (time_used, time_used))
+    startup.trim(tmp_path, 250)
+    assert {path.name for path in tmp_path.iterdir()} == {names[0], *names[3:]}
 
 
 def test_a_full_disk_keeps_the_earlier_result_whole(takes, tmp_path, capsys, monkeypatch):
@@ -115,6 +141,8 @@ def test_a_killed_run_leaves_nothing_and_keeps_its_compiled_code(takes, tmp_path
         process.terminate()
     assert process.returncode == 130
     assert not (tmp_path / "out").exists()
+    startup.trim(tmp_path / "cache", 0)  # its entries are named as `trim` expects
+    assert not list((tmp_path / "cache").iterdir())
 
 
 def test_stereo_m4a_comes_back_at_its_rate_and_length(tmp_path, capsys):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import soundfile
 from audiobayes.audio import Clip, example, load, save
-from audiobayes.cli import main
+from audiobayes.cli import main, specs
 from audiobayes.evaluation import snr
 from audiobayes.evaluation.papers import trials
+from audiobayes.models import Dictionary
 
 SPEECH = example("speech").cut(0.1, 1.0)
 
@@ -71,3 +72,30 @@ def test_bad_input_writes_nothing(arguments, message, capsys, tmp_path):
     assert main(["denoise", "noisy.wav", *arguments]) == 2
     assert message in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["noisy.wav"]
+
+
+def test_tags_are_kept_and_the_depth_can_be_chosen():
+    with soundfile.SoundFile("tagged.wav", "w", 16000, 1, "PCM_16") as sound:
+        sound.title, sound.artist = "Take 2", "A choir"
+        sound.write(load("noisy.wav").samples / 2)
+    assert main(["denoise", "tagged.wav", "-o", "out.wav", "--bits", "16", "--sd", "sd.wav"]) == 0
+    with soundfile.SoundFile("out.wav") as sound:
+        assert (sound.title, sound.artist, sound.subtype) == ("Take 2", "A choir", "PCM_16")
+    assert soundfile.info("sd.wav").subtype == "FLOAT"
+
+
+def test_an_output_that_cannot_hold_the_result_is_refused_before_the_fit(monkeypatch, capsys):
+    monkeypatch.setattr("audiobayes.tasks.denoise", lambda *_, **__: pytest.fail("The fit began."))
+    save("cd.wav", Clip(SPEECH.samples, 44100))
+    assert main(["denoise", "cd.wav", "-o", "out.opus"]) == 2
+    assert "44100 Hz" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["../d.nc", "../a..b@2,c.nc"])
+def test_a_setting_may_name_any_file(name, tmp_path, monkeypatch):
+    (tmp_path / "below").mkdir()
+    monkeypatch.chdir(tmp_path / "below")
+    Dictionary.speech().save(name)
+    assert specs.parse(f"is-tnmf:dictionary={name}")[0].components == 128
+    model, method = specs.parse(f"is-tnmf:dictionary={name},noise_db=-60..-10.5@svi")
+    assert (model.components, model.noise_db, method) == (128, (-60, -10.5), "svi")

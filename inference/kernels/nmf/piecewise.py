@@ -6,6 +6,7 @@ Single precision is enough here: nothing is subtracted, and the dynamics add noi
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -44,21 +45,12 @@ def signal(whole: Program, seed: int, progress: bool | None) -> Signal | None:
     parts = [slice(start, min(start + size, total)) for start in starts]
     # The noise is guessed once, from the whole clip.
     inputs = whole.inputs or {"noise_spectrum": scene.noise * frames.level}
-
-    def program(part: slice) -> Program:
-        hop = frames.transform.hop
-        piece = Clip(whole.data.samples[max(0, part.start - 1) * hop : part.stop * hop], whole.rate)
-        return Program(model, Analysed.of(piece, _cut(frames, part, size)), inputs)
-
+    program = partial(_piece, whole, frames, size, inputs)
     first = program(parts[0])
     sites, layer = first.sites, model.layer(model.analyse(first.data, **inputs))
     as_cut = "innovations" in sites and sites["innovations"].shape == layer.spread.shape
     if not (as_cut and langevin.is_standard(first) and issubclass(first.family, Spectrogram)):
         return None
-
-    def prepared(part: slice, start: Values) -> tuple[Any, Float[np.ndarray, "size"]]:
-        with jax.enable_x64(False):
-            return langevin.flattened(program(part), sites, start, _wiener)
 
     def jobs() -> Iterator[tuple[Any, ...]]:
         for index, part in enumerate(parts):
@@ -66,7 +58,7 @@ def signal(whole: Program, seed: int, progress: bool | None) -> Signal | None:
             wary = scene._replace(frames=_cut(frames, part, part.stop - part.start), noise=2.5 * scene.noise)
             rough = rough_factors(wary, layer)[1].activations
             start = layer.innovations(np.pad(rough, ((0, 0), (0, size - rough.shape[1])), "edge"))
-            evaluate, position = prepared(part, {"innovations": start})
+            evaluate, position = _flattened(program(part), first, {"innovations": start})
             seeds = [
                 np.random.SeedSequence([seed, index, chain]).generate_state(4) for chain in range(CHAINS)
             ]
@@ -82,24 +74,45 @@ def signal(whole: Program, seed: int, progress: bool | None) -> Signal | None:
             kept.append(result[2])
             advance(1)
     variance = np.maximum(energy.mean - np.mean(gain.mean**2 * scene.power, axis=0), 0)
-
-    def draws(count: int, seed: int) -> Float[np.ndarray, "count time"]:
-        generator = np.random.default_rng(seed)
-        signals = []
-        programs = [prepared(part, {})[0] for part in parts]
-        for _ in range(count):
-            gains, spreads = _Blend(scene.size), _Blend(scene.size)
-            for index, part in enumerate(parts):
-                position = kept[CHAINS * index + generator.integers(CHAINS)][generator.integers(_KEPT)]
-                with jax.enable_x64(False):
-                    one_gain, noise, _ = jax.device_get(_read(programs[index], position))
-                gains.add(part, one_gain)
-                spreads.add(part, one_gain * noise)
-            signals.append(framewise.filtered_draw(frames, gains.mean, spreads.mean, generator))
-        return np.stack(signals)
-
     sd = np.sqrt(framewise.sample_variance(frames, variance))
+    draws = partial(_draws, program, frames, parts, kept)
     return Signal(framewise.filtered(frames, gain.mean), sd, whole.rate, draws)
+
+
+def _draws(
+    program: Callable[[slice], Program],
+    frames: Frames,
+    parts: list[slice],
+    kept: list[Any],
+    count: int,
+    seed: int,
+) -> Float[np.ndarray, "count time"]:
+    generator, signals = np.random.default_rng(seed), []
+    programs = list(map(program, parts))
+    evaluators = [_flattened(one, programs[0], {})[0] for one in programs]
+    for _ in range(count):
+        gains, spreads = _Blend(frames.transform.values.shape), _Blend(frames.transform.values.shape)
+        for index, part in enumerate(parts):
+            position = kept[CHAINS * index + generator.integers(CHAINS)][generator.integers(_KEPT)]
+            with jax.enable_x64(False):
+                gain, noise, _ = jax.device_get(_read(evaluators[index], position))
+            gains.add(part, gain)
+            spreads.add(part, gain * noise)
+        signals.append(framewise.filtered_draw(frames, gains.mean, spreads.mean, generator))
+    return np.stack(signals)
+
+
+def _flattened(program: Program, first: Program, start: Values) -> tuple[Any, Float[np.ndarray, "size"]]:
+    """All pieces have the sites of the first."""
+    sites = first.sites
+    with jax.enable_x64(False):
+        return langevin.flattened(program, sites, start, _wiener)
+
+
+def _piece(whole: Program, frames: Frames, size: int, inputs: Values, part: slice) -> Program:
+    hop = frames.transform.hop
+    piece = Clip(whole.data.samples[max(0, part.start - 1) * hop : part.stop * hop], whole.rate)
+    return Program(whole.model, Analysed.of(piece, _cut(frames, part, size)), inputs)
 
 
 def _cut(frames: Frames, part: slice, size: int) -> Frames:

@@ -24,20 +24,22 @@ def signals(programs: list[Program], seed: int) -> Iterator[Signal]:
     """Each program's missing samples, noise included. The programs must be standard, and have the same sites."""
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(seed), len(programs))
-        jobs = [
-            (*langevin.flattened(one, programs[0].sites, {}, lambda *site: site), key)
-            for one, key in zip(programs, keys, strict=True)
-        ]
+        jobs = [(*_flattened(one, programs[0]), key) for one, key in zip(programs, keys, strict=True)]
         ready = [_fill.lower(*job).compile() for job in jobs]
     results = thread_map(lambda at: ready[at](*jobs[at]), range(len(jobs)))
-    for job, (mean, variance, positions) in zip(jobs, results, strict=True):
-        yield Signal(mean, np.sqrt(variance), programs[0].rate, partial(_draws, job[0], positions))
+    for one, (mean, variance, positions) in zip(programs, results, strict=True):
+        yield Signal(mean, np.sqrt(variance), one.rate, partial(_draws, one, programs[0], positions))
+
+
+def _flattened(program: Program, first: Program) -> tuple[Any, Float[np.ndarray, "size"]]:
+    return langevin.flattened(program, first.sites, {}, lambda *site: site)
 
 
 def _draws(
-    evaluate: Any, positions: Float[np.ndarray, "draws size"], count: int, seed: int
+    program: Program, first: Program, positions: Float[np.ndarray, "draws size"], count: int, seed: int
 ) -> Float[np.ndarray, "count time"]:
     with jax.enable_x64(True):
+        evaluate = _flattened(program, first)[0]
         picks = zip(
             np.random.default_rng(seed).choice(positions, count),
             jax.random.split(jax.random.key(seed), count),

@@ -43,3 +43,22 @@ def test_verdicts(lead, verdict):
         for method in ("GTF", "GTF, unadapted", "GTF-tNMF", "GTF-tNMF, unadapted")
     ]
     assert claims.judge("inpainting", pd.DataFrame(rows)).verdict[0] == verdict
+
+
+@pytest.mark.parametrize("kind", [np.int16, np.int32, np.uint8])
+def test_integer_arrays_are_scaled_by_their_type(kind):
+    clean, full = np.tile([0.625, -0.625], 50), 2 ** (8 * np.dtype(kind).itemsize - 1)
+    truth, guess = (((one + (kind == np.uint8)) * full).astype(kind) for one in (clean, 0.9 * clean))
+    assert snr(truth, guess) == snr(clean, guess) == pytest.approx(20)
+
+
+def test_pesq_of_minutes_is_scored_in_pieces():
+    clean, noisy = (Clip(np.pad(np.tile(one.samples, 50), (0, 400_000)), 16000) for one in (SPEECH, NOISY))
+    assert clean.duration > 175
+    assert pesq(clean, noisy) == pytest.approx(pesq(SPEECH, NOISY), abs=0.1)
+
+
+@pytest.mark.parametrize(("seconds", "silence"), [(0.01, 0), (0.3, 0), (0.2, 16000)])
+def test_stoi_of_too_little_sound_is_nan(seconds, silence):
+    clip = Clip(np.pad(SPEECH.cut(0.5, 0.5 + seconds).samples, silence), 16000)
+    assert np.isnan(stoi(clip, clip))
