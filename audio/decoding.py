@@ -22,6 +22,16 @@ _SIZES = re.compile(r"(?m)^\s*(?:data|riff|Riff size) : (\d+) \(should be (\d+)\
 _TAG = re.compile(rb"\0?(ID3|TAG|APETAGEX|[\w ]{4}.{3}\0)", re.DOTALL)
 
 
+class _Bounded(io.BytesIO):
+    """A damaged header can send libsndfile before the start, and an error in its callback prints a traceback."""
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        try:
+            return super().seek(offset, whence)
+        except (ValueError, OverflowError):
+            return self.tell()
+
+
 def decode(content: bytes, track: int | None, notes: list[str]) -> Part:
     """What the user should know of the reading is added to `notes`."""
     if not content:
@@ -56,7 +66,7 @@ def _one(content: bytes, track: int | None, notes: list[str]) -> list[Part]:
 
 def _with_libsndfile(content: bytes, header: Header) -> Part | None:
     try:
-        with soundfile.SoundFile(io.BytesIO(content)) as sound:
+        with soundfile.SoundFile(_Bounded(content)) as sound:
             _check_sizes(sound.extra_info)
             if not 0 < sound.frames < 2**40 or header.codec.startswith(
                 "mp"
@@ -109,6 +119,5 @@ def _joined_waves(content: bytes) -> list[bytes]:
 
 def _after_wave(content: bytes) -> bytes:
     """What follows the end that a WAV file's header states."""
-    if content[:4] + content[8:12] != b"RIFFWAVE":
-        return b""
-    return content[8 + int.from_bytes(content[4:8], "little") :]
+    size = {b"RIFFWAVE": content[4:8], b"RF64WAVE": content[20:28]}.get(content[:4] + content[8:12])
+    return b"" if size is None else content[8 + int.from_bytes(size, "little") :]

@@ -187,7 +187,7 @@ def _track(container: Any, number: int | None) -> Any:
 
 
 def _marked(stream: Any, bit: int) -> bool:
-    return bool(getattr(stream.disposition, "value", stream.disposition) & bit)
+    return bool(stream.disposition & bit)
 
 
 def _pictures(container: Any) -> list[Any]:

@@ -46,7 +46,8 @@ def written(container, codec, *tracks, rate=48000, layout=None, tags=None, optio
 def seconds(content):
     """All that FFmpeg decodes, passing over what it cannot, as its own command does."""
     total = 0.0
-    with av.open(io.BytesIO(content)) as container:
+    lenient = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
+    with av.open(io.BytesIO(content), **lenient) as container:
         for packet in container.demux(audio=0):
             try:
                 total += sum(frame.samples / frame.rate for frame in packet.decode())
