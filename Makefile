@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := audio models inference tasks evaluation cli
 
-.PHONY: demo test tour lowest browser docs lint notebooks refresh-notebooks bench
+.PHONY: demo test tour versions lowest browser docs lint notebooks refresh-notebooks bench
 
 demo: $(VENV)/.base
 	$(BIN)/audiobayes demo
@@ -13,6 +13,12 @@ test: $(VENV)/.dev
 
 tour: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -m tour
+
+# The tests that lean most on ArviZ, xarray and PyAV, whose versions differ between Pythons.
+versions: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m "not tour" tests/audio tests/inference/results \
+		tests/inference/test_own_functions.py tests/evaluation/comparison/test_comparison.py \
+		tests/evaluation/checks/test_chains.py tests/evaluation/test_reporting.py
 
 # The quick tests under the oldest version of each dependency that pyproject.toml allows.
 lowest:

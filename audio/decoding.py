@@ -18,7 +18,6 @@ from .ffmpeg import REMEDY, Header, Part
 
 _PLAIN = ("wav", "w64", "aiff", "caf", "au", "nistsphere", "ogg", "")  # the last is unknown to FFmpeg
 _BEGINS, _ENDS = 0x2, 0x4  # flags of an Ogg page
-_SIZES = re.compile(r"(?m)^\s*(?:data|riff|Riff size) : (\d+) \(should be (\d+)\)")  # in libsndfile's log
 _TAG = re.compile(rb"\0?(ID3|TAG|APETAGEX|[\w ]{4}.{3}\0)", re.DOTALL)
 
 
@@ -88,7 +87,10 @@ def _with_libsndfile(content: bytes, header: Header) -> Part | None:
 
 def _check_sizes(log: str) -> None:
     """libsndfile reads what there is of a WAV file that was cut, and tells only its log."""
-    for stated, found in (map(int, sizes) for sizes in _SIZES.findall(log)):
+    # Long tags can fill the log before it comes to the samples. The whole file's size must then do.
+    chunks = "data|riff|Riff size" + ("" if re.search(r"(?m)^data :", log) else "|RIFF")
+    sizes = re.findall(rf"(?m)^\s*(?:{chunks}) : (\d+) \(should be (\d+)\)", log)
+    for stated, found in (map(int, pair) for pair in sizes):
         if found + 8 < stated and not ffmpeg.is_open_ended(stated):
             raise InputError(
                 f"The file is cut short (truncated): it holds {found} of the {stated} bytes that it states. {REMEDY}"

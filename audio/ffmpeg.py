@@ -21,6 +21,7 @@ _CONTAINERS = (
 # These may be cut and joined anywhere, so a few bytes that are no frame are no sign of damage.
 _STREAMS = ("mp3", "aac", "ac3", "eac3", "dts", "loas", "mpeg", "mpegts")
 _FRAMED = ("avi", "flv", "mov,mp4,m4a,3gp,3g2,mj2")  # each packet's size is stated, so a short one was cut
+_EXACT = ("flac", "wv", "tta", "tak", "ape")  # these state their length to the sample
 _DEFAULT, _COVER = 0x1, 0x400  # bits of a stream's disposition
 _IN_STEP_SECONDS = 0.05
 REMEDY = "Copy or export it again."
@@ -105,14 +106,14 @@ def decode(content: bytes, stated: float, track: int | None, notes: list[str], *
         if not parts:
             raise InputError(f"The file holds no samples, or is truncated or damaged. {REMEDY}")
         seconds = sum(part.samples.shape[1] / part.rate for part in parts)
-        slack = 1e-4 if kind == "flac" else 0.05 + 2 * max(frame.samples / frame.rate for frame in frames)
+        slack = 1e-4 if kind in _EXACT else 0.05 + 2 * max(frame.samples / frame.rate for frame in frames)
         if "mp4" in kind and stream.duration:  # its index may follow the sound, where a pipe cannot reach it
             length = round(stream.duration * stream.time_base * parts[0].rate)
             check_length(seconds, length / parts[0].rate, slack)
             if len(parts) == 1 and parts[0].samples.shape[1] - length < slack * parts[0].rate:
                 parts = [Part(parts[0].samples[:, :length], parts[0].rate)]  # the last frame was padded
         else:
-            check_length(seconds, stated, slack + (kind != "flac") * max(0.0, reach.seconds - seconds))
+            check_length(seconds, stated, slack + (kind not in _EXACT) * max(0.0, reach.seconds - seconds))
         if faults:
             at = f"{sum(frame.samples / frame.rate for frame in frames[: faults[0]]):.2f} s"
             if kind not in _STREAMS or len(faults) > 2 + len(frames) / 4:
@@ -177,12 +178,13 @@ def _opened(source: Any, **options: str) -> Iterator[Any]:
 def _track(container: Any, number: int | None) -> Any:
     """The one with this number, counted from 1, or else the one that a player would choose."""
     if not (tracks := container.streams.audio):
-        raise InputError("The file has no audio track. Give an audio file.")
+        doubt = "" if container.streams.video else ", or is truncated"
+        raise InputError(f"The file has no audio track{doubt}. Give an audio file.")
     if number is not None and number > len(tracks):
         raise InputError(f"The file has {len(tracks)} audio track(s), and no track {number}.")
     chosen = tracks[number - 1] if number else max(tracks, key=lambda one: _marked(one, _DEFAULT))
     if chosen.codec_context is None:
-        raise InputError("FFmpeg has no decoder for its audio. Export it as WAV or FLAC.")
+        raise InputError("Its codec is unknown, or the file is truncated. Export it as WAV or FLAC.")
     return chosen
 
 

@@ -30,7 +30,7 @@ from audiobayes.models.features.harmonic_bands import Notes, measure_notes, spec
 from audiobayes.tasks.instrument_training import read_notes, trimmed
 
 PAN = (15.0, 45.0, 75.0)
-_DRAWS = {"is-tnmf, shipped dictionary@langevin": 3000, "is-tnmf, shipped dictionary@nuts": 600}
+_DRAWS = {"is-tnmf, shipped dictionary@langevin": 2000}
 """Where the default would leave most of two minutes unused, and mixing needs them."""
 _IDENTIFIED = ["log_likelihood", "total_variance", "signal"]
 
@@ -61,8 +61,8 @@ def cases(folder: Path | None, seed: int) -> dict[str, Case]:
         "is-tnmf": Case(ISTNMF(), one, general),
         "is-tnmf, shipped dictionary": Case(ISTNMF(dictionary=Dictionary.speech()), one, general),
         "gtf-tnmf": Case(GTFTNMF(), one, general),
-        "local-gtf, 50 ms": Case(LocalGTF(), gapped, general),
-        "local-gaussian, known pan": Case(LocalGaussian(pan=PAN), panned, ("gibbs", *general)),
+        "local-gtf, 50 ms": Case(LocalGTF(), gapped, ("langevin",)),
+        "local-gaussian, known pan": Case(LocalGaussian(pan=PAN), panned, ("gibbs", "langevin")),
         "local-gaussian, independent": Case(
             LocalGaussian(pan=PAN, variances="independent"), panned, ("gibbs",)
         ),

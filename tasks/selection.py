@@ -22,7 +22,7 @@ def grow(
 
     Steps in time follow the shift, which is in bins. Bins nearer to `others` are left out.
     """
-    index: np.ndarray = np.arange(level.size).reshape(level.shape)
+    index: np.ndarray = np.arange(level.size, dtype=np.int32).reshape(level.shape)  # as SciPy 1.14 needs
     bins, frames = np.mgrid[: level.shape[0], : level.shape[1]]
     before = np.clip(np.round(bins - shift).astype(int), 0, len(level) - 1)[:, 1:], frames[:, :-1]
     depth = _A_VALLEY_DB * np.maximum(-harmonics, 0)

@@ -75,7 +75,7 @@ def any_file(container, codec, samples, rate=48000, tags=None):
 @given(
     seconds=st.floats(1.0, 2.5),
     channels=st.integers(1, 2),
-    comment=st.sampled_from(["", "Info: Xing à Köln", "x" * 20_000]),
+    comment=st.sampled_from(["", "Info: Xing à Köln", "x" * 2000, "x" * 20_000]),
     kept=st.floats(0.05, 0.99),
 )
 def test_any_file_has_ffmpegs_length_or_a_named_fault(
