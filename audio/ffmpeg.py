@@ -103,6 +103,7 @@ def decode(content: bytes, stated: float, track: int | None, notes: list[str], *
         runs = [list(run) for _, run in groupby(frames, lambda one: (one.rate, len(one.layout.channels)))]
         # A tag between joined streams can hold bytes that pass for a frame of another rate.
         parts = [_part(run) for run in runs if len(run) > 2 or len(runs) == 1]
+        notes += ["A frame or two of another format were passed over."] * (len(parts) < len(runs))
         if not parts:
             raise InputError(f"The file holds no samples, or is truncated or damaged. {REMEDY}")
         seconds = sum(part.samples.shape[1] / part.rate for part in parts)

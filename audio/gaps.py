@@ -24,22 +24,8 @@ _NAMES = {
     "weak end": "to out until",
 }
 _ROLES = {word: role for role, words in _NAMES.items() for word in words.split()}
-_FILLER = {
-    "time",
-    "times",
-    "t",
-    "in",
-    "gap",
-    "region",
-    "segment",
-    "event",
-    "h",
-    "hh",
-    "mm",
-    "ss",
-    "fff",
-    "mmm",
-}
+_FILLER = {"time", "times", "t", "in", "gap", "region", "segment", "event"}
+_CLOCK_WORDS = {"h", "hh", "m", "mm", "ss", "ms", "msec", "fff", "mmm"}  # as in "Begin (hh:mm:ss.ms)"
 _UNITS = dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0) | dict.fromkeys(
     ["ms", "msec", "millis", "milliseconds"], 1e3
 )
@@ -126,7 +112,13 @@ def _divided(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     """What comes before the first row with two times, and the rest."""
     # Audacity puts a label's frequency range on a row of its own, after a backslash.
     rows = [row for row in rows if any(row.cells) and not row.cells[0].startswith("\\")]
-    first = next((at for at, row in enumerate(rows) if _timed(row)[1:] and not _is_comment(row)), len(rows))
+    first, headed = 0, False
+    for row in rows:
+        # A title may hold numbers too, but seldom side by side.
+        spacing = [after - before for before, after in pairwise(_timed(row))]
+        if (1 in spacing or (headed and spacing)) and not _is_comment(row):
+            break
+        first, headed = first + 1, headed or _named(row) is not None
     headers = [row.cells for row in rows[:first]]
     return rows[:first], [row for row in rows[first:] if not _is_comment(row) and row.cells not in headers]
 
@@ -142,10 +134,11 @@ def _is_comment(row: Row) -> bool:
 def _merit(table: tuple[list[Row], list[Row]]) -> tuple[bool, int, int]:
     """Separators may occur in labels too. The right one gives a header that makes sense, or leading times."""
     top, rows = table
+    leading = sum(_timed(row)[:2] == [0, 1] for row in rows)
     return (
         any(map(_named, top)) and all(len(row.cells) > 1 for row in rows or top[-1:]),
-        sum(_timed(row)[:2] == [0, 1] for row in rows),
-        sum(len(_timed(row)) > 1 for row in rows),
+        leading,
+        0 if leading else sum(len(_timed(row)) > 1 for row in rows),
     )
 
 
@@ -160,7 +153,8 @@ def _named(row: Row) -> _Columns | None:
     found: dict[str, list[_Column]] = {}
     for at, name in enumerate(names):
         words = _words(name)
-        units = [_UNITS[word] for word in words if word in _UNITS and "ss" not in words]
+        words = [word for word in words if word not in _CLOCK_WORDS] if "ss" in words else words
+        units = [_UNITS[word] for word in words if word in _UNITS]
         rest = [word for word in words if word not in _UNITS]
         rest = [word for word in rest if word not in _FILLER] or rest[:1]
         if len(rest) == 1 and rest[0] in _ROLES:
@@ -180,8 +174,11 @@ def _check_title(row: Row, below: Row | None) -> None:
     if len(names) > 1 and re.fullmatch(r"[+-]?[\d.,:]+\w*", names[0]):
         raise _unreadable(row)
     # A spreadsheet pads a title with empty cells, and a sentence may have as many words as a row has cells.
-    above = below is not None and any(row.cells[1:])
-    alike = above and (len(row.cells) == len(below.cells) or not _is_prose(row))  # type: ignore[union-attr]
+    alike = (
+        any(row.cells[1:])
+        and below is not None
+        and (len(row.cells) == len(below.cells) or not _is_prose(row))
+    )
     remark = row.text.startswith("# ") and _is_prose(row) and not hints
     other = hints - {"start", "end"} or _OTHER_UNITS.intersection(_words(row.text))
     if (alike and not remark) or (len(hints) > 1 and other):
@@ -204,9 +201,11 @@ def _unnamed(rows: list[Row]) -> _Columns:
     """With no header, a start and an end come side by side. A third number leaves that in doubt, unless it fits."""
     first = _timed(rows[0])[0]
     plain = _Columns(_Column(first), _Column(first + 1))
-    if not all({first, first + 1, first + 2} <= set(_timed(row)) for row in rows):
+    triples = [
+        row.cells[first : first + 3] for row in rows if {first, first + 1, first + 2} <= set(_timed(row))
+    ]
+    if not triples:
         return plain
-    triples = [row.cells[first : first + 3] for row in rows]
     times = [[_time(cell) or 0.0 for cell in triple] for triple in triples]
     one, two, three = (
         {len(re.sub(r"^[^.,]*", "", cell)) for cell in cells} for cells in zip(*triples, strict=True)

@@ -93,7 +93,7 @@ def train_speech(
 
 def _standard(clip: Clip) -> Float[np.ndarray, "time"]:
     samples = resample(clip.mono(), RATE).samples
-    if not clip.mask.all() or not np.ptp(clip.mono().samples):
+    if not clip.mask.all() or not (np.ptp(clip.mono().samples) and np.ptp(samples)):
         raise InputError(
             f"{clip.name or repr(clip)} is silent or has gaps. Leave it out of the training set."
         )
