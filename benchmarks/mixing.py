@@ -30,7 +30,7 @@ from audiobayes.models.features.harmonic_bands import Notes, measure_notes, spec
 from audiobayes.tasks.instrument_training import read_notes, trimmed
 
 PAN = (15.0, 45.0, 75.0)
-_DRAWS = {"is-tnmf, shipped dictionary@langevin": 2000}
+_DRAWS = {"is-tnmf, shipped dictionary@langevin": 2000, "local-gaussian, independent@gibbs": 3000}
 """Where the default would leave most of two minutes unused, and mixing needs them."""
 _IDENTIFIED = ["log_likelihood", "total_variance", "signal"]
 
@@ -65,6 +65,9 @@ def cases(folder: Path | None, seed: int) -> dict[str, Case]:
         "local-gaussian, known pan": Case(LocalGaussian(pan=PAN), panned, ("gibbs", "langevin")),
         "local-gaussian, independent": Case(
             LocalGaussian(pan=PAN, variances="independent"), panned, ("gibbs",)
+        ),
+        "local-gaussian, neighbours": Case(
+            LocalGaussian(pan=PAN, variances="neighbours"), panned, ("gibbs",)
         ),
         "binaural": Case(BinauralMixture(2), ears, ("gibbs", *general)),
     } | timbre
