@@ -71,6 +71,7 @@ def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
     banks, bank_table = contest(BANKS, noisy)
     family, family_table = contest(FAMILY, hide_blocks(noisy, fraction=0.1, seed=seed), noise_sd=noise_sd)
     counts, count_table = contest(COUNTS, hide_blocks(_mixture(), seed=seed))
+    count_table.attrs["subject"] = "How many voices are in a stereo mixture of three? A comparison"
     best = count_table.index[0]
     say("Denoising, and filling dropouts")
     holed = clean.with_gaps(GAPS)

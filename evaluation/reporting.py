@@ -86,7 +86,14 @@ def _comparison(table: pd.DataFrame) -> dict[str, Any]:
     plots.plot_comparison(table, ax=figure.subplots())
     rows = table.astype(object).where(table.notna(), None).reset_index().to_dict("records")
     score = "hidden blocks" if table.attrs.get("score") == "blocks" else "leaving one sample out"
-    return {"score": score, "verdict": verdict(table), "rows": rows, "figure": plots.data_url(figure)}
+    subject = table.attrs.get("subject", "Comparison")
+    return {
+        "subject": subject,
+        "score": score,
+        "verdict": verdict(table),
+        "rows": rows,
+        "figure": plots.data_url(figure),
+    }
 
 
 def _section(name: str, posterior: Posterior, clean: Clip | None) -> dict[str, Any]:
