@@ -67,9 +67,8 @@ def _with_libsndfile(content: bytes, header: Header) -> Part | None:
     try:
         with soundfile.SoundFile(_Bounded(content)) as sound:
             _check_sizes(sound.extra_info)
-            if not 0 < sound.frames < 2**40 or header.codec.startswith(
-                "mp"
-            ):  # it would stop at a guessed length
+            # In MPEG audio it would stop at a guessed length.
+            if not 0 < sound.frames < 2**40 or header.codec.startswith("mp"):
                 return None
             samples, rate = sound.read(sound.frames, "float64", always_2d=True).T, sound.samplerate
             lost = sound.frames - samples.shape[1]

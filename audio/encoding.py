@@ -108,7 +108,7 @@ def _id3(tags: dict[str, str]) -> bytes:
 def _with_libsndfile(
     buffer: io.BytesIO, samples: Samples, rate: int, form: Format, tags: dict[str, str]
 ) -> None:
-    order = VORBIS_ORDER.get(len(samples) * (form.container == "OGG"), slice(None))
+    order = VORBIS_ORDER.get(len(samples), slice(None)) if form.container == "OGG" else slice(None)
     try:
         with soundfile.SoundFile(buffer, "w", rate, len(samples), form.codec, format=form.container) as sound:
             for name, text in tags.items():

@@ -21,6 +21,7 @@ _SOUND = (
     "spx tak tta w64 wave weba wma wv"
 )
 _VIDEO = "3g2 3gp 3gpp asf avi dv flv m2ts m4v mkv mov mp4 mpeg mpg mts mxf ogv ra rm ts vob webm wmv wtv"
+_MOST_NAMED = 20
 _READABLE = {*WRITABLE, *(f".{suffix}" for suffix in f"{_SOUND} {_VIDEO}".split())}
 
 
@@ -65,9 +66,8 @@ def header(path: PathLike) -> tuple[float, int]:
         return 0.0, 0
     with _opened(path) as source:
         found = ffmpeg.header(source)
-    if found.container == "wav" and found.codec.startswith(
-        "pcm"
-    ):  # FFmpeg gives it a length only by its size
+    # FFmpeg gives such a file a length only by its size.
+    if found.container == "wav" and found.codec.startswith("pcm"):
         with suppress(soundfile.LibsndfileError), _opened(path) as source:
             return soundfile.info(source).duration, found.rate
     return found.seconds, found.rate
@@ -136,13 +136,10 @@ def audio_files(folder: Path) -> list[Path]:
     """The first list of `listing`, with a warning that names the second."""
     found, others = listing(folder)
     if others:
-        warnings.warn(left_out(others), stacklevel=2)
+        named = ", ".join(map(str, others[:_MOST_NAMED]))
+        more = f", and {len(others) - _MOST_NAMED} more" if len(others) > _MOST_NAMED else ""
+        warnings.warn(f"Left out, as hidden or not named like audio: {named}{more}.", stacklevel=2)
     return found
-
-
-def left_out(paths: list[Path], most: int = 20) -> str:
-    more = f", and {len(paths) - most} more" * (len(paths) > most)
-    return f"Left out, as hidden or not named like audio: {', '.join(map(str, paths[:most]))}{more}."
 
 
 @contextmanager

@@ -199,7 +199,7 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
     basis = result.basis or values
     first = {name: in_double_precision(basis[name][0, 0]) for name in program.names("latent")}
     program = program.watched(_witness(program, first, chained))
-    notes += masks.warnings(program, basis)
+    notes += masks.warnings(program, first)
     clean = signal.infer(program, basis)
     if clean is not None and not (np.isfinite(clean.mean).all() and np.isfinite(clean.sd).all()):
         notes += ("The smoother lost precision, and the signal is not finite. Allow the model more noise.",)
@@ -211,7 +211,7 @@ def _posterior(program: Program, result: Result, label: str, method: str, seed: 
         method=method,
         seed=seed,
         kind=result.kind,
-        observed=program.observed({name: basis[name][0, 0] for name in program.names("latent")}),
+        observed=program.observed(first),
         signal=clean,
         seconds=0.0,
         objective=result.objective,

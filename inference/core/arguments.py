@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jax import Array
-from numpyro import handlers
 
 from ...audio import Clip, InputError
 from ...models.parts.base import Model
 from .compiling import compiled
-from .program import Program, Values, feasible
+from .program import Program, Values
 
 
 def owned(value: Any) -> Any:
@@ -60,11 +59,8 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _first_run(program: Program) -> dict[str, Any]:
-    seeded = handlers.substitute(handlers.seed(program, 0), substitute_fn=feasible)
-    return {
-        name: site for name, site in handlers.trace(seeded).get_trace().items() if site["type"] == "sample"
-    }
+def _sample_sites(program: Program) -> dict[str, Any]:
+    return {name: site for name, site in program.first_trace().items() if site["type"] == "sample"}
 
 
 def _shape_warnings(program: Program) -> tuple[str, ...]:
@@ -72,7 +68,7 @@ def _shape_warnings(program: Program) -> tuple[str, ...]:
     notes = []
 
     def run() -> None:
-        for name, site in _first_run(program).items():
+        for name, site in _sample_sites(program).items():
             if not site["is_observed"] or site["infer"].get("is_auxiliary"):
                 continue
             if isinstance(value := site["value"], list | tuple | pd.Series | xr.DataArray):
@@ -90,9 +86,8 @@ def _shape_warnings(program: Program) -> tuple[str, ...]:
             notes.append(f"{text} If that is not meant, give both one shape.")
 
     with jax.enable_x64(True), warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Out-of-support"
-        )  # the fit itself will say so, unless it is refused
+        # The fit itself will say so, unless it is refused.
+        warnings.filterwarnings("ignore", "Out-of-support")
         jax.eval_shape(run)
     return tuple(notes)
 
@@ -101,7 +96,7 @@ def _check_finite(program: Program) -> None:
     """A NaN is a fault only if it reaches the density, since a program may mask it or impute it."""
 
     def run() -> tuple[Values, Array]:
-        sites = _first_run(program)
+        sites = _sample_sites(program)
         latent = {name: site["value"] for name, site in sites.items() if not site["is_observed"]}
         free = {name: one for name, one in latent.items() if jnp.issubdtype(jnp.result_type(one), float)}
         density, slope = jax.value_and_grad(lambda at: 1.0 * program.log_density(latent | at))(free)

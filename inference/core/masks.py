@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...audio import Clip
-from .averaging import in_double_precision
 from .program import Program, Values
 
 IGNORED = (
@@ -15,14 +14,13 @@ IGNORED = (
 )
 
 
-def warnings(program: Program, values: Values) -> tuple[str, ...]:
+def warnings(program: Program, at: Values) -> tuple[str, ...]:
     """The likelihood must change if the gaps are declared observed, and must not if what they hold is changed."""
     if not isinstance(program.data, Clip) or program.data.mask.all() or program.from_the_zoo:
         return ()
     (clip,), altered = program.arguments, copy(program.arguments[0])
     # Set by hand, since a Clip would zero them again
     altered.__dict__["samples"] = np.where(clip.mask, clip.samples, np.ptp(clip.samples))
-    at = {name: in_double_precision(values[name][0, 0]) for name in program.names("latent")}
 
     def likelihood(data: Clip) -> float:
         sites = [site for site in replace(program, data=data).trace(at).values() if site.get("is_observed")]

@@ -89,14 +89,18 @@ class Program:
         """Run the program with its latent sites set to `values`."""
         return handlers.trace(handlers.substitute(self, data=dict(values))).get_trace()
 
+    def first_trace(self) -> dict[str, Any]:
+        """Run the program with any values that its latent sites can take."""
+        seeded = handlers.substitute(handlers.seed(self, 0), substitute_fn=_feasible)
+        return handlers.trace(seeded).get_trace()
+
     @cached_property
     def sites(self) -> dict[str, "Site"]:
         """Every sample and deterministic site. Finding them computes and compiles almost nothing."""
         found: dict[str, Site] = {}
 
         def run() -> None:
-            seeded = handlers.substitute(handlers.seed(self, 0), substitute_fn=feasible)
-            for name, site in handlers.trace(seeded).get_trace().items():
+            for name, site in self.first_trace().items():
                 if site["type"] == "param":
                     raise InputError(f"{name!r} is a numpyro.param. Give it a prior with numpyro.sample.")
                 if site["type"] in ("sample", "deterministic"):
@@ -242,7 +246,7 @@ def unwrapped(distribution: Any) -> Any:
     return distribution
 
 
-def feasible(site: dict[str, Any]) -> Any:
+def _feasible(site: dict[str, Any]) -> Any:
     """A value for each continuous latent site, even one whose prior is improper."""
     return init_to_feasible(site) if site["type"] == "sample" else None
 
