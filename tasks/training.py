@@ -19,6 +19,7 @@ from ..inference.kernels.nmf.stochastic_em import Piece, single
 from ..inference.methods.choice import refusal
 from ..models import GTFTNMF, ISTNMF, Dictionary
 from ..models.features.frames import Frames, framed
+from ..models.features.noise_spectrum import quiet_spectrum
 from ..models.parts import priors
 from ..models.parts.activations import squared_exponential
 from ..models.parts.nmf import NMFModel, TemporalModel
@@ -27,9 +28,11 @@ from .fits import checked_clip
 RATE = 16000
 _OVERLAP = 3
 _SEGMENT = 128  # frames
-_MOST_SEGMENTS = 600
+_MOST_SEGMENTS, _MOST_VARIED_SEGMENTS = 1500, 600
+_AMPLE_SECONDS = 600  # this much sound has variety enough of its own
 _SPEEDS = (0.86, 0.93, 1.0, 1.07, 1.15)
-_FLOOR_DB = -27.0  # detail further below the signal is lost in any noise worth removing
+_FLOOR_DB = -30.0  # detail further below the signal is lost in any noise worth removing
+_LOUDEST_BACKGROUND = 10  # times the floor
 _LONGEST_JOINT_SECONDS = 120
 _SOURCE = "{!r} trained by {} on {:.0f} s with seed {}"
 
@@ -49,9 +52,9 @@ def train_speech(
 
     Args:
         model: `ISNMF`, `ISTNMF` or `GTFTNMF`, with no dictionary. The default is `ISTNMF(128)`.
-        method: For `ISTNMF` the default is "em", which also learns how the activations move together,
-            from copies of the clips at several speeds and tone colours. A method of `fit` gives the
-            paper's independent activations instead.
+        method: For `ISTNMF` the default is "em", which also learns how the activations move together.
+            With under ten minutes of sound, it adds copies at other speeds and tone colours. A method of
+            `fit` gives the paper's independent activations instead.
         steps: Rounds of EM (40), or the optimiser's steps.
     """
     model, seed = ISTNMF(128) if model is None else model, seed_number(seed)
@@ -103,16 +106,8 @@ def _standard(clip: Clip) -> Float[np.ndarray, "time"]:
 def _by_em(
     sounds: list[np.ndarray], components: int, rounds: int, seed: int, progress: bool | None
 ) -> Dictionary:
-    generator, joined = np.random.default_rng(seed), np.concatenate(sounds)
-    frames = Frames(*framed(Clip(joined[:RATE], RATE), 0.0, _OVERLAP), 0.0, 1.0)
-    span = (_SEGMENT - _OVERLAP + 1) * frames.transform.hop
-    places = [
-        (speed, start)
-        for speed in _SPEEDS
-        for start in range(0, len(joined) - RATE // 2, round(span * speed))
-    ]
-    chosen = [places[index] for index in generator.permutation(len(places))[:_MOST_SEGMENTS]]
-    pieces = jax.tree.map(lambda *parts: np.stack(parts), *_segments(joined, chosen, span, generator))
+    pieces = jax.tree.map(lambda *parts: np.stack(parts), *_segments(sounds, np.random.default_rng(seed)))
+    frames = _frames(np.concatenate(sounds)[:RATE])
     layer, density = stochastic_em.train(pieces, components, frames.frame_rate, rounds, seed, progress)
     hz = frames.transform.frequencies
     return Dictionary(
@@ -120,27 +115,43 @@ def _by_em(
     )
 
 
-def _segments(
-    joined: Float[np.ndarray, "time"],
-    places: list[tuple[float, int]],
-    span: int,
-    generator: np.random.Generator,
-) -> Iterator[Piece]:
-    """Speed and tone colour are varied, so that a few voices stand for many."""
-    floor = 10 ** (_FLOOR_DB / 10)
-    for speed, start in places:
+def _frames(samples: Float[np.ndarray, "time"]) -> Frames:
+    return Frames(*framed(Clip(samples, RATE), 0.0, _OVERLAP), 0.0, 1.0)
+
+
+def _segments(sounds: list[np.ndarray], generator: np.random.Generator) -> Iterator[Piece]:
+    """If there is little sound, speed and tone colour are varied, so that a few voices stand for many."""
+    joined, ends = np.concatenate(sounds), np.cumsum(list(map(len, sounds)))
+    varied, (floor, backgrounds) = len(joined) < _AMPLE_SECONDS * RATE, _floors(sounds)
+    span = (_SEGMENT - _OVERLAP + 1) * _frames(joined[:RATE]).transform.hop
+    places = [
+        (speed, start)
+        for speed in (_SPEEDS if varied else (1.0,))
+        for start in range(0, len(joined) - RATE // 2, round(span * speed))
+    ]
+    for index in generator.permutation(len(places))[: _MOST_VARIED_SEGMENTS if varied else _MOST_SEGMENTS]:
+        speed, start = places[index]
         part = resample(Clip(joined[start : start + round(span * speed) + 1], round(RATE * speed)), RATE)
-        frames = Frames(*framed(Clip(part.samples[:span], RATE), 0.0, _OVERLAP), 0.0, 1.0)
+        frames = _frames(part.samples[:span])
         power, place = frames.power, np.linspace(0, 1, len(frames.power)) ** 0.5
-        coloured = (
-            power
-            * np.exp(generator.normal(0, 0.35, 4) @ np.cos(np.pi * np.outer([1, 2, 3, 4], place)))[:, None]
-        )
+        colour = np.exp(varied * generator.normal(0, 0.35, 4) @ np.cos(np.pi * np.outer([1, 2, 3, 4], place)))
+        colour = colour * power.mean() / (colour[:, None] * power).mean()
+        noise = floor + colour * backgrounds[np.searchsorted(ends, start + span // 4, "right")]
         padding = (0, _SEGMENT - power.shape[1])
-        power = np.pad(coloured * power.mean() / coloured.mean(), ((0, 0), padding)) + floor
-        yield single(
-            Piece(power, np.pad(frames.weight * frames.observed, padding), np.full((len(power), 1), floor))
-        )
+        power = np.pad(colour[:, None] * power, ((0, 0), padding)) + floor[:, None]
+        yield single(Piece(power, np.pad(frames.weight * frames.observed, padding), noise[:, None]))
+
+
+def _floors(
+    sounds: list[np.ndarray],
+) -> tuple[Float[np.ndarray, "frequency"], Float[np.ndarray, "sounds frequency"]]:
+    """What the atoms need not explain: a floor that slopes half as steeply as the sound, and each room's own noise."""
+    spectra, quiet = [], []
+    for frames in map(_frames, sounds):
+        spectra.append(frames.power.mean(axis=1))
+        quiet.append(quiet_spectrum(frames.power, frames.transform.frequencies))
+    floor = 10 ** (_FLOOR_DB / 10) * np.sqrt(np.mean(spectra, axis=0) + 0.01)
+    return floor, np.minimum(quiet, _LOUDEST_BACKGROUND * floor)
 
 
 def _from_fit(model: NMFModel, posterior: Posterior) -> Dictionary:
