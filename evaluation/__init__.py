@@ -9,7 +9,7 @@ from .comparison.ranking import compare
 from .comparison.scores import hide_blocks
 from .comparison.stacking import stack_chains
 from .measures import baselines
-from .measures.metrics import calibration_error, coverage, log_spectrogram_snr, pesq, snr, stoi
+from .measures.metrics import calibration_error, coverage, log_spectrogram_snr, pesq, si_sdr, snr, stoi
 from .measures.separation_metrics import mfcc_error, sdr, sir
 from .plots import explore
 from .plots.basic import (
@@ -59,6 +59,7 @@ __all__ = [
     "predictive_check",
     "report",
     "sdr",
+    "si_sdr",
     "sir",
     "snr",
     "stack_chains",

@@ -1,6 +1,6 @@
 """Classic methods, to measure the models against.
 
-The denoisers are told the true standard deviation of white noise. Defaults were tuned for SNR on
+Denoisers with a `noise_sd` are told the true level of white noise. Their defaults were tuned for SNR on
 the training speakers by benchmarks/tune_baselines.py.
 """
 
@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter, maximum_filter
+from scipy.signal import butter, sosfiltfilt
 from scipy.special import exp1
 from scipy.stats import chi2
 
@@ -21,10 +22,12 @@ from ...models.features.recording import mixture_clip
 __all__ = [
     "block_thresholding",
     "duet",
+    "high_pass",
     "janssen",
     "liftered",
     "log_mmse",
     "spectral_subtraction",
+    "tracking_log_mmse",
     "true_envelope",
     "wiener",
     "yin",
@@ -89,11 +92,46 @@ def log_mmse(
     >>> log_mmse(Clip(np.random.default_rng(0).normal(size=8000), 16000), 1.0)
     Clip(0.500 s, 16000 Hz, mono)
     """
+    return _filter(
+        clip, noise_sd, window_ms, lambda ratio: _decision_directed(ratio, memory, floor_db, _log_amplitude)
+    )
 
-    def rule(gain: Ratio, ratio: Ratio) -> Ratio:
-        return gain * np.exp(exp1(gain * ratio) / 2)
 
-    return _filter(clip, noise_sd, window_ms, lambda ratio: _decision_directed(ratio, memory, floor_db, rule))
+def _log_amplitude(gain: Ratio, ratio: Ratio) -> Ratio:
+    return gain * np.exp(exp1(gain * ratio) / 2)
+
+
+def tracking_log_mmse(
+    clip: Clip, *, window_ms: float = 32, memory: float = 0.96, floor_db: float = -25
+) -> Clip:
+    """`log_mmse` in unknown noise, which Gerkmann and Hendriks's tracker follows by the chance of speech."""
+
+    def rule(power: Ratio) -> Ratio:
+        return _decision_directed(power / _tracked(power, window_ms / 4), memory, floor_db, _log_amplitude)
+
+    return _filter(clip, float(clip.samples.std()) or 1.0, window_ms, rule)
+
+
+def _tracked(power: Ratio, hop_ms: float) -> Ratio:
+    """Each frame's noise. Speech, where present, is taken to lie 15 dB above it."""
+    speech, (fast, slow) = 10**1.5, np.array([0.8, 0.9]) ** (hop_ms / 16)
+    noise, usual, found = power[:, : round(100 / hop_ms)].mean(axis=1), 0.5, np.empty_like(power)
+    for frame, now in enumerate(power.T):
+        chance = 1 / (1 + (1 + speech) * np.exp(-now / noise * speech / (1 + speech)))
+        usual = slow * usual + (1 - slow) * chance
+        chance = np.where(
+            usual > 0.99, np.minimum(chance, 0.99), chance
+        )  # or a rise in the noise would stall it
+        found[:, frame] = noise = noise + (1 - fast) * (1 - chance) * (now - noise)
+    return found
+
+
+def high_pass(clip: Clip, hz: float = 70) -> Clip:
+    """A Butterworth filter of order four, run both ways so that it shifts no phase."""
+    if not 0 < hz < clip.rate / 2:
+        raise InputError(f"hz must lie between 0 and half the rate, {clip.rate / 2:g}, not {hz!r}.")
+    sections = butter(4, hz, "high", fs=clip.rate, output="sos")
+    return Clip(sosfiltfilt(sections, clip.samples, padlen=min(15, len(clip) - 1)), clip.rate)
 
 
 def block_thresholding(clip: Clip, noise_sd: float, *, window_ms: float = 48, survival: float = 0.1) -> Clip:

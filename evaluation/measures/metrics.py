@@ -31,6 +31,26 @@ def snr(clean: Audio, estimate: Audio, where: Bool[np.ndarray, "time"] | None = 
         )
 
 
+def si_sdr(clean: Audio, estimate: Audio) -> float:
+    """The scale-invariant signal-to-distortion ratio in dB: the SNR against the best-fitting multiple of `clean`.
+
+    Both signals are centred first. NaN if `clean` is constant.
+
+    >>> round(si_sdr(np.array([1.0, -1, 1, -1]), np.array([2.2, -1.8, 1.8, -2.2])), 6)
+    20.0
+    """
+    truth, guess = (part - part.mean(axis=-1, keepdims=True) for part in pair(clean, estimate))
+    return snr(truth * np.sum(truth * guess) / np.sum(truth**2), guess) if truth.any() else np.nan
+
+
+def active(clean: Clip) -> Bool[np.ndarray, "time"]:
+    """The samples in blocks of 32 ms that lie within 30 dB of the loudest block."""
+    size = max(1, round(0.032 * clean.rate))
+    squares = np.pad(np.atleast_2d(clean.samples**2).sum(axis=0), (0, -len(clean) % size))
+    energy = squares.reshape(-1, size).sum(axis=1)
+    return np.repeat(energy >= 1e-3 * energy.max(), size)[: len(clean)]
+
+
 def coverage(
     clean: Audio, signal: Signal, probability: float = 0.9, where: Bool[np.ndarray, "time"] | None = None
 ) -> float:
