@@ -105,10 +105,16 @@ def _parser() -> argparse.ArgumentParser:
     _add_fit_options(fit)
 
     denoise = command("denoise", "restoring.denoise", "remove noise; by default its spectrum is inferred")
-    _add_restoration_options(denoise, "is-tnmf with the shipped dictionary")
+    _add_restoration_options(denoise, "is-tnmf with a shipped dictionary")
     known = denoise.add_mutually_exclusive_group()
     known.add_argument("--noise-sd", type=float, metavar="X", help="the standard deviation of white noise")
     known.add_argument("--noise", type=Path, metavar="FILE", help="a recording of the noise alone")
+    denoise.add_argument(
+        "--kind",
+        choices=("speech", "music", "free"),
+        help="the sound to keep (whichever predicts the input best)",
+    )
+    denoise.add_argument("--limit-db", type=float, metavar="DB", help="turn the noise down by at most this")
 
     inpaint = command("inpaint", "restoring.inpaint", "fill gaps, and leave every other sample as it is")
     _add_restoration_options(inpaint, "local-gtf")

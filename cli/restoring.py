@@ -4,6 +4,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,11 +23,21 @@ def denoise(options: Namespace) -> Outcome:
     clip, began = _recording(options, [options.noise]), time.perf_counter()
     noise = None if options.noise is None else load(options.noise)
     signal = tasks.denoise(
-        clip, noise_sd=options.noise_sd, noise=noise, model=model, method=method, seed=options.seed
+        clip,
+        noise_sd=options.noise_sd,
+        noise=noise,
+        kind=options.kind,
+        limit_db=options.limit_db,
+        model=model,
+        method=method,
+        seed=options.seed,
     )
-    return _write(
-        signal, options, began, {"removed_rms": float(np.sqrt(np.mean((clip.samples - signal.mean) ** 2)))}
-    )
+    removed = float(np.sqrt(np.mean((clip.samples - signal.mean) ** 2)))
+    details = {"removed_rms": removed, "kinds": list(signal.kinds), "hum_hz": list(signal.hum_hz)}
+    found = f"The kind of sound was {' and '.join(dict.fromkeys(signal.kinds))}. " * bool(signal.kinds)
+    if signal.hum_hz:
+        found += f"Took out {len(signal.hum_hz)} line(s) of hum, from {signal.hum_hz[0]:g} Hz up. "
+    return _write(signal, options, began, details, found)
 
 
 def inpaint(options: Namespace) -> Outcome:
@@ -63,7 +74,9 @@ def _recording(
     return clip
 
 
-def _write(signal: Signal, options: Namespace, began: float, details: dict[str, float]) -> Outcome:
+def _write(
+    signal: Signal, options: Namespace, began: float, details: dict[str, Any], found: str = ""
+) -> Outcome:
     seconds = time.perf_counter() - began
     outputs.save_audio(options.output, signal.clip, options)
     if options.sd is not None:
@@ -75,4 +88,4 @@ def _write(signal: Signal, options: Namespace, began: float, details: dict[str, 
         "rate": signal.rate,
         "seconds": seconds,
     } | details
-    return Outcome(f"Wrote {written} in {seconds:.1f} s", record)
+    return Outcome(f"{found}Wrote {written} in {seconds:.1f} s", record)

@@ -1,16 +1,20 @@
-"""Restoring every channel of a clip on its own."""
+"""Restoring the channels of a clip: each on its own, or pooled."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..audio import Clip, InputError
 from ..inference import Posterior, Signal
+from ..inference.core.program import Values
 from ..inference.results.signal import certain
-from ..models.features.recording import mono_clip
+from ..models.features.frames import Frames
+from ..models.features.recording import Analysed, mono_clip
+from ..models.parts.nmf import NMFModel
 from .pieces import PIECE_SECONDS
 
 
@@ -21,9 +25,49 @@ class Restoration(Signal):
     Attributes:
         posteriors: With `keep_posteriors`, the fits behind it, with none of the task's corrections:
             one for each channel that is not silent, and under `LocalGTF` for each of its gaps.
+        kinds: From `denoise` with no `model`, the kind of sound that it assumed in each half minute
+            that is not silent.
+        hum_hz: The narrow lines that `denoise` took out, to the nearest hertz.
     """
 
     posteriors: tuple[Posterior, ...] = ()
+    kinds: tuple[str, ...] = ()
+    hum_hz: tuple[float, ...] = ()
+
+
+class Pool(NamedTuple):
+    """A clip's channels as one spectrogram, of their mean power, so that one filter serves them all."""
+
+    whole: Clip
+    clip: Analysed  # the loudest channel, with the pooled spectrogram
+    channels: dict[int, Frames]  # those that are not silent
+
+    @staticmethod
+    def of(whole: Clip, model: NMFModel) -> "Pool":
+        plain = replace(model, noise="white")  # type: ignore[call-arg]
+        clips = [mono_clip(replace(whole, samples=one), None) for one in np.atleast_2d(whole.samples)]
+        channels = {
+            index: plain.analyse(one).frames
+            for index, one in enumerate(clips)
+            if np.ptp(one.samples[one.mask])
+        }
+        loudest = max(channels, key=lambda index: channels[index].level)
+        power = np.mean([np.abs(one.transform.values) ** 2 for one in channels.values()], axis=0)
+        transform = replace(channels[loudest].transform, values=np.sqrt(power))
+        level = float(np.mean([one.level for one in channels.values()]))
+        return Pool(
+            whole,
+            Analysed.of(clips[loudest], replace(channels[loudest], transform=transform, level=level)),
+            channels,
+        )
+
+    @property
+    def live(self) -> list[int]:
+        return list(self.channels)
+
+    def surveyed(self, model: NMFModel, inputs: Values) -> "Pool":
+        """With the model's first look at the noise, so that this is taken only once."""
+        return self._replace(clip=Analysed.of(self.clip, model.analyse(self.clip, **inputs).frames))
 
 
 def restoration(signal: Signal, posteriors: Sequence[Posterior] | None) -> Restoration:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtri
 
 from ...audio import Clip, InputError
@@ -69,6 +70,12 @@ def widened(signal: Signal, factor: float) -> Signal:
 
 def _wider(signal: Signal, factor: float, count: int, seed: int) -> Float[np.ndarray, "count *channels time"]:
     return signal.mean + factor * (signal.draws(count, seed) - signal.mean)
+
+
+def shifted(signal: Signal, shift: Float[np.ndarray, "*channels time"]) -> Signal:
+    """The same posterior round another estimate. Its `sd` is then the root of the expected squared error."""
+    local = uniform_filter1d(shift**2, 1 + signal.rate // 50).clip(0) * (shift != 0)
+    return Signal(signal.mean + shift, np.sqrt(signal.sd**2 + local), signal.rate, signal.draws)
 
 
 def tails(probability: float) -> Float[np.ndarray, "2"]:

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Complex, Float
 from ...audio import STFT, Clip, stft
 from ...audio.autoregression import interpolate
 from ...audio.spectrum import frames as cut_frames
+from .background import Background
 from .recording import FLOOR_DB, constant
 
 HOP_SECONDS = 0.016
@@ -28,6 +29,7 @@ class Frames:
     observed: Bool[np.ndarray, "frames"]
     offset: float
     level: float
+    background: Background | None = None  # for the models that infer their noise
 
     @cached_property
     def power(self) -> Float[np.ndarray, "frequency frames"]:

@@ -17,15 +17,22 @@ _QUANTILE, _QUANTILE_SHARE = 0.2, 0.72
 def quiet_spectrum(
     power: Float[np.ndarray, "frequency frames"], hz: Float[np.ndarray, "frequency"]
 ) -> Float[np.ndarray, "frequency"]:
-    """The noise's spectrum, from the quieter moments of each frequency. Digital silence is passed over.
-
-    Narrow peaks above the bass are cut down. A steady voice or a held note makes them as readily as
-    a hum does, and leaving in a hum is the lesser harm.
-    """
+    """The noise's spectrum, from the quieter moments of each frequency. Digital silence is passed over."""
     energy = power.mean(axis=0)
-    sounding = power[:, energy > 1e-7 * energy.max()]
-    local = np.maximum(uniform_filter(sounding, (3, 7)), 0)
-    spectrum, bass = np.quantile(local, _QUANTILE, axis=1) / _QUANTILE_SHARE, hz < _BASS_HZ
+    return without_peaks(quiet_floor(power[:, energy > 1e-7 * energy.max()]), hz)
+
+
+def quiet_floor(power: Float[np.ndarray, "frequency frames"]) -> Float[np.ndarray, "frequency"]:
+    """The variance of the steady Gaussian noise that would have the same quiet moments."""
+    local = np.maximum(uniform_filter(power, (3, 7)), power.min())
+    return np.quantile(local, _QUANTILE, axis=1) / _QUANTILE_SHARE
+
+
+def without_peaks(
+    spectrum: Float[np.ndarray, "frequency"], hz: Float[np.ndarray, "frequency"]
+) -> Float[np.ndarray, "frequency"]:
+    """Narrow peaks above the bass are cut down. A steady voice or a held note makes them as readily as noise does."""
+    bass = hz < _BASS_HZ
     shelf = np.where(bass, spectrum[bass].max(), spectrum)
     return np.minimum(
         spectrum, 1.5 * grey_opening(shelf, 1 + 2 * round(_PEAK_HZ / 2 / hz[1]), mode="nearest")

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from ...audio import Clip, InputError
+from ...audio import STFT, Clip, InputError
 from ...audio.errors import finite_number, one_of, whole_number
 from ..features.frames import Frames, Scene, framed
 from ..features.noise_spectrum import known_spectrum, quiet_spectrum
@@ -39,7 +39,7 @@ class NMFModel(MonoModel):
     ) -> Scene:
         """The spectrogram of the program's clip, and what is known or guessed of its noise."""
         if isinstance(clip, Analysed) and (frames := clip.features) is not None:
-            spectrum = known_spectrum(noise_sd, noise_spectrum, frames.transform.frequencies)
+            spectrum = self._noise_spectrum(frames.transform, frames.observed, noise_sd, noise_spectrum)
             return Scene(clip, frames, frames.power, None if spectrum is None else spectrum / frames.level)
         if clip is None:
             empty = waveform(None, rate, length, self.reference_db)
@@ -52,9 +52,10 @@ class NMFModel(MonoModel):
         )
         if not observed.any():
             raise InputError("Every frame of the spectrogram has too many missing samples. Use a GTF model.")
-        spectrum = known_spectrum(noise_sd, noise_spectrum, transform.frequencies)
-        if spectrum is None and self.guesses_noise and clip is not None:
-            spectrum = quiet_spectrum(np.abs(transform.values[:, observed]) ** 2, transform.frequencies)
+        if clip is None:
+            spectrum = known_spectrum(noise_sd, noise_spectrum, transform.frequencies)
+        else:
+            spectrum = self._noise_spectrum(transform, observed, noise_sd, noise_spectrum)
         level = 10 ** (level_db / 10)
         if spectrum is not None and clip is not None and self.reference_db is None:
             level = max(level - spectrum.mean(), 0.05 * level)
@@ -65,6 +66,14 @@ class NMFModel(MonoModel):
             None if clip is None else frames.power,
             None if spectrum is None else spectrum / level,
         )
+
+    def _noise_spectrum(
+        self, transform: STFT, observed: np.ndarray, sd: Any, given: Any
+    ) -> np.ndarray | None:
+        spectrum = known_spectrum(sd, given, transform.frequencies)
+        if spectrum is None and self.guesses_noise:
+            return quiet_spectrum(np.abs(transform.values[:, observed]) ** 2, transform.frequencies)
+        return spectrum
 
     @property
     def guesses_noise(self) -> bool:
@@ -98,7 +107,9 @@ class TemporalModel(NMFModel):
     atom_db: Range = (-45.0, 15.0)
     activation_db: Range = (-55.0, 0.0)
     time_constant_s: float = 0.03
-    noise: Literal["white", "coloured"] = "white"
+    noise: Literal["white", "coloured", "inferred", "steady"] = "white"
+
+    noises: ClassVar[tuple[str, ...]] = ("white", "coloured")
 
     @property
     def guesses_noise(self) -> bool:
@@ -122,7 +133,7 @@ class TemporalModel(NMFModel):
         return noise.drifting(np.broadcast_to(spectrum, hz.shape), hz, scene.size[1], scene.frames.frame_rate)
 
     def checked(self) -> dict[str, Any]:
-        one_of("noise", self.noise, ("white", "coloured"))
+        one_of("noise", self.noise, self.noises)
         return super().checked() | {
             "atom_db": priors.checked_range("atom_db", self.atom_db),
             "activation_db": priors.checked_range("activation_db", self.activation_db),

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.fft
 import xarray as xr
 from jaxtyping import Float
 
@@ -59,6 +60,31 @@ class Dictionary:
     def speech() -> "Dictionary":
         """The speaker-independent dictionary that ships with the package."""
         return Dictionary.load(Path(__file__).with_name("speech.nc"))
+
+    @staticmethod
+    @cache
+    def music() -> "Dictionary":
+        """The dictionary of pitched instruments, alone and together, that ships with the package."""
+        return Dictionary.load(Path(__file__).with_name("music.nc"))
+
+    @staticmethod
+    @cache
+    def free() -> "Dictionary":
+        """A dictionary that was trained on nothing, for any sound.
+
+        Its atoms are narrow bands. Their log levels are smooth over frequency or over time, or both.
+        """
+        like, count = Dictionary.speech(), len(Dictionary.speech().mean)
+        hz, rates, order = like.frequency_hz, like.modulation_hz, np.arange(count)[:, None]
+        centres = 1500 * np.expm1(np.linspace(0, np.log1p(hz[-1] / 1500), count))
+        atoms = np.stack([np.interp(hz, centres, unit) for unit in np.eye(count)], axis=1)
+        slow, fast = (
+            share / (1 + (rates / corner) ** 2) ** 1.5 / (2 * corner)
+            for share, corner in ((2 + 500 / (1 + order) ** 1.5, 0.5), (0.3 + 300 / (1 + order) ** 2, 4.0))
+        )
+        mixing = scipy.fft.idct(np.eye(count), norm="ortho", axis=0)
+        mean = 1 - 2 * np.log1p(centres / 400)
+        return Dictionary(atoms, hz, mean, mixing, rates, slow + fast, like.rate, like.overlap, source="Free")
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file, whole or not at all."""

@@ -36,6 +36,14 @@ def test_train_then_denoise(capsys):
     assert load("sd.wav").samples.min() > 0
 
 
+def test_denoise_takes_a_kind_and_a_limit_and_tells_what_it_found(capsys):
+    noisy = load("noisy.wav")
+    assert main(["denoise", "noisy.wav", "-o", "out.wav", "--kind", "music", "--limit-db", "3", "--json"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert (record["kinds"], record["hum_hz"]) == (["music"], [])
+    assert 6 < snr(SPEECH, load("out.wav")) < snr(SPEECH, noisy) + 3.1
+
+
 def test_inpaint_stereo_with_nan_in_the_gap(tmp_path):
     stereo = Clip(np.stack([SPEECH.samples, -SPEECH.samples]), 16000)
     soundfile.write(

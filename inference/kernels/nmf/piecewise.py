@@ -4,102 +4,172 @@ Pieces come in a few sizes, so any clip reuses the same compiled code, and they 
 Single precision is enough here: nothing is subtracted, and the dynamics add noise anyway.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ....audio import Clip
 from ....models.distributions.spectrogram import Spectrogram
-from ....models.features.frames import Frames
+from ....models.features.frames import Frames, Scene
 from ....models.features.recording import Analysed
 from ...core.program import Program, Values
 from ...core.progress import bar
 from ...core.threads import thread_map
 from ...methods import langevin
-from ...results.signal import Signal
-from . import framewise
 from .starts import rough_factors
+from .wiener import Grid, Wiener
 
 TUNING = langevin.Tuning(step=0.35, pool=4)
-WARMUP, DRAWS, CHAINS = 14, 24, 2  # rounds of each chain
+WARMUP, DRAWS, CHAINS = 14, 16, 2  # rounds of each chain
+_TRIAL_FRAMES, _TRIAL_WARMUP, _TRIAL_DRAWS = 64, 10, 8
+_HIDDEN, _HIDDEN_EVERY = 3, 10  # frames; fewer than three would be seen through their neighbours' windows
 _SIZES = (64, 128, 192, 256)  # frames
 _OVERLAP = 32
 _KEPT = 4  # draws of each chain, for drawing signals
 
 
-def signal(whole: Program, seed: int, progress: bool | None) -> Signal | None:
-    """The posterior of the clean signal, in known or coloured noise. None if an edit calls for longer chains."""
-    model: Any = whole.model
-    scene = model.analyse(*whole.arguments, **whole.inputs)
+class _Averages(NamedTuple):
+    """Over a chain's draws, in each bin."""
+
+    gain: Any
+    squared_gain: Any
+    spread: Any
+    density: Any  # of the power
+
+
+class Trial(NamedTuple):
+    score: float  # the mean log predictive density of a hidden bin
+    kept: float  # the share of the power that is taken for signal
+
+
+def posterior(whole: Program, seed: int, progress: bool | None) -> Wiener | None:
+    """The Wiener filter's posterior, in known or unknown noise. None if an edit calls for longer chains."""
+    scene = _scene(whole)
     frames, total = scene.frames, scene.size[1]
     size = next((size for size in _SIZES if size >= total), _SIZES[-1])
     count = 1 + max(0, -(-(total - size) // (size - _OVERLAP)))
     starts = np.linspace(0, max(0, total - size), count).round().astype(int)
     parts = [slice(start, min(start + size, total)) for start in starts]
-    # The noise is guessed once, from the whole clip.
-    inputs = whole.inputs or {"noise_spectrum": scene.noise * frames.level}
-    program = partial(_piece, whole, frames, size, inputs)
+    program = partial(_piece, whole, scene, size)
     first = program(parts[0])
-    sites, layer = first.sites, model.layer(model.analyse(first.data, **inputs))
-    as_cut = "innovations" in sites and sites["innovations"].shape == layer.spread.shape
-    if not (as_cut and langevin.is_standard(first) and issubclass(first.family, Spectrogram)):
+    if not _is_quick(first):
         return None
 
-    def jobs() -> Iterator[tuple[Any, ...]]:
+    def jobs() -> Iterator[Callable[[], Any]]:
         for index, part in enumerate(parts):
-            # An activation that starts too high sinks slowly, hidden by the noise; one too low is pulled up at once.
-            wary = scene._replace(frames=_cut(frames, part, part.stop - part.start), noise=2.5 * scene.noise)
-            rough = rough_factors(wary, layer)[1].activations
-            start = layer.innovations(np.pad(rough, ((0, 0), (0, size - rough.shape[1])), "edge"))
-            evaluate, position = _flattened(program(part), first, {"innovations": start})
-            seeds = [
-                np.random.SeedSequence([seed, index, chain]).generate_state(4) for chain in range(CHAINS)
-            ]
-            with jax.enable_x64(False):
-                chain = _chain.lower(evaluate, position, seeds[0]).compile()
-            yield from ((chain, evaluate, position, one) for one in seeds)
+            run = _runner(program(part), first, part.stop - part.start, WARMUP, DRAWS)
+            yield from (partial(run, _key(seed, index, chain)) for chain in range(CHAINS))
 
-    gain, energy, kept = _Blend(scene.size), _Blend(scene.size[1:]), []
+    blends, kept = [_Blend(scene.size) for _ in range(3)], []
     with bar("denoising", CHAINS * len(parts), progress) as advance:
-        for job, result in enumerate(thread_map(lambda job: job[0](*job[1:]), jobs())):
-            gain.add(parts[job // CHAINS], result[0])
-            energy.add(parts[job // CHAINS], result[1])
-            kept.append(result[2])
+        for job, (averages, positions) in enumerate(thread_map(lambda job: job(), jobs())):
+            for blend, values in zip(blends, averages, strict=False):
+                blend.add(parts[job // CHAINS], values)
+            kept.append(positions)
             advance(1)
-    variance = np.maximum(energy.mean - np.mean(gain.mean**2 * scene.power, axis=0), 0)
-    sd = np.sqrt(framewise.sample_variance(frames, variance))
-    draws = partial(_draws, program, frames, parts, kept)
-    return Signal(framewise.filtered(frames, gain.mean), sd, whole.rate, draws)
+    gain, squared, spread = (blend.mean for blend in blends)
+    sampler = partial(_draws, program, scene.size, parts, kept)
+    return Wiener(frames, gain, spread, np.maximum(squared - gain**2, 0), sampler)
+
+
+def trials(programs: Sequence[Program], seed: int) -> list[Trial]:
+    """How well each program of one recording predicts hidden frames, in a few of its loud moments.
+
+    The programs must have the same sites. The list is empty if an edit calls for longer chains.
+    """
+    scenes = list(map(_scene, programs))
+    chosen = _loud(scenes[0].frames)
+    hidden = (np.arange(_TRIAL_FRAMES) + _HIDDEN_EVERY // 2) % _HIDDEN_EVERY < _HIDDEN
+    pieces = [_piece(*one, _TRIAL_FRAMES, chosen, ~hidden) for one in zip(programs, scenes, strict=True)]
+    if not _is_quick(pieces[0]):
+        return []
+    jobs = [
+        partial(_runner(piece, pieces[0], len(chosen), _TRIAL_WARMUP, _TRIAL_DRAWS), _key(seed))
+        for piece in pieces
+    ]
+    found = []
+    for scene, (averages, _) in zip(scenes, thread_map(lambda job: job(), jobs), strict=True):
+        frames = _cut(scene.frames, chosen, _TRIAL_FRAMES)
+        hz, scored, seen = frames.transform.frequencies, frames.observed & hidden, frames.observed & ~hidden
+        density = np.log(averages.density[:, scored] / frames.level + 1e-30)
+        # Hearing resolves low frequencies more finely, and there one kind of sound differs most from another.
+        score = np.average(density.mean(axis=1), weights=1 / (hz + 500)) if scored.any() else 0.0
+        power = frames.power[hz > 70][:, seen]
+        found.append(
+            Trial(
+                float(score), float(np.sum(averages.gain[hz > 70][:, seen] * power) / (power.sum() + 1e-30))
+            )
+        )
+    return found
+
+
+def _loud(frames: Frames) -> np.ndarray:
+    """The frames of the loudest stretch of each half of the recording."""
+    energy = np.sqrt(frames.power[frames.transform.frequencies > 30].sum(axis=0)) * frames.observed
+    if len(energy) <= _TRIAL_FRAMES:
+        return np.arange(len(energy))
+    size = _TRIAL_FRAMES // 2
+    sums = np.convolve(energy, np.ones(size), "valid")
+    first = int(sums.argmax())
+    sums[max(0, first - size + 1) : first + size] = -1
+    if sums.max() < 0:
+        return min(first, len(energy) - _TRIAL_FRAMES) + np.arange(_TRIAL_FRAMES)
+    return np.add.outer(np.sort([first, sums.argmax()]), np.arange(size)).ravel()
+
+
+def _scene(program: Program) -> Scene:
+    return program.model.analyse(*program.arguments, **program.inputs)  # type: ignore[attr-defined]
+
+
+def _is_quick(piece: Program) -> bool:
+    sites, layer = piece.sites, piece.model.layer(_scene(piece))  # type: ignore[attr-defined]
+    as_cut = "innovations" in sites and sites["innovations"].shape == layer.spread.shape
+    return as_cut and langevin.is_standard(piece) and issubclass(piece.family, Spectrogram)
+
+
+def _key(*entropy: int) -> np.ndarray:
+    return np.random.SeedSequence(entropy).generate_state(4)
+
+
+def _runner(piece: Program, first: Program, filled: int, warmup: int, draws: int) -> Callable[..., Any]:
+    """A compiled chain from a key, on a piece of which the first `filled` frames are no padding."""
+    scene = _scene(piece)
+    layer, size = piece.model.layer(scene), scene.size[1]  # type: ignore[attr-defined]
+    # An activation that starts too high sinks slowly, hidden by the noise; one too low is pulled up at once.
+    wary = scene._replace(frames=_cut(scene.frames, slice(0, filled), filled), noise=2.5 * np.asarray(scene.noise))
+    rough = rough_factors(wary, layer)[1].activations
+    start = layer.innovations(np.pad(rough, ((0, 0), (0, size - filled)), "edge"))
+    arguments = (*_flattened(piece, first, {"innovations": start}), np.int32(warmup), np.int32(draws))
+    with jax.enable_x64(False):
+        return partial(_chain.lower(*arguments, _key(0)).compile(), *arguments)
 
 
 def _draws(
     program: Callable[[slice], Program],
-    frames: Frames,
+    shape: tuple[int, int],
     parts: list[slice],
     kept: list[Any],
     count: int,
-    seed: int,
-) -> Float[np.ndarray, "count time"]:
-    generator, signals = np.random.default_rng(seed), []
+    generator: np.random.Generator,
+) -> Iterator[tuple[Grid, Grid]]:
     programs = list(map(program, parts))
     evaluators = [_flattened(one, programs[0], {})[0] for one in programs]
     for _ in range(count):
-        gains, spreads = _Blend(frames.transform.values.shape), _Blend(frames.transform.values.shape)
+        gains, spreads = _Blend(shape), _Blend(shape)
         for index, part in enumerate(parts):
             position = kept[CHAINS * index + generator.integers(CHAINS)][generator.integers(_KEPT)]
             with jax.enable_x64(False):
-                gain, noise, _ = jax.device_get(_read(evaluators[index], position))
-            gains.add(part, gain)
-            spreads.add(part, gain * noise)
-        signals.append(framewise.filtered_draw(frames, gains.mean, spreads.mean, generator))
-    return np.stack(signals)
+                averages = jax.device_get(_read(evaluators[index], position))
+            gains.add(part, averages.gain)
+            spreads.add(part, averages.spread)
+        yield gains.mean, spreads.mean
 
 
 def _flattened(program: Program, first: Program, start: Values) -> tuple[Any, Float[np.ndarray, "size"]]:
@@ -109,45 +179,62 @@ def _flattened(program: Program, first: Program, start: Values) -> tuple[Any, Fl
         return langevin.flattened(program, sites, start, _wiener)
 
 
-def _piece(whole: Program, frames: Frames, size: int, inputs: Values, part: slice) -> Program:
-    hop = frames.transform.hop
-    piece = Clip(whole.data.samples[max(0, part.start - 1) * hop : part.stop * hop], whole.rate)
-    return Program(whole.model, Analysed.of(piece, _cut(frames, part, size)), inputs)
+def _piece(
+    whole: Program,
+    scene: Scene,
+    size: int,
+    part: slice | np.ndarray,
+    shown: Bool[np.ndarray, "size"] | bool = True,
+) -> Program:
+    """The noise is surveyed once, in the whole clip."""
+    frames, inputs = _cut(scene.frames, part, size), whole.inputs
+    if not inputs and frames.background is None:
+        inputs = {"noise_spectrum": scene.noise * frames.level}  # type: ignore[operator]
+    places, hop = np.arange(scene.size[1])[part], frames.transform.hop
+    piece = Clip(whole.data.samples[max(0, places[0] - 1) * hop : (places[-1] + 1) * hop], whole.rate)
+    return Program(whole.model, Analysed.of(piece, replace(frames, observed=frames.observed & shown)), inputs)
 
 
-def _cut(frames: Frames, part: slice, size: int) -> Frames:
+def _cut(frames: Frames, part: slice | np.ndarray, size: int) -> Frames:
     """Some frames, followed by unobserved ones up to this size."""
-    padding = (0, size - (part.stop - part.start))
-    transform = replace(frames.transform, values=np.pad(frames.transform.values[:, part], ((0, 0), padding)))
-    return replace(frames, transform=transform, observed=np.pad(frames.observed[part], padding))
+
+    def cut(values: np.ndarray) -> np.ndarray:
+        kept = values[..., part]
+        return np.pad(kept, [(0, 0)] * (kept.ndim - 1) + [(0, size - kept.shape[-1])])
+
+    transform, found = replace(frames.transform, values=cut(frames.transform.values)), frames.background
+    found = found and found._replace(presence=cut(found.presence))
+    return replace(frames, transform=transform, observed=cut(frames.observed), background=found)
 
 
-def _wiener(observed: Spectrogram, power: Array) -> tuple[Array, Array, Array]:
-    """The Wiener gain, the noise's variance and the power."""
-    return observed.signal / observed.mean, observed.noise, power
+def _wiener(observed: Spectrogram, power: Array) -> _Averages:
+    gain = observed.signal / observed.mean
+    return _Averages(gain, gain**2, gain * observed.noise, jnp.exp(-power / observed.mean) / observed.mean)
 
 
 @jax.jit
-def _read(evaluate: Callable[[Array], Any], position: Array) -> tuple[Array, Array, Array]:
+def _read(evaluate: Callable[[Array], Any], position: Array) -> _Averages:
     return evaluate(position)[1]
 
 
 @jax.jit
-def _chain(evaluate: Callable[[Array], Any], start: Array, seed: Array) -> tuple[Array, Array, Array]:
-    """The mean gain, each frame's mean of E|signal|², and a few draws."""
-    key = jax.random.wrap_key_data(seed, impl="rbg")
-    positions = langevin.draws(jax.grad(lambda at: evaluate(at)[0]), start, key, TUNING, WARMUP, DRAWS)
+def _chain(
+    evaluate: Callable[[Array], Any], start: Array, warmup: Array, draws: Array, seed: Array
+) -> tuple[_Averages, Array]:
+    """The averages, and a few draws. Chains of any length share their compiled code."""
+    key, gradient = jax.random.wrap_key_data(seed, impl="rbg"), jax.grad(lambda at: evaluate(at)[0])
 
-    def add(total: Array, position: Array) -> tuple[Array, Array]:
-        gain, noise, power = evaluate(position)[1]
-        return total + gain, jnp.mean(gain * (noise + gain * power), axis=0)
+    def one(index: Array, carried: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, totals, kept = carried
+        state = langevin.advance(gradient, state, jax.random.fold_in(key, index), TUNING, index < warmup)
+        weight = (index >= warmup) / draws
+        totals = jax.tree.map(lambda total, now: total + weight * now, totals, evaluate(state.position)[1])
+        return state, totals, kept.at[jnp.maximum(index - warmup, 0) * _KEPT // draws].set(state.position)
 
-    total, energies = lax.scan(add, jnp.zeros_like(evaluate(start)[1][0]), positions)
-    return (
-        total / DRAWS,
-        energies.mean(axis=0),
-        positions[np.linspace(DRAWS - 1, 0, _KEPT, False).astype(int)],
-    )
+    empty = jax.tree.map(jnp.zeros_like, evaluate(start)[1])
+    return lax.fori_loop(0, warmup + draws, one, (langevin.init(start), empty, jnp.tile(start, (_KEPT, 1))))[
+        1:
+    ]
 
 
 class _Blend:

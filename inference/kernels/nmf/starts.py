@@ -12,6 +12,7 @@ from ....models.features.frames import FLOOR, Scene
 from ....models.features.noise_spectrum import quiet_spectrum
 from ....models.parts import priors
 from ....models.parts.activations import Layer
+from ....models.parts.background import channel_prior, noise_prior
 from ....models.parts.bank import window_spectra
 from ....models.parts.nmf import NEPERS, TemporalModel
 from ...core.hooks import start
@@ -136,7 +137,9 @@ def _temporal(
         innovations,
         _innovation_precision(layer, activations**2 * (spectra.T**2 @ information)),
     )
-    if model.noise == "coloured":
+    if isinstance(model, ISTNMF) and model.infers_noise:
+        parts |= _background(model, scene, layer, spectra @ activations, information)
+    elif model.noise == "coloured":
         drift = model.noise_layer(scene)
         parts["noise_innovations"] = (
             0 * drift.spread,
@@ -149,6 +152,29 @@ def _temporal(
             NEPERS**2 * noise**2 * information.sum() + priors.moments(model.noise_db)[1] ** -2,
         )
     return parts
+
+
+def _background(
+    model: ISTNMF,
+    scene: Scene,
+    layer: Layer,
+    signal: Float[np.ndarray, "frequency frames"],
+    information: Float[np.ndarray, "frequency frames"],
+) -> dict[str, tuple[Any, Any]]:
+    """The channel and the inferred noise start at the centres of their priors."""
+    prior, channel = noise_prior(scene, model.noise), channel_prior(scene, layer)
+    precisions = {"colour": 1 + channel.curves.T**2 @ np.sum(signal**2 * information, axis=1)}
+    if not scene.frames.background.known:  # type: ignore[union-attr]
+        of_noise = prior.centre[:, None] ** 2 * information
+        precisions |= {
+            "noise_curve": 1 + prior.curves.T**2 @ of_noise.sum(axis=1),
+            "noise_detail": 1 + prior.fine**2 * of_noise.sum(axis=1),
+            "noise_unrest": np.array(1.0 + scene.size[1]),
+            "noise_innovations": _innovation_precision(prior.drift, prior.bands.T**2 @ of_noise),
+            "event_shapes": np.full((prior.bands.shape[1], len(prior.events.mean)), 10.0),
+            "event_innovations": np.full(prior.events.spread.shape, 2.0),
+        }
+    return {name: (0 * precision, precision) for name, precision in precisions.items()}
 
 
 def _innovation_precision(

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from audiobayes.audio import Clip, example
-from audiobayes.evaluation import log_spectrogram_snr, pesq, snr, stoi
+from audiobayes.evaluation import log_spectrogram_snr, pesq, si_sdr, snr, stoi
 from audiobayes.evaluation.measures import baselines
 from audiobayes.evaluation.papers import claims, trials
 
@@ -62,3 +62,19 @@ def test_pesq_of_minutes_is_scored_in_pieces():
 def test_stoi_of_too_little_sound_is_nan(seconds, silence):
     clip = Clip(np.pad(SPEECH.cut(0.5, 0.5 + seconds).samples, silence), 16000)
     assert np.isnan(stoi(clip, clip))
+
+
+def test_the_tracker_follows_noise_of_unknown_level():
+    assert snr(SPEECH, baselines.tracking_log_mmse(NOISY)) > snr(SPEECH, baselines.log_mmse(NOISY, SD)) - 2
+    rising = np.random.default_rng(0).normal(size=80000) * np.geomspace(1, 4, 80000)
+    assert baselines.tracking_log_mmse(Clip(rising, 16000)).samples[-8000:].std() < 1.2
+
+
+def test_the_high_pass_takes_out_rumble_and_shifts_nothing():
+    low, high = np.sin(2 * np.pi * np.outer([20, 300], np.arange(16000) / 16000))
+    assert snr(high[2000:-2000], baselines.high_pass(Clip(low + high, 16000)).samples[2000:-2000]) > 50
+
+
+def test_si_sdr_ignores_level_and_offset():
+    assert si_sdr(SPEECH, 7 * NOISY.samples + 1) == pytest.approx(5, abs=0.1)
+    assert np.isnan(si_sdr(np.ones(9), np.arange(9.0)))

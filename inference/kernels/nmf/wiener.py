@@ -1,0 +1,63 @@
+"""A posterior over Wiener filters, and the signal that it gives for each channel of a recording."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import uniform_filter1d
+
+from ....models.features.frames import Frames
+from ...results.signal import Signal
+from . import framewise
+
+Grid = Float[np.ndarray, "frequency frames"]
+
+
+class Wiener(NamedTuple):
+    """Posterior means in each bin. Variances are in units of `frames.level`."""
+
+    frames: Frames
+    gain: Grid
+    spread: Grid  # the signal's variance given the parameters: gain times noise
+    doubt: Grid  # the gain's variance
+    sampler: Callable[[int, np.random.Generator], Iterator[tuple[Grid, Grid]]]  # draws of gain and spread
+
+    def signal(self, channel: Frames, unsure: Grid | float = 0.0) -> Signal:
+        """The filter applied to one of the channels that `frames` pools. `unsure` adds to each bin's variance."""
+        channel = replace(channel, level=self.frames.level)
+        # Where a gain of g errs, a share g of the error is noise let through, and the rest is signal lost.
+        of_signal, of_noise = (self._share(channel, part) for part in (self.gain, 1 - self.gain))
+        scale = self.gain * of_noise + (1 - self.gain) * of_signal
+        # Of silence and fades nothing is known. They are kept, and might be all noise.
+        extra = np.where(self.frames.observed, of_signal * unsure, channel.power)
+        variance = scale * self.spread + self.doubt * channel.power + extra
+        sd = np.sqrt(framewise.sample_variance(channel, variance.mean(axis=0)))
+        draws = partial(_draws, self.sampler, channel, scale.astype(np.float32), extra.astype(np.float32))
+        return Signal(framewise.filtered(channel, self.gain), sd, channel.transform.rate, draws)
+
+    def _share(self, channel: Frames, gain: Grid) -> Float[np.ndarray, "frequency 1"]:
+        own, pooled = (
+            uniform_filter1d(np.sum(gain**2 * one.power, axis=1, keepdims=True), 5, axis=0).clip(1e-30)
+            for one in (channel, self.frames)
+        )
+        return own / pooled
+
+
+def _draws(
+    sampler: Callable[[int, np.random.Generator], Iterator[tuple[Grid, Grid]]],
+    channel: Frames,
+    scale: Grid,
+    extra: Grid,
+    count: int,
+    seed: int,
+) -> Float[np.ndarray, "count time"]:
+    generator = np.random.default_rng(seed)
+    return np.stack(
+        [
+            framewise.filtered_draw(channel, gain, scale * spread + extra, generator)
+            for gain, spread in sampler(count, generator)
+        ]
+    )

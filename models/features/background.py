@@ -1,0 +1,103 @@
+"""A first look at a recording's noise, round which its prior is centred: when it is there, and its spectrum."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.ndimage import grey_closing, uniform_filter1d
+from scipy.optimize import linprog
+
+from ...audio import STFT
+from .noise_spectrum import quiet_floor, without_peaks
+
+_LOUD_DB = -12.0  # below the loudest moment
+_SHORTEST_BODY_SECONDS = 0.5
+_FADED_DB, _SILENT_DB = -8.0, -25.0  # below the floor of the recording's body
+_DIGITAL_DB = -70.0
+_BANDS = 12
+_SAMPLE_WEIGHT = 0.6
+_TINY = 1e-30
+
+
+class Background(NamedTuple):
+    """Spectra are variances in each bin, in the recording's own units."""
+
+    presence: Float[np.ndarray, "frames"]  # the share of each window that is neither silence nor fade
+    total: Float[np.ndarray, "frequency"]  # the mean power where the noise is present
+    floor: Float[np.ndarray, "frequency"]  # all that never goes away, but for narrow peaks
+    plain: Float[np.ndarray, "frequency"]  # as much of the floor as no held sound would make
+    known: bool = False  # whether the noise is white, of a given level
+
+    @property
+    def live(self) -> Bool[np.ndarray, "frames"]:
+        return self.presence > 0.05
+
+
+def survey(
+    transform: STFT, observed: Bool[np.ndarray, "frames"], given: Float[np.ndarray, "#frequency"] | None
+) -> Background:
+    """`given` is one number for white noise of known variance, or the spectrum of a noise sample."""
+    power, hz = np.abs(transform.values) ** 2, transform.frequencies
+    power += 1e-14 * power.mean() + _TINY
+    sounding = _sounding(power, hz, transform.rate / transform.hop)
+    shares = np.sum(transform.window.reshape(-1, transform.hop) ** 2, axis=1)
+    if len(shares) % 2 == 0:
+        shares = np.convolve(shares, [0.5, 0.5])
+    presence = np.convolve(sounding, shares)[len(shares) // 2 :][: len(sounding)]
+    seen = power[:, sounding & observed if (sounding & observed).any() else observed]
+    total = seen.mean(axis=1)
+    if given is not None and len(given) == 1:
+        white = np.full(len(hz), given[0])
+        return Background(presence, total, white, white, known=True)
+    quiet = quiet_floor(seen)
+    floor = without_peaks(quiet, hz)
+    if given is None:
+        return Background(presence, total, floor, _plain(floor, hz))
+    # A sample is a second measurement of the same spectrum. It cannot show more noise than the recording holds.
+    sampled = np.minimum(given + _TINY, 1.5 * quiet)
+    likely = np.maximum(sampled, 0.3 * floor) ** _SAMPLE_WEIGHT * floor ** (1 - _SAMPLE_WEIGHT)
+    return Background(presence, total, likely, np.maximum(sampled, _plain(floor, hz)))
+
+
+def _sounding(
+    power: Float[np.ndarray, "frequency frames"], hz: Float[np.ndarray, "frequency"], frame_rate: float
+) -> Bool[np.ndarray, "frames"]:
+    """Frames that can tell of the noise.
+
+    The body of a recording runs from its first loud moment to its last. A frame that lies far below
+    the body's floor in most bands is silence. Towards either end, a smaller drop marks dither or a fade.
+    """
+    edges = np.unique(np.searchsorted(hz, np.geomspace(400, min(hz[-1], 8000) + 300, _BANDS + 1)[:-1] - 300))
+    bands = 10 * np.log10(np.add.reduceat(power, np.minimum(edges, len(hz) - 1), axis=0))
+    energy, typical = uniform_filter1d(power[2:].sum(axis=0), 7), np.median(bands, axis=0)
+    loud = np.flatnonzero(energy >= 10 ** (_LOUD_DB / 10) * energy.max())
+    spare = max(0, round(_SHORTEST_BODY_SECONDS * frame_rate) - (loud[-1] - loud[0])) // 2
+    body = np.arange(max(0, loud[0] - spare), min(len(energy), loud[-1] + spare + 1))
+    body = body[typical[body] > typical[body].max() + _DIGITAL_DB]
+    height = np.median(bands - np.quantile(bands[:, body], 0.1, axis=1, keepdims=True), axis=0)
+    # The click at the edge of a clip with an offset, or one at a splice, does not end a silence.
+    held = np.flatnonzero(uniform_filter1d(1.0 * (height > _FADED_DB), 9, mode="constant") > 0.5)
+    sounding = height > _SILENT_DB
+    if len(held):
+        sounding[: held[0]] = sounding[held[-1] + 1 :] = False
+    return sounding
+
+
+def _plain(
+    floor: Float[np.ndarray, "frequency"], hz: Float[np.ndarray, "frequency"]
+) -> Float[np.ndarray, "frequency"]:
+    """The largest sum of hiss, pink noise, brown noise and rumble that fits under the floor."""
+    shapes = np.stack([hz**0, 1 / (1 + hz / 40), 1 / (1 + (hz / 40) ** 2), 1 / (1 + (hz / 40) ** 6)], axis=1)
+    ceiling = 1.15 * uniform_filter1d(floor, 3).clip(floor.min())
+    # Codecs and filters cut the top of the band, of the noise too.
+    ratios = (shapes / ceiling[:, None])[hz <= min(7000, 0.8 * hz[-1])]
+    scale = ratios.max(axis=0)
+    weights = linprog(-(ratios / scale).sum(axis=0), ratios / scale, np.ones(len(ratios))).x
+    return np.minimum(shapes @ (weights / scale), floor) + 1e-3 * floor.min()
+
+
+def passband(
+    total: Float[np.ndarray, "frequency"], expected: Float[np.ndarray, "frequency"]
+) -> Float[np.ndarray, "frequency"]:
+    """One, but for where the recording holds far less than expected: there a filter has cut the sound."""
+    return np.minimum(1, 10 * grey_closing(total, 9) / (expected + _TINY))

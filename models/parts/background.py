@@ -1,0 +1,126 @@
+"""The priors of a real recording's noise, and of the channel that coloured its sound."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from ..features.background import passband
+from ..features.frames import Scene
+from ..features.recording import constant
+from .activations import Layer, bumps, modulations, squared_exponential
+
+_BANDS = 16
+_EVENTS = 3
+# Standard deviations of natural logarithms of power. In pairs, the second is a time scale in seconds.
+_LEVEL, _SMOOTH, _FINE = 0.7, 0.5, 0.25
+_OWN = ((0.15, 2.0), (0.15, 0.25), (0.15, 0.04))
+_SHARED = ((0.25, 2.0), (0.2, 0.25), (0.15, 0.04))
+_UNREST = 0.6
+_EVENT_PATH = ((1.5, 0.5), (1.5, 0.1), (1.5, 0.02))
+_EVENT_SHAPE = 1.5
+_EVENT_MEAN = {"inferred": -4.0, "steady": -12.0}
+_FREEDOM = {"inferred": 1.0, "steady": 0.3}
+_COLOUR, _EDGE_COLOUR = 0.5, 1.5
+_TELEPHONE_HZ = (300.0, 3400.0)
+
+
+class Noise(NamedTuple):
+    """Noise that drifts round an unknown spectrum, and events that pass.
+
+        spectrum[f] = centre[f] exp(a level + a smooth curve + fine detail)
+        noise[f, n] = presence[n] (spectrum[f] drift[f, n] + Σ_e shape[f, e] loudness[e, n])
+
+    The logarithms of drift and loudness are Gaussian processes in time. How far the drift goes, the
+    unrest, is unknown too. Each event has a smooth spectrum of its own, and is usually inaudible.
+    """
+
+    centre: Float[np.ndarray, "frequency"]
+    presence: Float[np.ndarray, "frames"]
+    bands: Float[np.ndarray, "frequency bands"]
+    curves: Float[np.ndarray, "frequency curves"]
+    fine: Float[np.ndarray, "frequency"]
+    drift: Layer
+    events: Layer
+
+    def spectrum(
+        self, curve: Float[ArrayLike, "curves"], detail: Float[ArrayLike, "frequency"]
+    ) -> Float[Array, "frequency"]:
+        return self.centre * jnp.exp(self.curves @ jnp.asarray(curve) + self.fine * jnp.asarray(detail))
+
+    def drifting(
+        self,
+        spectrum: Float[Array, "frequency"],
+        unrest: Float[Array, ""],
+        innovations: Float[Array, "factors terms"],
+    ) -> Float[Array, "frequency frames"]:
+        levels = self.drift.activations(jnp.exp(_UNREST * unrest) * innovations, len(self.presence))
+        return (spectrum[:, None] * self.bands) @ (levels * self.presence)
+
+    def passing(
+        self, shapes: Float[Array, "bands events"], innovations: Float[Array, "events terms"]
+    ) -> Float[Array, "frequency frames"]:
+        spectra = self.events.atoms * jnp.exp(self.bands @ (_EVENT_SHAPE * shapes))
+        return spectra @ (self.events.activations(innovations, len(self.presence)) * self.presence)
+
+
+def noise_prior(scene: Scene, kind: str) -> Noise:
+    """`kind` is "inferred", or "steady" for noise that keeps close to its centre and has no events to speak of."""
+    frames, freedom, hz = scene.frames, _FREEDOM[kind], scene.frames.transform.frequencies
+    assert frames.background is not None
+    assert scene.noise is not None
+    rates, bands = modulations(scene.size[1], frames.frame_rate), _bands(hz)
+    own, shared, path = (
+        np.sqrt(frames.frame_rate * sum(squared_exponential(rates, *scale) for scale in scales))
+        for scales in (_OWN, _SHARED, _EVENT_PATH)
+    )
+    together = np.hstack([np.eye(_BANDS), np.ones((_BANDS, 1))])
+    drift = Layer(None, np.zeros(_BANDS), together, freedom * np.vstack([np.tile(own, (_BANDS, 1)), shared]))
+    events = Layer(
+        np.tile(scene.noise[:, None], _EVENTS),
+        np.full(_EVENTS, _EVENT_MEAN[kind]),
+        np.eye(_EVENTS),
+        freedom * np.tile(path, (_EVENTS, 1)),
+    )
+    curves = freedom * np.hstack([_SMOOTH * bands, np.full((len(hz), 1), _LEVEL)])
+    return Noise(
+        scene.noise,
+        frames.background.presence,
+        bands,
+        curves,
+        np.full(len(hz), freedom * _FINE),
+        drift,
+        events,
+    )
+
+
+class Channel(NamedTuple):
+    """The microphone's and the line's gain in power: a smooth unknown curve, within the band that was recorded."""
+
+    passband: Float[np.ndarray, "frequency"]
+    curves: Float[np.ndarray, "frequency bands"]
+
+    def gain(self, colour: Float[ArrayLike, "bands"]) -> Float[Array, "frequency 1"]:
+        return (constant(self.passband) * jnp.exp(self.curves @ jnp.asarray(colour)))[:, None]
+
+
+def channel_prior(scene: Scene, layer: Layer) -> Channel:
+    """Channels differ most outside the telephone's band."""
+    frames, hz = scene.frames, scene.frames.transform.frequencies
+    assert frames.background is not None
+    outside = (_centres(hz) < _TELEPHONE_HZ[0]) | (_centres(hz) > _TELEPHONE_HZ[1])
+    expected = layer.atoms @ np.exp(layer.mean)
+    return Channel(
+        passband(frames.background.total / frames.level, expected / expected.mean()),
+        _bands(hz) * np.where(outside, _EDGE_COLOUR, _COLOUR),
+    )
+
+
+def _centres(hz: Float[np.ndarray, "frequency"]) -> Float[np.ndarray, "bands"]:
+    return 200 * np.expm1(np.linspace(0, np.log1p(hz[-1] / 200), _BANDS))
+
+
+def _bands(hz: Float[np.ndarray, "frequency"]) -> Float[np.ndarray, "frequency bands"]:
+    return bumps(hz, _centres(hz))

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+from audiobayes.audio import example
+from audiobayes.evaluation import snr
+from audiobayes.inference.kernels import lines
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+RATE = 8000
+SECONDS = np.arange(2 * RATE) / RATE
+
+
+@settings(max_examples=15)
+@given(st.floats(40, 3900), st.floats(0, 6.3), st.floats(-6, 3), st.integers(0, RATE), st.integers(0, 99))
+def test_a_line_is_found_at_any_frequency_and_level_after_any_silence(hz, phase, scale, silence, seed):
+    tone = 10**scale * np.sin(2 * np.pi * hz * SECONDS + phase)
+    samples = np.pad(tone + np.random.default_rng(seed).normal(0, 10**scale / 3, len(tone)), (silence, 0))
+    found = lines.find(samples, RATE)
+    assert (found[0].hz, found[0].steady) == (pytest.approx(hz, abs=0.05), True)
+    assert snr(np.pad(tone, (silence, 0)), lines.total(found, samples, RATE)) > 22
+
+
+def test_a_line_that_drifts_is_followed():
+    tone = np.sin(2 * np.pi * 300 * SECONDS + np.sin(3 * SECONDS))
+    samples = tone + np.random.default_rng(0).normal(0, 0.1, len(tone))
+    assert snr(tone, lines.total(lines.find(samples, RATE), samples, RATE)) > 25
+
+
+def test_the_stated_variance_is_that_of_the_error():
+    tone, ratios = np.sin(2 * np.pi * 300 * SECONDS), []
+    for seed in range(20):
+        samples = tone + np.random.default_rng(seed).normal(size=len(tone))
+        line = lines.find(samples, RATE)[0]
+        ratios.append(np.mean((lines.total([line], samples, RATE) - tone) ** 2) / line.variance)
+    assert 0.5 < np.mean(ratios) < 2.5
+
+
+def test_noise_speech_and_a_dying_note_have_no_steady_line():
+    dying = np.sin(2 * np.pi * 300 * SECONDS) * np.exp(-SECONDS)
+    for samples in (np.random.default_rng(0).normal(size=4 * RATE), example("audiobook").samples, dying, 0 * dying):
+        assert not [line for line in lines.find(samples, RATE) if line.steady and line.power > 1e-3 * samples.var()]
