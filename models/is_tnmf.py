@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -16,7 +17,8 @@ from .features.background import Background, survey
 from .features.frames import Scene
 from .features.recording import constant
 from .parts import priors
-from .parts.background import channel_prior, noise_prior
+from .parts.activations import Layer
+from .parts.background import FAINT, colour_curves, noise_prior, within_band
 from .parts.nmf import TemporalModel
 from .parts.priors import over
 
@@ -80,8 +82,8 @@ class ISTNMF(TemporalModel):
         signal = atoms @ activations
 
         if self.infers_noise:
-            channel = channel_prior(data, layer)
-            signal = signal * channel.gain(_standard("colour", band=channel.curves.shape[1]))
+            curves = colour_curves(data.frames.transform.frequencies)
+            signal = signal * jnp.exp(curves @ _standard("colour", band=curves.shape[1]))[:, None] + FAINT
             noise = self.real_noise(data)
         elif self.noise == "coloured":
             drift = self.noise_layer(data)
@@ -137,7 +139,8 @@ class ISTNMF(TemporalModel):
         if clip is None:
             usual = frames.level * 10 ** (np.mean(self.noise_db) / 10)
             centre = np.ones(bins) * (usual if given is None else given)
-            found = Background(np.ones(count), np.full(bins, np.inf), centre, centre, noise_sd is not None)
+            uncut = np.full(bins, np.inf)
+            found = Background(np.ones(count), uncut, uncut, centre, centre, noise_sd is not None)
         else:
             found = frames.background or survey(frames.transform, frames.observed, given)
         centre, level = found.floor if self.noise == "inferred" else found.plain, frames.level
@@ -145,6 +148,11 @@ class ISTNMF(TemporalModel):
             level = max(found.total.mean() - centre.mean(), 0.05 * found.total.mean())
         frames = replace(frames, observed=frames.observed & found.live, level=level, background=found)
         return Scene(scene.clip, frames, None if clip is None else frames.power, centre / level)
+
+    def layer(self, scene: Scene) -> Layer:
+        """The activations' prior. Its atoms are None unless they were trained."""
+        layer = super().layer(scene)
+        return within_band(layer, scene.frames) if self.infers_noise else layer
 
     def checked(self) -> dict[str, Any]:
         if self.infers_noise and self.dictionary is None:

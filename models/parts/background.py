@@ -8,9 +8,11 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from ..features.background import passband
-from ..features.frames import Scene
-from ..features.recording import constant
+from ..features.frames import Frames, Scene
 from .activations import Layer, bumps, modulations, squared_exponential
+
+FAINT = 1e-5
+"""A variance that every bin of the signal has. Without it, bins that a filter emptied would outweigh the rest."""
 
 _BANDS = 16
 _EVENTS = 3
@@ -96,26 +98,18 @@ def noise_prior(scene: Scene, kind: str) -> Noise:
     )
 
 
-class Channel(NamedTuple):
-    """The microphone's and the line's gain in power: a smooth unknown curve, within the band that was recorded."""
-
-    passband: Float[np.ndarray, "frequency"]
-    curves: Float[np.ndarray, "frequency bands"]
-
-    def gain(self, colour: Float[ArrayLike, "bands"]) -> Float[Array, "frequency 1"]:
-        return (constant(self.passband) * jnp.exp(self.curves @ jnp.asarray(colour)))[:, None]
-
-
-def channel_prior(scene: Scene, layer: Layer) -> Channel:
-    """Channels differ most outside the telephone's band."""
-    frames, hz = scene.frames, scene.frames.transform.frequencies
+def within_band(layer: Layer, frames: Frames) -> Layer:
+    """The trained atoms, cut to the band that was recorded."""
     assert frames.background is not None
-    outside = (_centres(hz) < _TELEPHONE_HZ[0]) | (_centres(hz) > _TELEPHONE_HZ[1])
     expected = layer.atoms @ np.exp(layer.mean)
-    return Channel(
-        passband(frames.background.total / frames.level, expected / expected.mean()),
-        _bands(hz) * np.where(outside, _EDGE_COLOUR, _COLOUR),
-    )
+    gain = passband(frames.background, frames.level * expected / expected.mean())
+    return layer._replace(atoms=layer.atoms * gain[:, None])
+
+
+def colour_curves(hz: Float[np.ndarray, "frequency"]) -> Float[np.ndarray, "frequency bands"]:
+    """The channel's log gain is a standard normal mix of these. It varies most outside the telephone's band."""
+    outside = (_centres(hz) < _TELEPHONE_HZ[0]) | (_centres(hz) > _TELEPHONE_HZ[1])
+    return _bands(hz) * np.where(outside, _EDGE_COLOUR, _COLOUR)
 
 
 def _centres(hz: Float[np.ndarray, "frequency"]) -> Float[np.ndarray, "bands"]:

@@ -12,7 +12,7 @@ from ....models.features.frames import FLOOR, Scene
 from ....models.features.noise_spectrum import quiet_spectrum
 from ....models.parts import priors
 from ....models.parts.activations import Layer
-from ....models.parts.background import channel_prior, noise_prior
+from ....models.parts.background import FAINT, colour_curves, noise_prior
 from ....models.parts.bank import window_spectra
 from ....models.parts.nmf import NEPERS, TemporalModel
 from ...core.hooks import start
@@ -84,6 +84,7 @@ def rough_factors(
         else 0.0
     )
     known = (np.array([white]) if scene.noise is None else scene.noise)[:, None] + FLOOR
+    known = known + (0 if frames.background is None else FAINT)
     problem = Problem(
         power,
         frames.observed,
@@ -138,7 +139,7 @@ def _temporal(
         _innovation_precision(layer, activations**2 * (spectra.T**2 @ information)),
     )
     if isinstance(model, ISTNMF) and model.infers_noise:
-        parts |= _background(model, scene, layer, spectra @ activations, information)
+        parts |= _background(model, scene, spectra @ activations, information)
     elif model.noise == "coloured":
         drift = model.noise_layer(scene)
         parts["noise_innovations"] = (
@@ -157,13 +158,12 @@ def _temporal(
 def _background(
     model: ISTNMF,
     scene: Scene,
-    layer: Layer,
     signal: Float[np.ndarray, "frequency frames"],
     information: Float[np.ndarray, "frequency frames"],
 ) -> dict[str, tuple[Any, Any]]:
     """The channel and the inferred noise start at the centres of their priors."""
-    prior, channel = noise_prior(scene, model.noise), channel_prior(scene, layer)
-    precisions = {"colour": 1 + channel.curves.T**2 @ np.sum(signal**2 * information, axis=1)}
+    prior, curves = noise_prior(scene, model.noise), colour_curves(scene.frames.transform.frequencies)
+    precisions = {"colour": 1 + curves.T**2 @ np.sum(signal**2 * information, axis=1)}
     if not scene.frames.background.known:  # type: ignore[union-attr]
         of_noise = prior.centre[:, None] ** 2 * information
         precisions |= {
