@@ -116,7 +116,7 @@ class ISTNMF(TemporalModel):
         wander = _standard("noise_innovations", **prior.drift.sizes("noise_factor"))
         shapes = _standard("event_shapes", band=bands, event=events)
         loudness = _standard("event_innovations", event=events, term=terms)
-        return prior.drifting(spectrum, unrest, wander) + prior.passing(shapes, loudness)
+        return prior.bounded(prior.drifting(spectrum, unrest, wander) + prior.passing(shapes, loudness))
 
     @property
     def infers_noise(self) -> bool:

@@ -25,6 +25,7 @@ _EVENT_PATH = ((1.5, 0.5), (1.5, 0.1), (1.5, 0.02))
 _EVENT_SHAPE = 1.5
 _EVENT_MEAN = {"inferred": -4.0, "steady": -12.0}
 _FREEDOM = {"inferred": 1.0, "steady": 0.3}
+_HEADROOM = {"inferred": 100.0, "steady": 1.0}
 _COLOUR, _EDGE_COLOUR = 0.5, 1.5
 _TELEPHONE_HZ = (300.0, 3400.0)
 
@@ -37,6 +38,7 @@ class Noise(NamedTuple):
 
     The logarithms of drift and loudness are Gaussian processes in time. How far the drift goes, the
     unrest, is unknown too. Each event has a smooth spectrum of its own, and is usually inaudible.
+    The sum is bounded softly, at 1 + headroom times the centre.
     """
 
     centre: Float[np.ndarray, "frequency"]
@@ -46,6 +48,11 @@ class Noise(NamedTuple):
     fine: Float[np.ndarray, "frequency"]
     drift: Layer
     events: Layer
+    headroom: Float[np.ndarray, "1"]
+
+    def bounded(self, noise: Float[Array, "frequency frames"]) -> Float[Array, "frequency frames"]:
+        """What stands far above the floor is kept, however unlike the dictionary it is."""
+        return noise / (1 + noise / (self.headroom * self.centre)[:, None]) * (1 + 1 / self.headroom)
 
     def spectrum(
         self, curve: Float[ArrayLike, "curves"], detail: Float[ArrayLike, "frequency"]
@@ -95,6 +102,7 @@ def noise_prior(scene: Scene, kind: str) -> Noise:
         np.full(len(hz), freedom * _FINE),
         drift,
         events,
+        np.full(1, _HEADROOM[kind]),
     )
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ....audio import Clip
 from ....models.distributions.spectrogram import Spectrogram
@@ -28,8 +28,7 @@ from .wiener import Grid, Wiener
 
 TUNING = langevin.Tuning(step=0.35, pool=4)
 WARMUP, DRAWS, CHAINS = 14, 16, 2  # rounds of each chain
-_TRIAL_FRAMES, _TRIAL_WARMUP, _TRIAL_DRAWS = 64, 10, 8
-_HIDDEN, _HIDDEN_EVERY = 3, 10  # frames; fewer than three would be seen through their neighbours' windows
+_TRIAL_WARMUP, _TRIAL_DRAWS = 10, 8
 _SIZES = (64, 128, 192, 256)  # frames
 _OVERLAP = 32
 _KEPT = 4  # draws of each chain, for drawing signals
@@ -42,11 +41,6 @@ class _Averages(NamedTuple):
     squared_gain: Any
     spread: Any
     density: Any  # of the power
-
-
-class Trial(NamedTuple):
-    score: float  # the mean log predictive density of a hidden bin
-    kept: float  # the share of the power that is taken for signal
 
 
 def posterior(whole: Program, seed: int, progress: bool | None) -> Wiener | None:
@@ -79,49 +73,21 @@ def posterior(whole: Program, seed: int, progress: bool | None) -> Wiener | None
     return Wiener(frames, gain, spread, np.maximum(squared - gain**2, 0), sampler)
 
 
-def trials(programs: Sequence[Program], seed: int) -> list[Trial]:
-    """How well each program of one recording predicts hidden frames, in a few of its loud moments.
+def predictions(
+    programs: Sequence[Program], chosen: Int[np.ndarray, "chosen"], hidden: Bool[np.ndarray, "size"], seed: int
+) -> list[Float[np.ndarray, "frequency hidden"]]:
+    """Each program's log predictive density in hidden frames, from a very short chain on the chosen ones alone.
 
-    The programs must have the same sites. The list is empty if an edit calls for longer chains.
+    The programs are of one recording, have the same sites, and are not edited.
     """
-    scenes = list(map(_scene, programs))
-    chosen = _loud(scenes[0].frames)
-    hidden = (np.arange(_TRIAL_FRAMES) + _HIDDEN_EVERY // 2) % _HIDDEN_EVERY < _HIDDEN
-    pieces = [_piece(*one, _TRIAL_FRAMES, chosen, ~hidden) for one in zip(programs, scenes, strict=True)]
-    if not _is_quick(pieces[0]):
-        return []
-    jobs = [
-        partial(_runner(piece, pieces[0], len(chosen), _TRIAL_WARMUP, _TRIAL_DRAWS), _key(seed))
-        for piece in pieces
+    scenes, size = list(map(_scene, programs)), len(hidden)
+    pieces = [_piece(*one, size, chosen, ~hidden) for one in zip(programs, scenes, strict=True)]
+    runners = [_runner(piece, pieces[0], len(chosen), _TRIAL_WARMUP, _TRIAL_DRAWS) for piece in pieces]
+    scored = _cut(scenes[0].frames, chosen, size).observed & hidden
+    return [
+        np.log(np.asarray(averages.density, float)[:, scored] / scene.frames.level + 1e-300)
+        for scene, (averages, _) in zip(scenes, thread_map(lambda run: run(_key(seed)), runners), strict=True)
     ]
-    found = []
-    for scene, (averages, _) in zip(scenes, thread_map(lambda job: job(), jobs), strict=True):
-        frames = _cut(scene.frames, chosen, _TRIAL_FRAMES)
-        hz, scored, seen = frames.transform.frequencies, frames.observed & hidden, frames.observed & ~hidden
-        density = np.log(averages.density[:, scored] / frames.level + 1e-30)
-        # Hearing resolves low frequencies more finely, and there one kind of sound differs most from another.
-        score = np.average(density.mean(axis=1), weights=1 / (hz + 500)) if scored.any() else 0.0
-        power = frames.power[hz > 70][:, seen]
-        found.append(
-            Trial(
-                float(score), float(np.sum(averages.gain[hz > 70][:, seen] * power) / (power.sum() + 1e-30))
-            )
-        )
-    return found
-
-
-def _loud(frames: Frames) -> np.ndarray:
-    """The frames of the loudest stretch of each half of the recording."""
-    energy = np.sqrt(frames.power[frames.transform.frequencies > 30].sum(axis=0)) * frames.observed
-    if len(energy) <= _TRIAL_FRAMES:
-        return np.arange(len(energy))
-    size = _TRIAL_FRAMES // 2
-    sums = np.convolve(energy, np.ones(size), "valid")
-    first = int(sums.argmax())
-    sums[max(0, first - size + 1) : first + size] = -1
-    if sums.max() < 0:
-        return min(first, len(energy) - _TRIAL_FRAMES) + np.arange(_TRIAL_FRAMES)
-    return np.add.outer(np.sort([first, sums.argmax()]), np.arange(size)).ravel()
 
 
 def _scene(program: Program) -> Scene:

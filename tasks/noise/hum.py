@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..audio import Clip
-from ..inference.kernels import lines
-from ..inference.kernels.lines import Line
+from ...audio import Clip
+from ...inference.kernels import lines
+from ...inference.kernels.lines import Line
 
 _MAINS_HZ, _MAINS_TOLERANCE = (50.0, 60.0), 0.005  # the nearest notes of the scale are 2% away
 _MOST_HARMONICS = 80

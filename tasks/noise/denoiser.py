@@ -1,0 +1,155 @@
+"""Denoising one piece of a recording."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...audio import Clip, istft, stft
+from ...inference import Posterior, Signal
+from ...inference.core.program import Program, Values
+from ...inference.kernels.nmf import piecewise
+from ...inference.kernels.nmf.wiener import Grid, Wiener
+from ...inference.results.signal import shifted
+from ...models import GTF, ISTNMF, Model
+from ...models.features.frames import Frames
+from ...models.features.noise_spectrum import quiet_spectrum
+from ...models.parts.nmf import TemporalModel
+from ..channels import Pool, each_channel
+from ..fits import signal_fit
+from .hum import Hum, find_hum, no_hum, without
+from .kinds import RUMBLE_HZ, likeliest, model_for
+from .sample import Sample
+
+_TRACE_DB, _LARGEST_TRACE = -30.0, 0.1  # below the sound; of the noise's amplitude
+_LOUDEST_WHINE = 10  # times the power of all else; a louder line is what the recording is of
+
+
+class Note(NamedTuple):
+    """What was found in one piece."""
+
+    kind: str
+    hum_hz: list[float]
+    disputed: float  # the share of its power that is kept and may be noise
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    """What is done to each piece of a recording. `model` and `kind` are None unless the user gave them."""
+
+    model: Any
+    kind: str | None
+    inferring: bool  # whether the noise is surveyed and inferred; if not, the model is fitted as it is
+    method: str | None
+    preferred: tuple[str, ...]
+    quick: bool
+    noise_sd: float | None
+    sample: Sample | None
+    limit_db: float | None
+    seed: int
+    kept: list[Posterior] | None
+    notes: list[Note] = field(default_factory=list)
+
+    def __call__(self, piece: Clip, progress: bool | None) -> Signal:
+        model: Model = self.model or model_for("speech")
+        if not np.ptp(np.atleast_2d(piece.samples)[:, piece.mask], axis=1).any():
+            return each_channel(piece, partial(self.fitted, model, progress))
+        rest, pool, unsure, wiener = piece, None, np.zeros(()), None
+        if self.inferring:
+            kind, hum, pool = self.surveyed(piece)
+            model, rest = model_for(kind, self.model), pool.whole
+            unsure, disputed = _unsure(model, pool, hum, self.sample is not None)
+            self.notes.append(Note(kind, [line.hz for own in hum.sure for line in own], disputed))
+        if self.quick and self.kept is None:
+            pool = pool or Pool.of(piece, self.model)
+            told, inputs = self.told(model, pool.clip, pool.live)
+            wiener = piecewise.posterior(Program(told, pool.clip, inputs), self.seed, progress)
+        if pool is None or wiener is None:
+            signal = each_channel(rest, partial(self.fitted, model, progress))
+        else:
+            signal = each_channel(rest, partial(_filtered, wiener, pool, unsure / wiener.frames.level))
+        if self.limit_db is not None:
+            removed = np.where(piece.mask, piece.samples - signal.mean, 0)
+            return shifted(signal, 10 ** (-self.limit_db / 20) * removed)
+        return signal if wiener is None else shifted(signal, _trace(rest, signal))
+
+    def surveyed(self, piece: Clip) -> tuple[str, Hum, Pool]:
+        """The kind of sound, the lines that are noise, and the piece without them."""
+        hum = no_hum(piece)
+        if self.noise_sd is None and piece.mask.all():
+            hum = find_hum(piece, [] if self.sample is None else self.sample.lines)
+
+        def pooled(clip: Clip, model: ISTNMF) -> tuple[Pool, Values]:
+            pool = Pool.of(clip, model)
+            inputs = self.told(model, pool.clip, pool.live)[1]
+            return pool.surveyed(model, inputs), inputs
+
+        def judged(hum: Hum) -> tuple[str, Hum, Pool]:
+            pool, inputs = pooled(without(piece, hum.sure), model_for("speech"))
+            kind = self.kind or likeliest(pool.clip, inputs, self.seed)
+            return kind, hum, pool if self.model is None else pooled(pool.whole, model_for(kind, self.model))[0]
+
+        # A line that never wavers is no part of speech.
+        if any(hum.doubtful) and self.kind in (None, "speech"):
+            whine = sum(line.power for own in hum.doubtful for line in own)
+            kind, _, pool = found = judged(hum.assured)
+            if kind == "speech" and whine < _LOUDEST_WHINE * np.sum(pool.whole.samples.var(axis=-1)):
+                return found
+        return judged(hum)
+
+    def fitted(self, model: Model, progress: bool | None, channel: Clip, index: int) -> Signal:
+        told, inputs = self.told(model, channel, [index])
+        posterior = signal_fit(
+            Program(told, channel, inputs), self.method, self.seed, progress, self.preferred
+        )
+        if self.kept is not None:
+            self.kept.append(posterior)
+        return posterior.signal  # type: ignore[return-value]
+
+    def told(self, model: Any, clip: Clip, channels: list[int]) -> tuple[Any, Values]:
+        """The model and inputs that say what is known of the noise, in the richest form that the model takes."""
+        if self.noise_sd is not None:
+            return model, {"noise_sd": self.noise_sd}
+        spectrum = None if self.sample is None else self.sample.spectra[channels].mean(axis=0)
+        only_white = isinstance(model, GTF) or "kalman" in (self.method, getattr(model, "likelihood", None))
+        if only_white:
+            return model, {} if spectrum is None else {"noise_sd": float(np.sqrt(spectrum.mean()))}
+        if isinstance(model, TemporalModel) and model.dictionary is not None:
+            model = replace(model, noise="coloured") if model.noise == "white" else model
+        elif spectrum is None:  # held fixed, since atoms learned from the clip would take the noise over
+            transform = model.analyse(clip).frames.transform
+            spectrum = quiet_spectrum(np.abs(transform.values) ** 2, transform.frequencies)
+        return model, {} if spectrum is None else {"noise_spectrum": spectrum}
+
+
+def _filtered(wiener: Wiener, pool: Pool, unsure: Grid | float, _: Clip, index: int) -> Signal:
+    return wiener.signal(pool.channels[index], unsure)
+
+
+def _unsure(model: Any, pool: Pool, hum: Hum, sampled: bool) -> tuple[Any, float]:
+    """Variance in each bin that the filter knows nothing of, and the share of the power that is kept in doubt.
+
+    That is steady sound which a cautious model keeps, and the error in the lines that were taken out.
+    """
+    frames: Frames = pool.clip.features
+    assert frames.background is not None
+    hz, found = frames.transform.frequencies, frames.background
+    cautious = model.noise == "steady" and not sampled
+    disputed, error = cautious * np.maximum(found.floor - found.plain, 0), np.zeros(len(hz))
+    for total, each, size in ((disputed, hum.doubtful, "power"), (error, hum.sure, "variance")):
+        for line in (line for own in each for line in own):
+            near = np.exp(-(((hz - line.hz) / hz[1]) ** 2))
+            total += near / near.mean() * getattr(line, size) / len(pool.live)
+    disputed = np.minimum(disputed, found.total)
+    return np.outer(disputed + error, found.presence), float(disputed.mean() / found.total.mean())
+
+
+def _trace(clip: Clip, signal: Signal) -> Float[np.ndarray, "*channels time"]:
+    """A little of the removed noise, without its rumble. Noise that is left whole masks what the filter leaves."""
+    transform = stft(Clip(clip.samples - signal.mean, clip.rate), 4 * max(1, round(0.016 * clip.rate)))
+    audible = transform.frequencies[:, None] > RUMBLE_HZ
+    removed = istft(replace(transform, values=transform.values * audible)).samples
+    ratio = np.sum(signal.mean.var(axis=-1)) / (np.sum(removed.var(axis=-1)) + 1e-300)
+    return min(_LARGEST_TRACE, np.sqrt(10 ** (_TRACE_DB / 10) * ratio)) * removed
