@@ -11,14 +11,14 @@ from ..features.background import passband
 from ..features.frames import Frames, Scene
 from .activations import Layer, bumps, modulations, squared_exponential
 
-FAINT = 1e-5
+FAINT = 1e-6
 """A variance that every bin of the signal has. Without it, bins that a filter emptied would outweigh the rest."""
 
 _BANDS = 16
 _EVENTS = 3
 # Standard deviations of natural logarithms of power. In pairs, the second is a time scale in seconds.
-_LEVEL, _SMOOTH, _FINE = 0.7, 0.5, 0.25
-_OWN = ((0.15, 2.0), (0.15, 0.25), (0.15, 0.04))
+_LEVEL, _SMOOTH, _FINE = 0.7, 0.5, 0.9
+_OWN = ((0.22, 2.0), (0.22, 0.25), (0.22, 0.04))
 _SHARED = ((0.25, 2.0), (0.2, 0.25), (0.15, 0.04))
 _UNREST = 0.6
 _EVENT_PATH = ((1.5, 0.5), (1.5, 0.1), (1.5, 0.02))
