@@ -33,7 +33,9 @@ def rnnoise(clip: Clip) -> Clip:
     frames = np.pad(samples, (0, 2 * size - len(samples) % -size)).reshape(-1, size)
     cleaned = np.concatenate([library.process_mono_frame(state, frame)[0] for frame in frames])[2 * size :]
     library.destroy(state)
-    return Clip(resample(Clip(cleaned / 32767, library.SAMPLE_RATE), clip.rate).samples[: len(clip)], clip.rate)
+    return Clip(
+        resample(Clip(cleaned / 32767, library.SAMPLE_RATE), clip.rate).samples[: len(clip)], clip.rate
+    )
 
 
 def noisereduce(clip: Clip) -> Clip:
@@ -65,7 +67,11 @@ def voicebank(folder: Path) -> None:
             began = time.perf_counter()
             found = method(noisy)
             row = {"method": name, "s": time.perf_counter() - began, "s of audio": clean.duration}
-            row |= {"SI-SDR": si_sdr(clean, found), "PESQ": pesq(clean, found, True), "STOI": stoi(clean, found)}
+            row |= {
+                "SI-SDR": si_sdr(clean, found),
+                "PESQ": pesq(clean, found, True),
+                "STOI": stoi(clean, found),
+            }
             rows.append(row | ({"coverage": covered(clean, found)} if isinstance(found, Signal) else {}))
             kinds.update(getattr(found, "kinds", ()))
     show(rows, ["method"])
@@ -81,7 +87,12 @@ def clean(folder: Path) -> None:
                 warnings.simplefilter("always", UserWarning)
                 found = denoise(clip)
             rows.append(
-                {"group": group, "file": "/".join(path.parts[-2:]), "kind": found.kinds[0], "SNR": snr(clip, found)}
+                {
+                    "group": group,
+                    "file": "/".join(path.parts[-2:]),
+                    "kind": found.kinds[0],
+                    "SNR": snr(clip, found),
+                }
                 | {"level": 20 * np.log10(found.mean.std() / clip.samples.std()), "warned": bool(caught)}
             )
     table = pd.DataFrame(rows)

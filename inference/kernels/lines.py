@@ -103,7 +103,9 @@ def _peaks(samples: Float[np.ndarray, "time"], rate: int) -> list[float]:
     return list(step * peaks[np.argsort(-lasting[peaks])][:_MOST_LINES])
 
 
-def _fitted(samples: Float[np.ndarray, "time"], start: int, rate: int, hz: float, expected: bool) -> Line | None:
+def _fitted(
+    samples: Float[np.ndarray, "time"], start: int, rate: int, hz: float, expected: bool
+) -> Line | None:
     """None if no sinusoid near this frequency lasts throughout. Less proof is asked of one that is expected."""
     size = round(_WINDOW_SECONDS * rate)
     hop, window = size // 4, get_window("hann", size)

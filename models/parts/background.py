@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
+from scipy.special import log_ndtr
 
 from ..features.background import passband
 from ..features.frames import Frames, Scene
@@ -13,6 +14,8 @@ from .activations import Layer, bumps, modulations, squared_exponential
 
 FAINT = 1e-6
 """A variance that every bin of the signal has. Without it, bins that a filter emptied would outweigh the rest."""
+
+RUMBLE_HZ = 70.0
 
 _BANDS = 16
 _EVENTS = 3
@@ -28,6 +31,7 @@ _FREEDOM = {"inferred": 1.0, "steady": 0.3}
 _HEADROOM = {"inferred": 100.0, "steady": 1.0}
 _COLOUR, _EDGE_COLOUR = 0.5, 1.5
 _TELEPHONE_HZ = (300.0, 3400.0)
+_OWN_RUMBLE = (-6.0, 2.3)  # mean and sd of its log share of the power, over the speech dictionary's readers
 
 
 class Noise(NamedTuple):
@@ -104,6 +108,17 @@ def noise_prior(scene: Scene, kind: str) -> Noise:
         events,
         np.full(1, _HEADROOM[kind]),
     )
+
+
+def own_rumble(rumble: float) -> float:
+    """The expected part of a rumble that belongs to the wanted recording. Both are shares of the sound's power.
+
+    Even a studio has a rumble, which no data can tell from the noise's. So its posterior is its
+    log-normal prior, cut off at the whole.
+    """
+    mean, sd = _OWN_RUMBLE
+    whole = (np.log(rumble) - mean) / sd
+    return float(np.exp(mean + sd**2 / 2 + log_ndtr(whole - sd) - log_ndtr(whole)))
 
 
 def within_band(layer: Layer, frames: Frames) -> Layer:

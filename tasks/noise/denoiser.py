@@ -16,11 +16,12 @@ from ...inference.results.signal import shifted
 from ...models import GTF, ISTNMF, Model
 from ...models.features.frames import Frames
 from ...models.features.noise_spectrum import quiet_spectrum
+from ...models.parts.background import RUMBLE_HZ, own_rumble
 from ...models.parts.nmf import TemporalModel
 from ..channels import Pool, each_channel
 from ..fits import signal_fit
 from .hum import Hum, find_hum, no_hum, without
-from .kinds import RUMBLE_HZ, likeliest, model_for
+from .kinds import likeliest, model_for
 from .sample import Sample
 
 _TRACE_DB, _LARGEST_TRACE = -37.0, 0.2  # below the sound; of the noise's amplitude
@@ -69,7 +70,8 @@ class Denoiser:
         if pool is None or wiener is None:
             signal = each_channel(rest, partial(self.fitted, model, progress))
         else:
-            signal = each_channel(rest, partial(_filtered, wiener, pool, unsure / wiener.frames.level))
+            unsure = unsure / wiener.frames.level + _lost_rumble(wiener)
+            signal = each_channel(rest, partial(_filtered, wiener, pool, unsure))
         if self.limit_db is not None:
             removed = np.where(piece.mask, piece.samples - signal.mean, 0)
             return shifted(signal, 10 ** (-self.limit_db / 20) * removed)
@@ -89,7 +91,11 @@ class Denoiser:
         def judged(hum: Hum) -> tuple[str, Hum, Pool]:
             pool, inputs = pooled(without(piece, hum.sure), model_for("speech"))
             kind = self.kind or likeliest(pool.clip, inputs, self.seed)
-            return kind, hum, pool if self.model is None else pooled(pool.whole, model_for(kind, self.model))[0]
+            return (
+                kind,
+                hum,
+                pool if self.model is None else pooled(pool.whole, model_for(kind, self.model))[0],
+            )
 
         # A line that never wavers is no part of speech.
         if any(hum.doubtful) and self.kind in (None, "speech"):
@@ -144,6 +150,17 @@ def _unsure(model: Any, pool: Pool, hum: Hum, sampled: bool) -> tuple[Any, float
             total += near / near.mean() * getattr(line, size) / len(pool.live)
     disputed = np.minimum(disputed, found.total)
     return np.outer(disputed + error, found.presence), float(disputed.mean() / found.total.mean())
+
+
+def _lost_rumble(wiener: Wiener) -> Grid | float:
+    """The variance in each bin of the recording's own rumble, which goes with that of inferred noise."""
+    frames, found = wiener.frames, wiener.frames.background
+    if found is None or found.known:
+        return 0.0
+    removed = np.mean((1 - wiener.gain) ** 2 * frames.power, axis=1, where=frames.observed)
+    removed *= frames.transform.frequencies < RUMBLE_HZ
+    whole = float(removed.mean()) + 1e-30
+    return np.outer(removed * own_rumble(whole) / whole, found.presence)
 
 
 def _trace(clip: Clip, signal: Signal) -> Float[np.ndarray, "*channels time"]:

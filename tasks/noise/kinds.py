@@ -11,9 +11,9 @@ from ...inference.kernels.nmf import piecewise
 from ...models import ISTNMF, Dictionary
 from ...models.features.frames import Frames
 from ...models.features.recording import Analysed
+from ...models.parts.background import RUMBLE_HZ
 
 KINDS = ("speech", "music", "free")
-RUMBLE_HZ = 70.0
 _FRAMES, _HIDDEN, _HIDDEN_EVERY = 64, 6, 16
 _MOST_NATS = 0.5  # that one bin can count for; a few onsets would otherwise decide
 _MARGIN, _MARGIN_HELD = 0.18, 0.25  # nats a bin: speech's head start, and what held partials take off it
@@ -52,7 +52,7 @@ def likeliest(clip: Analysed, inputs: Values, seed: int) -> str:
     margin = _MARGIN - _MARGIN_HELD * _held(frames, loud)
     if lead(music, speech) < margin and _steady_share(frames, loud) < _STEADIEST_SPEECH:
         return "speech"
-    return "free" if lead(*predictions("free"), music) > 0 else "music"
+    return "free" if lead(predictions("free")[0], music) > 0 else "music"
 
 
 def _loud(frames: Frames) -> Int[np.ndarray, "chosen"]:
@@ -80,6 +80,9 @@ def _held(frames: Frames, chosen: Int[np.ndarray, "chosen"]) -> float:
 def _steady_share(frames: Frames, chosen: Int[np.ndarray, "chosen"]) -> float:
     """The share of these frames' power that never goes away, and yet is no plain hiss or rumble."""
     assert frames.background is not None
-    power, audible = frames.level * frames.power[:, chosen].mean(axis=1), frames.transform.frequencies > RUMBLE_HZ
+    power, audible = (
+        frames.level * frames.power[:, chosen].mean(axis=1),
+        frames.transform.frequencies > RUMBLE_HZ,
+    )
     steady = np.clip(frames.background.floor - frames.background.plain, 0, power)
     return float(steady[audible].sum() / power[audible].sum())

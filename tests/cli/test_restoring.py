@@ -38,7 +38,9 @@ def test_train_then_denoise(capsys):
 
 def test_denoise_takes_a_kind_and_a_limit_and_tells_what_it_found(capsys):
     noisy = load("noisy.wav")
-    assert main(["denoise", "noisy.wav", "-o", "out.wav", "--kind", "music", "--limit-db", "3", "--json"]) == 0
+    assert (
+        main(["denoise", "noisy.wav", "-o", "out.wav", "--kind", "music", "--limit-db", "3", "--json"]) == 0
+    )
     record = json.loads(capsys.readouterr().out)
     assert (record["kinds"], record["hum_hz"]) == (["music"], [])
     assert 6 < snr(SPEECH, load("out.wav")) < snr(SPEECH, noisy) + 3.1

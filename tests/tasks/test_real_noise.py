@@ -62,7 +62,9 @@ def test_rumble_goes():
 
 
 def test_a_passing_event_is_turned_down():
-    burst = at(5, sosfilt(butter(2, 500, fs=RATE, output="sos"), HISS) * np.exp(-(((SECONDS - 0.9) / 0.25) ** 2)))
+    burst = at(
+        5, sosfilt(butter(2, 500, fs=RATE, output="sos"), HISS) * np.exp(-(((SECONDS - 0.9) / 0.25) ** 2))
+    )
     noisy = Clip(SPEECH.samples + burst + at(20, HISS[::-1]), RATE)
     assert snr(SPEECH, denoise(noisy, kind="speech")) > snr(SPEECH, noisy) + 3
 
@@ -139,7 +141,9 @@ def test_inferred_noise_needs_a_dictionary():
 
 
 def test_real_noise_goes_and_real_music_stays(corpus):
-    clean, noisy = (load(corpus / "voicebank" / "report" / part / "p257_002.flac") for part in ("clean", "noisy"))
+    clean, noisy = (
+        load(corpus / "voicebank" / "report" / part / "p257_002.flac") for part in ("clean", "noisy")
+    )
     assert si_sdr(clean, denoise(noisy)) > si_sdr(clean, baselines.tracking_log_mmse(noisy)) + 1
     guitar = load(corpus / "music" / "guitar_muldjord.flac").cut(0, 2)
     assert snr(guitar, denoise(guitar)) > 20

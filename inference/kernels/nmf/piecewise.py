@@ -74,7 +74,10 @@ def posterior(whole: Program, seed: int, progress: bool | None) -> Wiener | None
 
 
 def predictions(
-    programs: Sequence[Program], chosen: Int[np.ndarray, "chosen"], hidden: Bool[np.ndarray, "size"], seed: int
+    programs: Sequence[Program],
+    chosen: Int[np.ndarray, "chosen"],
+    hidden: Bool[np.ndarray, "size"],
+    seed: int,
 ) -> list[Float[np.ndarray, "frequency hidden"]]:
     """Each program's log predictive density in hidden frames, from a very short chain on the chosen ones alone.
 
@@ -109,7 +112,9 @@ def _runner(piece: Program, first: Program, filled: int, warmup: int, draws: int
     scene = _scene(piece)
     layer, size = piece.model.layer(scene), scene.size[1]  # type: ignore[attr-defined]
     # An activation that starts too high sinks slowly, hidden by the noise; one too low is pulled up at once.
-    wary = scene._replace(frames=_cut(scene.frames, slice(0, filled), filled), noise=2.5 * np.asarray(scene.noise))
+    wary = scene._replace(
+        frames=_cut(scene.frames, slice(0, filled), filled), noise=2.5 * np.asarray(scene.noise)
+    )
     rough = rough_factors(wary, layer)[1].activations
     start = layer.innovations(np.pad(rough, ((0, 0), (0, size - filled)), "edge"))
     arguments = (*_flattened(piece, first, {"innovations": start}), np.int32(warmup), np.int32(draws))

@@ -37,5 +37,12 @@ def test_the_stated_variance_is_that_of_the_error():
 
 def test_noise_speech_and_a_dying_note_have_no_steady_line():
     dying = np.sin(2 * np.pi * 300 * SECONDS) * np.exp(-SECONDS)
-    for samples in (np.random.default_rng(0).normal(size=4 * RATE), example("audiobook").samples, dying, 0 * dying):
-        assert not [line for line in lines.find(samples, RATE) if line.steady and line.power > 1e-3 * samples.var()]
+    for samples in (
+        np.random.default_rng(0).normal(size=4 * RATE),
+        example("audiobook").samples,
+        dying,
+        0 * dying,
+    ):
+        assert not [
+            line for line in lines.find(samples, RATE) if line.steady and line.power > 1e-3 * samples.var()
+        ]
