@@ -8,7 +8,7 @@ from typing import Any
 from ..audio import InputError
 from ..audio.errors import finite_number, one_of
 from ..models import Dictionary, Model, SpicMap, build
-from ..tasks.kinds import KINDS
+from ..tasks.noise.kinds import KINDS
 
 
 def parse(spec: str, method: str | None = None, params: Path | None = None) -> tuple[Model, str]:
@@ -46,7 +46,8 @@ def _read(spec: str, dictionary: Dictionary | None) -> tuple[Model, str]:
         key, value = key.strip().replace("-", "_"), value.strip()
         settings[key] = value if key in ("dictionary", "map") and value.lower() != "none" else _value(value)
     if isinstance(path := settings.get("dictionary"), str):
-        settings["dictionary"] = getattr(Dictionary, path)() if path in KINDS else Dictionary.load(path)
+        shipped = path == "speech" or (path in KINDS and not Path(path).is_file())
+        settings["dictionary"] = getattr(Dictionary, path)() if shipped else Dictionary.load(path)
     if isinstance(path := settings.get("map"), str):
         settings["map"] = SpicMap.load(path)
     return build(name.strip().lower(), settings), named

@@ -104,6 +104,8 @@ class ISTNMF(TemporalModel):
         """The part of the program for inferred noise. Every site is standard normal.
 
         noise[f, n] = spectrum[f] drift[f, n] + Σ_e shape[f, e] loudness[e, n], and zero in silence
+
+        It is bounded softly, so that sound far above the floor is kept however unlike the atoms it is.
         """
         prior = noise_prior(data, self.noise)
         if data.frames.background.known:  # type: ignore[union-attr]

@@ -43,7 +43,7 @@ def denoise(
         noise: A recording of the noise alone, at least 0.1 s long. To show a hum it needs 0.3 s.
         kind: What is to be kept; "free" is any sound. By default it is the kind that predicts the
             recording best. The result's `kinds` tell which that was.
-        limit_db: The most by which the noise is turned down. By default a trace is left, about 30 dB
+        limit_db: The most by which the noise is turned down. By default a trace is left, 37 dB or more
             below the sound, which hides the filter's artefacts. With `math.inf` none is.
         model: `GTF`, `ISNMF`, `ISTNMF` or `GTFTNMF`, in place of `ISTNMF` with a shipped dictionary.
         method: One of the model's methods. For `ISTNMF` with a dictionary the default is "langevin", in

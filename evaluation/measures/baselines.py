@@ -119,9 +119,8 @@ def _tracked(power: Ratio, hop_ms: float) -> Ratio:
     for frame, now in enumerate(power.T):
         chance = 1 / (1 + (1 + speech) * np.exp(-now / noise * speech / (1 + speech)))
         usual = slow * usual + (1 - slow) * chance
-        chance = np.where(
-            usual > 0.99, np.minimum(chance, 0.99), chance
-        )  # or a rise in the noise would stall it
+        # Without this limit, a rise in the noise would stall the tracker.
+        chance = np.where(usual > 0.99, np.minimum(chance, 0.99), chance)
         found[:, frame] = noise = noise + (1 - fast) * (1 - chance) * (now - noise)
     return found
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
+from itertools import chain, islice
 from threading import Event
 from typing import Any, TypeVar
 
@@ -34,8 +34,8 @@ def thread_map(
     remaining = iter(items)
     with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
         try:
-            while batch := list(islice(remaining, 4 * cores())):
-                yield from pool.map(run, batch)
+            for first in remaining:  # each item starts while the next is being made
+                yield from pool.map(run, chain([first], islice(remaining, 4 * cores() - 1)))
         finally:
             if stop is not None:
                 stop.set()

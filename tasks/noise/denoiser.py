@@ -24,7 +24,7 @@ from .hum import Hum, find_hum, no_hum, without
 from .kinds import likeliest, model_for
 from .sample import Sample
 
-_TRACE_DB, _LARGEST_TRACE = -37.0, 0.2  # below the sound; of the noise's amplitude
+_TRACE_DB, _LARGEST_TRACE = -37.0, 0.3  # below the sound; of the noise's amplitude
 _LOUDEST_WHINE = 10  # times the power of all else; a louder line is what the recording is of
 
 

@@ -54,6 +54,7 @@ def test_sound_above_the_dictionarys_band_is_kept():
     assert snr(whistle, denoise(noisy, noise_sd=sd)) > 13
 
 
+@pytest.mark.filterwarnings("ignore:Steady sound")
 @pytest.mark.parametrize(
     "samples", [NOISY.samples[5000:5040], np.pad(NOISY.samples[4000:9000], 4000)], ids=["tiny", "silence"]
 )

@@ -56,9 +56,12 @@ def test_a_held_note_is_kept_with_a_warning_and_wide_intervals(hz):
     assert coverage(np.zeros(len(held)), found) > 0.8
 
 
-def test_rumble_goes():
-    rumble = at(0, sosfilt(butter(4, 40, fs=RATE, output="sos"), HISS))
-    assert snr(SPEECH, denoise(Clip(SPEECH.samples + rumble, RATE))) > 20
+def test_rumble_goes_and_the_intervals_allow_for_the_recordings_own():
+    low = butter(4, 40, fs=RATE, output="sos")
+    clean = Clip(SPEECH.samples + at(22, sosfilt(low, HISS[::-1])), RATE)
+    found = denoise(Clip(clean.samples + at(10, sosfilt(low, HISS)), RATE))
+    assert snr(SPEECH, found) > 22
+    assert coverage(clean, found) > 0.85
 
 
 def test_a_passing_event_is_turned_down():
@@ -141,9 +144,10 @@ def test_inferred_noise_needs_a_dictionary():
 
 
 def test_real_noise_goes_and_real_music_stays(corpus):
-    clean, noisy = (
-        load(corpus / "voicebank" / "report" / part / "p257_002.flac") for part in ("clean", "noisy")
-    )
-    assert si_sdr(clean, denoise(noisy)) > si_sdr(clean, baselines.tracking_log_mmse(noisy)) + 1
+    leads = []
+    for path in sorted((corpus / "voicebank" / "tune" / "clean").glob("*.flac"))[:4]:
+        clean, noisy = load(path), load(path.parents[1] / "noisy" / path.name)
+        leads.append(si_sdr(clean, denoise(noisy)) - si_sdr(clean, baselines.tracking_log_mmse(noisy)))
+    assert np.mean(leads) > 1
     guitar = load(corpus / "music" / "guitar_muldjord.flac").cut(0, 2)
     assert snr(guitar, denoise(guitar)) > 20

@@ -203,9 +203,8 @@ def _chain(
         return state, totals, kept.at[jnp.maximum(index - warmup, 0) * _KEPT // draws].set(state.position)
 
     empty = jax.tree.map(jnp.zeros_like, evaluate(start)[1])
-    return lax.fori_loop(0, warmup + draws, one, (langevin.init(start), empty, jnp.tile(start, (_KEPT, 1))))[
-        1:
-    ]
+    first = (langevin.init(start), empty, jnp.tile(start, (_KEPT, 1)))
+    return lax.fori_loop(0, warmup + draws, one, first)[1:]
 
 
 class _Blend:
