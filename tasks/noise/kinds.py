@@ -16,7 +16,7 @@ from ...models.parts.background import RUMBLE_HZ
 KINDS = ("speech", "music", "free")
 _FRAMES, _HIDDEN, _HIDDEN_EVERY = 64, 6, 16
 _MOST_NATS = 0.5  # that one bin can count for; a few onsets would otherwise decide
-_MARGIN, _MARGIN_HELD = 0.18, 0.25  # nats a bin: speech's head start, and what held partials take off it
+_MARGIN, _MARGIN_HELD = 0.2, 0.5  # nats a bin: speech's head start, and what held partials take off it
 _HELD_FRAMES, _HELD_HZ, _ENVELOPE_BINS = 8, (80.0, 3100.0), 15
 _STEADIEST_SPEECH = 0.4  # the share of its loudest moments that may be as loud all the time
 

@@ -27,7 +27,7 @@ from .starts import rough_factors
 from .wiener import Grid, Wiener
 
 TUNING = langevin.Tuning(step=0.35, pool=4)
-WARMUP, DRAWS, CHAINS = 14, 16, 2  # rounds of each chain
+WARMUP, DRAWS, CHAINS = 12, 12, 2  # rounds of each chain
 _TRIAL_WARMUP, _TRIAL_DRAWS = 10, 8
 _SIZES = (64, 128, 192, 256)  # frames
 _OVERLAP = 32
@@ -85,7 +85,7 @@ def predictions(
     """
     scenes, size = list(map(_scene, programs)), len(hidden)
     pieces = [_piece(*one, size, chosen, ~hidden) for one in zip(programs, scenes, strict=True)]
-    runners = [_runner(piece, pieces[0], len(chosen), _TRIAL_WARMUP, _TRIAL_DRAWS) for piece in pieces]
+    runners = (_runner(piece, pieces[0], len(chosen), _TRIAL_WARMUP, _TRIAL_DRAWS) for piece in pieces)
     scored = _cut(scenes[0].frames, chosen, size).observed & hidden
     return [
         np.log(np.asarray(averages.density, float)[:, scored] / scene.frames.level + 1e-300)
