@@ -36,6 +36,8 @@ class LocalGaussian(Model):
         pan: Each source's angle in degrees. Its gains are (cos, sin): 0 is left and 90 is right.
         full_rank: Infer a covariance of the channels for each source and frequency, as a real room
             needs, and not a pan angle. More than two channels always do.
+        spatial: The prior of those covariances. "free": each frequency stands alone. "tied": they scatter
+            round those of direct sound, with a delay and a level, plus diffuse echoes.
         variances: What sets the scale. "independent": a constant, as in the paper. "neighbours": patches
             that cover nearby bins. "hybrid": patches and recurring spectra. "nmf": the variance is
             exactly of low rank, as in `ISNMF`.
@@ -60,6 +62,7 @@ class LocalGaussian(Model):
     _: KW_ONLY
     pan: tuple[float, ...] | None = None
     full_rank: bool = False
+    spatial: str = "free"
     variances: str = "hybrid"
     shape: float | None = None
     neighbourhood: tuple[int, int] = (3, 3)
@@ -114,7 +117,7 @@ class LocalGaussian(Model):
         if (mixing := data.mixing) is None and self.infers_pan(data.channels):
             mixing = panned(sample("pan", over(dist.Uniform(*PAN_RANGE), source=sources)), bins)
         elif mixing is None:
-            mixing = spatial_covariances(sources, bins, data.channels)
+            mixing = spatial_covariances(sources, data.frequencies, data.channels, self.spatial == "tied")
 
         # So small a shape is nearly flat in decibels. The means, 100 and 10, are in units of the mixture's power.
         if self.variances in ("hybrid", "neighbours"):
@@ -223,6 +226,7 @@ class LocalGaussian(Model):
 
     def checked(self) -> dict[str, Any]:
         one_of("variances", self.variances, VARIANCES)
+        one_of("spatial", self.spatial, ("free", "tied"))
         found: dict[str, Any] = {
             name: finite_number(name, value, above=above)
             for name, above in {"shape": -1, "window_s": 0, "floor_db": None, "reference_db": None}.items()

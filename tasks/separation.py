@@ -119,7 +119,11 @@ def separate(
             pan_sd = posterior.draws["pan"].std(axis=(0, 1))
             pan_sd = np.hypot(pan_sd, JACKKNIFE * corrections * plan.reading.problem.angles.sd)
         else:
-            init = {name: value for name, value in posterior.estimate.items() if name.startswith("spatial")}
+            init = {
+                name: value
+                for name, value in posterior.estimate.items()
+                if name.startswith("spatial") or name in ("delay", "level", "diffuse", "log_spacing")
+            }
 
     split = partial(_split, model, inputs, method, seed, progress if len(parts) == 1 else False, init)
     joined = pieces.SourceStitcher(clip, parts, count, split)

@@ -55,6 +55,11 @@ def cholesky(matrix: Matrix) -> Matrix:
     return lower
 
 
+def stacked(matrix: Matrix) -> Array:
+    """As one array, with the rows and columns last."""
+    return jnp.stack([jnp.stack(row, axis=-1) for row in matrix], axis=-2)
+
+
 def times(matrix: Matrix, vector: Vector) -> Vector:
     return [sum(entry * value for entry, value in zip(row, vector, strict=True)) for row in matrix]
 

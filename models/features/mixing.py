@@ -40,9 +40,16 @@ def panned(pan: Float[Any, "sources"], bins: int) -> Mixing:
     return Mixing(gains[:, :, None], gains, jnp.ones((len(gains), bins)))
 
 
-def full_rank(factor: Complex[Array, "sources frequency channels channels"]) -> Mixing:
-    """From the lower Cholesky factor of each precision. The source's own signal is the mean of its channels."""
-    root = jnp.moveaxis(lower_inverse(factor).conj().mT, 1, -1)
+def full_rank(
+    factor: Complex[Array, "sources frequency channels channels"],
+    through: Complex[Array, "sources frequency channels channels"] | None = None,
+) -> Mixing:
+    """From the lower Cholesky factor of each precision, and a matrix that the result then passes `through`.
+
+    The source's own signal is the mean of its channels.
+    """
+    root = lower_inverse(factor).conj().mT
+    root = jnp.moveaxis(root if through is None else through @ root, 1, -1)
     shared = root.mean(axis=1)
     return Mixing(root, jnp.einsum("jikf,jkf->jif", root, shared.conj()), (abs(shared) ** 2).sum(axis=1))
 

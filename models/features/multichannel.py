@@ -57,5 +57,9 @@ class Mixture(NamedTuple):
         return len(self.layout.gain), *self.layout.transform.values.shape[1:]  # type: ignore[return-value]
 
     @property
+    def frequencies(self) -> Float[np.ndarray, "frequency"]:
+        return self.layout.transform.frequencies
+
+    @property
     def channels(self) -> int:
         return len(self.layout.transform.values)

@@ -1,7 +1,7 @@
 """The kernels of `LocalGaussian` as methods of `fit`."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from ....audio import InputError
 from ....models import LocalGaussian
 from ....models.distributions.spatial_gaussian import SpatialGaussian
 from ....models.features.multichannel import Mixture
+from ....models.parts.rooms import PLACES
 from ...core import retention
 from ...core.gamma import scattered
 from ...core.hooks import Sweeper, ascend, draws_for, start, sweeper
@@ -23,8 +24,8 @@ from ...core.progress import bar
 from ...core.reading import Reading, read
 from ...core.result import Options, Result, point
 from ...core.target import Start
-from . import mixing_start, mixing_steps, updates, variance_start, variance_steps
-from .mixing_steps import Wishart
+from . import mixing_steps, pan_start, place_steps, room_start, updates, variance_start, variance_steps
+from .mixing_steps import Matrices, Wishart
 from .priors import LowRank, VariancePrior, read_mixing, read_variances
 from .updates import Problem, State
 
@@ -42,44 +43,45 @@ class Setup:
     data: Mixture
     prior: VariancePrior
     problem: Problem
+    tied: bool
     _rough: tuple[Any, Any] = (None, None)  # a mixing, and the rough variances under it
 
     @cached_property
-    def angles(self) -> mixing_start.Angles | None:
+    def angles(self) -> pan_start.Angles | None:
         """A first guess at the pan angles, if they are inferred."""
         if (limits := self.problem.pan_limits) is None:
             return None
-        found = mixing_start.find_pan(self.data.coefficients, self.data.size[0])  # type: ignore[arg-type]
+        found = pan_start.find_pan(self.data.coefficients, self.data.size[0])  # type: ignore[arg-type]
         return found._replace(pan=np.clip(found.pan, limits[0] + 1e-3, limits[1] - 1e-3))
 
     @cached_property
-    def _covariances(self) -> Array:
-        frequencies = self.data.layout.transform.frequencies
-        return mixing_start.find_covariances(self.data.coefficients, frequencies, self.data.size[0])  # type: ignore[arg-type]
+    def _room(self) -> Values:
+        """A first guess at the sites of full-rank covariances."""
+        data, frames = self.data, self.data.size[2] * variance_steps.terms(self.prior)
+        covariance = room_start.find_covariances(data.coefficients, data.frequencies, data.size[0])  # type: ignore[arg-type]
+        places = room_start.find_places(covariance, data.frequencies) if self.tied else {}
+        return _room_sites(places, data.frequencies, covariance, frames)
 
     def first_state(self, init: Values, key: Array, spread: bool = True) -> State:
         problem, wishart = self.problem, None
-        spatial: dict[str, Any] = {} if self.angles is None else {"pan": jnp.asarray(self.angles.pan)}
-        if problem.mixing is None and self.angles is None:
-            given = "spatial_diagonal" in init and "spatial_lower" in init
-            covariance = (
-                jnp.moveaxis(problem.mixing_at(init).covariance, -1, 1) if given else self._covariances
-            )
-            observations = self.data.size[2] * variance_steps.terms(self.prior)
-            wishart = Wishart.given(observations, observations * covariance)
-            spatial = wishart.effective(True)
+        spatial: Values = {} if self.angles is None else {"pan": jnp.asarray(self.angles.pan)}
+        if room := problem.mixing is None and self.angles is None:
+            names = ["spatial_diagonal", "spatial_lower", *(PLACES if self.tied else ())]
+            spatial = {name: init[name] if name in init else self._room[name] for name in names}
         spatial = {name: init.get(name, value) for name, value in spatial.items()}
         mixing = problem.mixing_at(spatial)
         if not np.array_equal(self._rough[0], mixing.root):
             self._rough = mixing.root, variance_start.rough_variances(self.prior, problem, mixing)
         values = variance_start.first_values(self.prior, problem, mixing, self._rough[1], key)
-        if wishart is not None:
-            wishart = wishart._replace(scatter=wishart.freedom * jnp.moveaxis(mixing.covariance, -1, 1))
+        if room:
+            wishart = _room_belief(problem, spatial, self.data.size[2] * variance_steps.terms(self.prior))
         values = {name: init.get(name, value) for name, value in values.items()}
         return State(
             variance_steps.believe(self.prior, values, mixing.root.shape[2], spread),
             spatial.get("pan"),
             wishart,
+            place_steps.places_in(spatial),
+            jnp.zeros((), int),
         )
 
     def settled(self, init: Values, key: Array) -> State:
@@ -97,6 +99,22 @@ class Setup:
         )
 
 
+@partial(jax.jit, static_argnums=3)
+def _room_sites(
+    places: Values, frequencies: Float[Array, "frequency"], covariance: Matrices, observations: int
+) -> Values:
+    scatter = observations * place_steps.whitened(places, frequencies, covariance)
+    return {**places, **Wishart.given(observations, scatter).effective(True)}
+
+
+@partial(jax.jit, static_argnums=2)
+def _room_belief(problem: Problem, sites: Values, observations: int) -> Wishart:
+    """The belief whose mean precision is that of these sites."""
+    own = problem.mixing_at({name: sites[name] for name in sites if name not in PLACES}).covariance
+    belief = Wishart.given(observations, jnp.moveaxis(own, -1, 1))
+    return belief._replace(scatter=belief.freedom * jnp.moveaxis(own, -1, 1))
+
+
 @read.register
 def _(model: LocalGaussian, reading: Reading) -> Setup:
     data = model.analyse(*reading.program.arguments, **reading.program.inputs)
@@ -108,12 +126,12 @@ def _(model: LocalGaussian, reading: Reading) -> Setup:
         variance = (
             values["atoms"] @ values["activations"] if isinstance(prior, LowRank) else values["variance"]
         )
-        mixing = mixing_steps.mixing_of(data.mixing, values, data.size[1])
+        mixing = mixing_steps.mixing_of(data.mixing, values, data.frequencies)
         return SpatialGaussian(variance, mixing, data.noise, data.layout)  # type: ignore[arg-type]
 
     reading.observed("coefficients", likelihood, data.coefficients)
-    problem = Problem(data.coefficients, data.mixing, data.noise, floor, limits)  # type: ignore[arg-type]
-    return Setup(data, prior, jax.device_put(problem))
+    problem = Problem(data.coefficients, data.mixing, data.noise, floor, limits, data.frequencies)  # type: ignore[arg-type]
+    return Setup(data, prior, jax.device_put(problem), model.spatial == "tied")
 
 
 @ascend.register
@@ -173,7 +191,13 @@ def _spatial_draws(
 ) -> dict[str, np.ndarray]:
     if state.spatial is not None:
         keys = jax.random.split(jax.random.key(generator.integers(2**31)), count)
-        return {name: np.asarray(value)[None] for name, value in _wishart_draws(state.spatial, keys).items()}
+        held = {
+            name: np.repeat(np.asarray(value)[None], count, axis=0) for name, value in state.places.items()
+        }
+        return {
+            name: np.asarray(value)[None]
+            for name, value in (_wishart_draws(state.spatial, keys) | held).items()
+        }
     if setup.angles is None:
         return {}
     draws = generator.normal(state.pan, setup.pan_precision(state) ** -0.5, (1, count, setup.data.size[0]))  # type: ignore[arg-type]
@@ -192,7 +216,7 @@ def _information(problem: Problem, values: Values) -> Float[Array, "sources"]:
     return jnp.sum(mixing_steps.pan_scores(values["pan"], variance, solved) ** 2, axis=(1, 2))
 
 
-def _cautions(angles: mixing_start.Angles | None) -> tuple[str, ...]:
+def _cautions(angles: pan_start.Angles | None) -> tuple[str, ...]:
     if angles is None:
         return ()
     if angles.misfit > _POOR_PAN:
@@ -220,7 +244,7 @@ def _(model: LocalGaussian, reading: Reading) -> Sweeper:
             low, high = setup.problem.pan_limits
             turned = state.pan + _PAN_SCATTER * jax.random.normal(keys[2], state.pan.shape)
             values["pan"] = jnp.clip(turned, low + 1e-3, high - 1e-3)
-        return values | ({} if state.spatial is None else state.spatial.draw(keys[2]))
+        return values | ({} if state.spatial is None else {**state.places, **state.spatial.draw(keys[2])})
 
     draws = draws_for(np.prod(setup.data.size) / _VARIANCES_A_SECOND, 1000)
     return Sweeper(begin, sweep, {"coefficients": setup.data.coefficients}, draws=draws)
@@ -239,6 +263,7 @@ def _(model: LocalGaussian, reading: Reading, init: Values) -> Start:
             setup.pan_precision(state) * ((state.pan - low) * (high - state.pan) / (high - low)) ** 2
         )
     if state.spatial is not None:
+        precision |= {name: place_steps.STEP[name] ** -2 for name in state.places}
         precision["spatial_diagonal"] = state.spatial.freedom / 4
         precision["spatial_lower"] = (
             state.spatial.freedom / 4 / values["spatial_diagonal"].max(axis=2)[..., None, None]

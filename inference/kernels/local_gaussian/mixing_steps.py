@@ -12,7 +12,7 @@ from ....models.distributions import hermitian
 from ....models.distributions.spatial_gaussian import Solved, solve
 from ....models.features import mixing
 from ....models.features.mixing import Mixing
-from ....models.parts.rooms import SPATIAL_SCALE
+from ....models.parts.rooms import SPATIAL_SCALE, expected_root
 from ...core.gamma import digamma, log_gamma
 from ...core.program import Values
 
@@ -21,12 +21,13 @@ Limits = Float[Array, "2 sources"]
 Matrices = Complex[Array, "sources frequency channels channels"]
 
 
-def mixing_of(known: Mixing | None, values: Values, bins: int) -> Mixing:
+def mixing_of(known: Mixing | None, values: Values, frequencies: Float[Any, "frequency"]) -> Mixing:
     if known is not None:
         return known
     if "pan" in values:
-        return mixing.panned(values["pan"], bins)
-    return mixing.full_rank(mixing.triangle(values["spatial_diagonal"], values["spatial_lower"]))
+        return mixing.panned(values["pan"], len(frequencies))
+    factor = mixing.triangle(values["spatial_diagonal"], values["spatial_lower"])
+    return mixing.full_rank(factor, expected_root(values, frequencies) if "delay" in values else None)
 
 
 def pan_log_prior(pan: Float[Array, "sources"], limits: Limits) -> Float[Array, ""]:
@@ -86,11 +87,16 @@ class Wishart(NamedTuple):
     @property
     def _root(self) -> Matrices:
         entries = hermitian.build(self.scatter.shape[-1], lambda i, k: self.scatter[..., i, k])
-        return jnp.moveaxis(jnp.array(hermitian.cholesky(hermitian.inverse(entries)[0])), (0, 1), (2, 3))
+        return hermitian.stacked(hermitian.cholesky(hermitian.inverse(entries)[0]))
 
     def effective(self, spread: bool) -> dict[str, Array]:
         """The sites at the mean precision, or for a point at their mode."""
         return _sites(self._root * jnp.sqrt(self.freedom if spread else self._shapes))
+
+    def evidence(self, spread: bool) -> Float[Array, "sources"]:
+        """The logarithm of the density's mass, or for a point of its peak, up to a constant."""
+        diagonal = jnp.diagonal(self._root, axis1=-2, axis2=-1).real
+        return 2 * jnp.sum((self.freedom if spread else self._shapes) * jnp.log(diagonal), axis=(1, 2))
 
     def draw(self, key: Array) -> dict[str, Array]:
         (*batch, size, _), keys = self.scatter.shape, jax.random.split(key)

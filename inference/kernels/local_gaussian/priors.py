@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 from ....models import LocalGaussian
 from ....models.features.mixing import PAN_RANGE
 from ....models.features.multichannel import Mixture
-from ....models.parts.rooms import bartlett
+from ....models.parts.rooms import PLACES, bartlett, place_sizes
 from ....models.parts.source_variances import blur, improper_density
 from ...core.gamma import Prior
 from ...core.reading import Reading
@@ -110,5 +110,8 @@ def read_mixing(
         (diagonal, lower), pairs = bartlett(channels), channels * (channels - 1) // 2
         reading.latent("spatial_diagonal", diagonal, (sources, bins, channels), root=True)
         reading.latent("spatial_lower", lower, (sources, bins, pairs, 2), root=True)
-        reading.together("spatial_diagonal", "spatial_lower")
+        places = place_sizes(sources, channels) if model.spatial == "tied" else {}
+        for name, sizes in places.items():
+            reading.latent(name, dist.Normal(*PLACES[name]), tuple(sizes.values()), root=True)
+        reading.together("spatial_diagonal", "spatial_lower", *places)
     return None

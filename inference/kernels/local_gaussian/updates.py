@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from ....models.distributions.spatial_gaussian import Solved, draw_parts, solve
 from ....models.features.mixing import Mixing
 from ...core.program import Values
-from . import collapsed, mixing_steps, variance_steps
+from . import collapsed, mixing_steps, place_steps, variance_steps
 from .mixing_steps import Wishart, mixing_of
 from .priors import InverseGammaField, VariancePrior
 from .variance_steps import Beliefs, Field, variance_of
@@ -28,23 +28,26 @@ class Problem(NamedTuple):
     noise: Float[Array, "frequency 1"]
     floor: Float[Array, "*#sources frequency #frames"]
     pan_limits: Any
+    frequencies: Float[Array, "frequency"]
 
     def mixing_at(self, values: Values) -> Mixing:
-        return mixing_of(self.mixing, values, self.mixture.shape[1])
+        return mixing_of(self.mixing, values, self.frequencies)
 
     def solve(self, variance: Field, mixing: Mixing) -> Solved:
         return solve(variance, mixing.covariance, self.noise, self.mixture)
 
 
 class State(NamedTuple):
-    """Of EM or VB. Pan angles are a point under both."""
+    """Of EM or VB. Pan angles and places are a point under both. `turn` counts the rounds."""
 
     beliefs: Beliefs
     pan: Float[Array, "sources"] | None
     spatial: Wishart | None
+    places: Values
+    turn: Int[Array, ""]
 
     def effective(self, prior: VariancePrior, spread: bool) -> dict[str, Array]:
-        values = variance_steps.effective(prior, self.beliefs)
+        values = variance_steps.effective(prior, self.beliefs) | dict(self.places)
         if self.pan is not None:
             values["pan"] = self.pan
         return values | ({} if self.spatial is None else self.spatial.effective(spread))
@@ -77,7 +80,11 @@ def step(
         objective += state.spatial.objective(observations, spread)
         covariance, solved = jnp.moveaxis(mixing.covariance, -1, 1), problem.solve(variance, mixing)
         scatter = mixing_steps.expected_scatter(covariance, variance, solved, observations)
-        state = state._replace(spatial=Wishart.given(observations, scatter))
+        if places := state.places:
+            objective += place_steps.log_prior(places).sum()
+            places = place_steps.climb(places, problem.frequencies, scatter, observations, spread, state.turn)
+        belief = Wishart.given(observations, place_steps.whitened(places, problem.frequencies, scatter))
+        state = state._replace(spatial=belief, places=places, turn=state.turn + 1)
     return state, objective
 
 
@@ -98,7 +105,13 @@ def sweep(
     found |= variance_steps.draw(prior, problem.floor, own, energy, rank, keys[2], held)  # type: ignore[arg-type]
     if "spatial_lower" in values and "spatial_lower" not in held:
         scaled = jnp.einsum("jikf,jkft->jfit", mixing.root, parts / jnp.sqrt(variance_of(found))[:, None])
-        found |= Wishart.given(variance.shape[2], scaled @ scaled.conj().mT).draw(keys[0])
+        scatter, frames = scaled @ scaled.conj().mT, variance.shape[2]
+        if places := place_steps.places_in(values):
+            places = place_steps.draw(
+                places, problem.frequencies, scatter, frames, jax.random.fold_in(keys[0], 2)
+            )
+        belief = Wishart.given(frames, place_steps.whitened(places, problem.frequencies, scatter))
+        found |= {**places, **belief.draw(keys[0])}
     published = (
         isinstance(prior, InverseGammaField) and prior.shape <= 0
     )  # the paper's prior keeps its own sampler
