@@ -22,6 +22,7 @@ from ..inference.core.program import Program, Values
 from ..inference.core.reading import Reading
 from ..inference.core.result import Options
 from ..inference.fitting import carry_out, planned
+from ..inference.kernels.binaural.verdict import judge
 from ..inference.results.sources import infer_sources
 from ..models import BinauralMixture, SpicMap
 from ..models.distributions.cue_mixture import CueMixture
@@ -36,7 +37,8 @@ MARGINS = {True: 0.07, False: 0.25}
 Any extra source adds a little, by soaking up bins that mix the others."""
 _PIECE_SAMPLES, _OVERLAP_SECONDS, _EXCERPT_SECONDS = 2**18, 0.5, 10.0
 MISMATCH = (
-    "The map fits this recording loosely, as one of another head or room would. Trust left and right only."
+    "The map fits this recording poorly, as one of another head or room would. Trust the angle to the left or "
+    "right, but not elevation or front and back. For those, give responses measured on this head, in this room."
 )
 _CONTEXT = 0.5  # the power to which a mask heeds the bins around it
 _STRETCH_FRAMES = 8
@@ -53,6 +55,8 @@ class Localization:
         images: Each source in both ears, and `signals` the mean of its ears.
         masks: The chance that each bin is each source's, at `frequencies` and `times`.
         comparison: If the number of sources was inferred, how well each number predicts unseen frames.
+        mismatch: The probability that the map is of another head, or lacks the room's echoes. Over a half,
+            `localize` warns, and only the angle to the left or right should be trusted.
     """
 
     azimuth: Float[np.ndarray, "sources"]
@@ -66,6 +70,7 @@ class Localization:
     frequencies: Float[np.ndarray, "frequency"]
     times: Float[np.ndarray, "frames"]
     comparison: pd.DataFrame | None
+    mismatch: float = 0.0
 
     @property
     def binary_masks(self) -> Bool[np.ndarray, "sources frequency frames"]:
@@ -73,7 +78,7 @@ class Localization:
         return self.masks.argmax(axis=0) == np.arange(len(self.masks))[:, None, None]
 
     def to_xarray(self) -> xr.Dataset:
-        """The masks, and each source's posterior over the map."""
+        """The masks, each source's posterior over the map, and `mismatch` as an attribute."""
         variables = {
             "masks": (("source", "frequency", "time"), self.masks),
             "probability": (("source", "position"), self.probabilities),
@@ -86,11 +91,15 @@ class Localization:
             variables,
             {"source": np.arange(len(self.masks)) + 1, "frequency": self.frequencies, "time": self.times}
             | angles,
+            {"mismatch": self.mismatch},
         )
 
     def __repr__(self) -> str:
         rows = zip(self.azimuth, self.elevation, self.probability, strict=True)
-        return f"Localization({'; '.join('azimuth {:.0f}, elevation {:.0f} ({:.0%})'.format(*row) for row in rows)})"
+        parts = ["azimuth {:.0f}, elevation {:.0f} ({:.0%})".format(*row) for row in rows]
+        if self.mismatch > 0.5:
+            parts.append(f"map of another head or room ({self.mismatch:.0%})")
+        return f"Localization({'; '.join(parts)})"
 
 
 def localize(
@@ -112,7 +121,8 @@ def localize(
         hrtf: The head's responses, or a map made from them. By default the bundled KEMAR head.
         silence: A recording of the room's noise. Without one it is read from the mixture's pauses.
         method: One of `BinauralMixture`'s. The default is "em", or "svi" if the program was edited beyond EM.
-        corrections: Temper the directions' probabilities, and let each bin's mask heed its neighbours.
+        corrections: Temper the directions' probabilities, widen them if the map is of another head or room,
+            and let each bin's mask heed its neighbours.
 
     >>> from audiobayes.audio import example
     >>> head, (her, him) = HRTF.kemar(), (example(name).cut(0.5, 2) for name in ("speech", "speech_male"))
@@ -141,15 +151,14 @@ def localize(
     whole = clip.duration <= _EXCERPT_SECONDS and len(clip) <= _PIECE_SAMPLES
     reading, posterior = _fitted(model, inputs, method, seed, sample, progress)
     position = np.array([np.bincount(one).argmax() for one in posterior.chains["position"][0].T])
-    directions, found = model.spic.directions, reading.problem.search
-    if not found.matched:
+    directions, setup = model.spic.directions, reading.problem
+    verdict = judge(setup.ears, setup.search.bins, directions, setup.search.probabilities(position, seed))
+    if verdict.mismatch > 0.5:
         warnings.warn(MISMATCH, stacklevel=2)
     # The search's likelihood cannot stand in for that of a program which was edited beyond the kernels.
     tempered = corrections and not reading.strays()
     probabilities = (
-        found.probabilities(position, seed)
-        if tempered
-        else _probabilities(reading.program, posterior, len(directions))
+        verdict.probabilities if tempered else _probabilities(reading.program, posterior, len(directions))
     )
     # Of directions that sound alike, such as all straight ahead and above, name the nearest to the front.
     ahead = 1 - 1e-6 * angles_between(directions, np.zeros((1, 2)))[:, 0]
@@ -179,6 +188,7 @@ def localize(
         transform.frequencies,
         masks.times,
         comparison,
+        verdict.mismatch,
     )
 
 

@@ -1,9 +1,11 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from audiobayes.audio import HRTF, Clip, InputError, example, load, resample, save
+from audiobayes.audio.sofa import nearest, unit_vectors
 from audiobayes.cli import main
 from audiobayes.evaluation import snr
 from audiobayes.evaluation.measures import baselines
@@ -42,12 +44,35 @@ def test_the_command_counts_locates_and_separates_at_another_rate(tmp_path, caps
 
 def test_pieces_match_the_whole(monkeypatch):
     whole = localize(MIX, 2)
+    assert whole.mismatch < 0.01
     monkeypatch.setattr(localization, "_PIECE_SAMPLES", 26000)
     longer = localize(Clip(np.tile(MIX.samples, 2), 16000), 2)
     assert np.isfinite(longer.masks).all()
     np.testing.assert_array_equal(longer.binary_masks.sum(axis=0), 1)
     for image, one, other in zip(0.05 * IMAGES, whole.images, longer.images, strict=True):
         assert snr(np.tile(image, 2), other) > snr(image, one) - 1
+
+
+def test_another_heads_map_is_noticed_and_only_the_side_is_claimed():
+    kemar = HRTF.kemar()
+    # A head a tenth larger, whose right ear has the shape that KEMAR's shows to sound from 20 degrees higher.
+    raised = kemar.responses[nearest(kemar.directions, kemar.directions + np.array([0, 20])), 1]
+    shape = np.abs(np.fft.rfft(raised)) * np.exp(1j * np.angle(np.fft.rfft(kemar.responses[:, 1])))
+    right = np.fft.irfft(shape, raised.shape[1])
+    other = replace(kemar, responses=np.stack([kemar.responses[:, 0], right], axis=1), rate=14500)
+    voices = (example(name).cut(0.5, 2) for name in ("speech", "speech_male"))
+    clip = Clip(sum(other.place(one, *at).samples for one, at in zip(voices, PLACES, strict=True)), 16000)
+    with pytest.warns(UserWarning, match="another head"):
+        found = localize(clip, 2)
+    assert found.to_xarray().mismatch == found.mismatch > 0.9
+    assert "another head" in repr(found)
+    assert found.probability.max() < 0.2
+    lateral = np.degrees(np.arcsin(unit_vectors(found.directions)[:, 1]))
+    for chances, true in zip(found.probabilities, nearest(found.directions, PLACES), strict=True):
+        assert chances[chances > chances[true]].sum() < 0.9
+        assert chances[abs(lateral - lateral[true]) < 20].sum() > 0.8
+    with pytest.warns(UserWarning, match="another head"):
+        assert localize(clip, 2, corrections=False).probability.min() > 0.9
 
 
 def test_directions_that_sound_alike_share_the_probability():

@@ -11,12 +11,13 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import softmax
 
 from ....models.features.cues import DECIBELS, Ears, wrap
+from .curves import Bins
 
 _BINS = 4000
 _OUTLIER = -3.0  # the score of a bin that no source suits
 _MISMATCH = np.array([10.0, 0.15]) ** 2  # another head or room spoils levels far more than phases
 # The median score of the highest quarter of the bins: below the first the search is repeated, and below the
-# second the map is taken for the wrong one.
+# second the map fits only loosely.
 _TIGHT, _MATCHED = -1.1, -1.5
 _POWERS = (0.1, 0.01, 0.003)
 _BANDS, _RESAMPLES, _WEIGHT = 12, 200, 0.1
@@ -29,7 +30,11 @@ class Search(NamedTuple):
     log_prior: Float[np.ndarray, "sources positions"]
     position: Int[np.ndarray, "sources"]
     matched: bool
-    frames: Int[np.ndarray, "points"]
+    bins: Bins
+
+    @property
+    def frames(self) -> Int[np.ndarray, "points"]:
+        return self.bins.frame
 
     def held_out(self, count: int, stretch: Int[np.ndarray, "points"]) -> Float[np.ndarray, "points"]:
         """Each bin's score under `count` sources, placed on the odd stretches if its own is even, and so on."""
@@ -72,6 +77,7 @@ def search(ears: Ears) -> Search:
         log_prior = np.log(ears.position_prior)
 
     cues = ears.cues[:, frequency, frame]
+    bins = Bins(cues[:, :count], noise[:, :count], frequency[:count], frame[:count])
 
     def attempt(spare: Any) -> Search:
         parts = (
@@ -80,7 +86,7 @@ def search(ears: Ears) -> Search:
             ears.typical[:, frequency] + noise + spare,
         )
         table = np.asarray(_scores(*(part.astype(np.float32) for part in parts), frequency))[:, :count]
-        return Search(table, log_prior, _place(table, log_prior), True, frame[:count])
+        return Search(table, log_prior, _place(table, log_prior), True, bins)
 
     found = attempt(0.0)
     score = np.median(found.table[found.position].max(axis=0)[-count // 4 :])
