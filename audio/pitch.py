@@ -50,11 +50,12 @@ def hertz(pitch: Any) -> Any:
 
 
 def find_pitches(
-    power: Float[np.ndarray, "frequency"], step_hz: float, count: int | None = None
+    power: Float[np.ndarray, "frequency"], step_hz: float, count: int | None = None, top_hz: float = np.inf
 ) -> Float[np.ndarray, "notes"]:
     """Klapuri's method: take the pitch whose harmonics hold most of the whitened spectrum, cancel it, and repeat.
 
-    Without a `count`, it stops once another note adds too little.
+    Without a `count`, it stops once another note adds too little. No pitch comes within a semitone
+    of `top_hz`.
     """
     power = power[: int(6500 / step_hz)]
     bands = mel_filters(np.arange(len(power)) * step_hz, 30)
@@ -72,7 +73,7 @@ def find_pitches(
     while len(found) < (count or _MOST_NOTES):
         peaks = np.array([maximum_filter1d(residual, 2 * width + 1) for width in range(7)])[reach, places]
         salience = np.sum(weights * peaks, axis=1)
-        salience[np.isin(_CANDIDATES.round(), np.round(found))] = 0
+        salience[np.isin(_CANDIDATES.round(), np.round(found)) | (hertz(_CANDIDATES + 1) >= top_hz)] = -1
         at = int(salience.argmax())
         total += salience[at]
         if count is None and total / (len(found) + 1) ** _GROWTH <= best:

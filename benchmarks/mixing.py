@@ -26,8 +26,8 @@ from audiobayes.models import (
     LocalGTF,
     Timbre,
 )
-from audiobayes.models.features.harmonic_bands import Notes, measure_notes, spectra
-from audiobayes.tasks.instrument_training import read_notes, trimmed
+from audiobayes.models.features.notes.harmonic_bands import Notes, measure_notes, spectra
+from audiobayes.tasks.labelled_notes import read_notes, trimmed
 
 PAN = (15.0, 45.0, 75.0)
 _DRAWS = {"is-tnmf, shipped dictionary@langevin": 2000, "local-gaussian, independent@gibbs": 3000}

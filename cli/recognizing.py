@@ -3,12 +3,14 @@
 import time
 from argparse import Namespace
 
+import pandas as pd
+
 from .. import tasks
 from ..audio import load
 from ..audio.files import listing
 from ..audio.output import check_output
 from ..models import Instruments
-from ..tasks.instrument_training import read_notes
+from ..tasks.labelled_notes import read_notes
 from . import specs
 from .printing import Outcome
 
@@ -28,13 +30,36 @@ def recognize(options: Namespace) -> Outcome:
         corrections=options.corrections,
     )
     notes = [
-        {"pitch": int(pitch) if pitch.is_integer() else pitch, "name": name, "probabilities": row.to_dict()}
-        for pitch, (name, row) in zip(found.pitches, found.probabilities.iterrows(), strict=True)
+        {
+            "pitch": int(pitch) if pitch.is_integer() else pitch,
+            "name": found.probabilities.index[at],
+            "probabilities": found.probabilities.iloc[at].to_dict(),
+            "sounding": float(found.sounding[at]),
+            "onset": start + float(found.onsets[at]),
+            "cents": round(float(found.cents[at]), 1),
+        }
+        for at, pitch in enumerate(found.pitches)
     ]
-    table = found.probabilities.T.assign(present=found.present).sort_values("present", ascending=False)
-    return Outcome(
-        table.to_string(float_format="{:.2f}".format), {"notes": notes, "present": found.present.to_dict()}
-    )
+    return Outcome(_described(found, start), {"notes": notes, "present": found.present.to_dict()})
+
+
+def _described(found: tasks.Recognition, start: float) -> str:
+    """A line for each note, with its likeliest instruments, and then those of the whole recording."""
+
+    def likeliest(chances: pd.Series, count: int) -> str:
+        return ", ".join(f"{name} {chance:.2f}" for name, chance in chances.nlargest(count).items())
+
+    if not len(found.pitches):
+        return "No notes were found."
+    lines = [
+        f"{start + onset:7.2f} s  {name:4} {cents:+3.0f} cents  sounding {chance:.2f}  {likeliest(row, 3)}"
+        if chance >= 0.5
+        else f"{'':11}{name:4} not sounding ({1 - chance:.2f})"
+        for (name, row), chance, onset, cents in zip(
+            found.probabilities.iterrows(), found.sounding, found.onsets, found.cents, strict=True
+        )
+    ]
+    return "\n".join([*lines, f"present: {likeliest(found.present, 10)}"])
 
 
 def train(options: Namespace) -> Outcome:

@@ -1,4 +1,4 @@
-"""How the level differences between a note's bands depend on its instrument and its pitch."""
+"""Two programs: `Timbre` learns instruments from single notes, and `chord` recognises them in a mixture."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -7,17 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Bool, Float
-from numpyro import sample
+from numpyro import plate, sample
 
 from ..audio import InputError
 from ..audio.errors import finite_number, whole_number
 from .distributions.autoregressive import Autoregressive
+from .distributions.bounded import Bounded
+from .features.notes.hearing import Heard
 from .parts.base import Model
 from .parts.priors import over
+from .trained.instruments import Instruments
 
 SLOPE_SD = 0.06
 _KNOTS = np.arange(20.0, 113.0, 4.0)
-_COMMON_SEMITONES = 10.0
+_COMMON_SEMITONES, _SPECIMEN_SEMITONES = 10.0, 2.0
+LOUDNESS_DB = 100.0
+"""The prior spread of a note's overall level, so wide that only differences between its bands count."""
+SCATTERS, SCATTER_CHANCES = np.array([0.5, 1.0, 2.0, 4.0]), np.array([0.35, 0.45, 0.15, 0.05])
+"""Some notes are more typical than others. One of these multiplies a note's covariance, for heavier tails."""
+TRAIT_FREEDOM = 4.0
 
 
 class Rows(NamedTuple):
@@ -38,11 +46,18 @@ class Timbre(Model):
     covariance, in a form that lets high notes lack their top bands. Each weight's prior scales with
     the band's own spread, so the posterior has a closed form: the method "exact".
 
+    With `collections`, each instrument of each collection is a specimen, with its own player and microphone,
+    and the mean gains specimen_k[class, collection](pitch). A class is then only as well known as its few
+    specimens allow, however many notes they have, and a new specimen is expected to differ as they do.
+
     Args:
         classes: How many instruments there are.
         class_sd: How far instruments differ at all pitches, in units of a note's own scatter.
         detail_sd: How far each departs from that at particular pitches.
         semitones: The range of pitch over which such a departure holds.
+        collections: How many collections the notes come from. With none, there is no level for specimens.
+        specimen_sd, specimen_detail_sd: How far a specimen departs from its class at all pitches,
+            and over a few semitones.
 
     >>> table = [[0, 60, 0.0, -6, -9], [1, 64, 0.0, -20, -5], [1, 90, 0.0, -22, np.nan]]
     >>> from audiobayes.inference import fit
@@ -55,9 +70,15 @@ class Timbre(Model):
     class_sd: float = 1.0
     detail_sd: float = 0.7
     semitones: float = 7.0
+    collections: int = 0
+    specimen_sd: float = 0.6
+    specimen_detail_sd: float = 1.5
 
     name: ClassVar[str] = "timbre"
     methods: ClassVar[tuple[str, ...]] = ("exact", "svi", "nuts", "map", "langevin")
+    presets: ClassVar[dict[str, dict[str, Any]]] = {
+        "specimens": {"collections": 1, "class_sd": 0.1, "detail_sd": 1.75}
+    }
 
     def __call__(self, clip: Any = None, *, draw: bool = False) -> None:
         """The program. For a note of class c at pitch p, with smooth bumps b(p) and wider ones B(p):
@@ -65,14 +86,16 @@ class Timbre(Model):
             variance[k] ~ InverseGamma(2, 50 dB²),    each weight of step k ~ N(0, variance[k])
             d_k ~ N(common[k] · B(p) + offset[k, c] + detail[k, c] · b(p) + Σ_{j<k} slope[k, j] d_j,  variance[k])
 
-        The regressors carry the scales `class_sd` and `detail_sd`.
+        The regressors carry the scales `class_sd` and `detail_sd`. A specimen's term is made like
+        `offset` and `detail` together, with narrower bumps.
 
         Args:
             clip: A table with a row a note: its class, its MIDI pitch, and each band's level in dB or NaN.
+                With `collections`, the number of the note's collection comes after its pitch.
             draw: Draw the differences from the model, and do not observe them.
         """
         notes = self.analyse(clip)
-        steps, (wide, member, narrow) = notes.differences.shape[1], notes.features.values()
+        steps, (wide, member, narrow, *own) = notes.differences.shape[1], notes.features.values()
 
         variance = sample("variance", over(dist.InverseGamma(2.0, 50.0), step=steps))
         weight = dist.Normal(0, jnp.sqrt(variance)[:, None])
@@ -82,52 +105,114 @@ class Timbre(Model):
         slope = sample("slope", over(weight, step=steps, lower_step=steps))
 
         mean = wide @ common.T + member @ offset.T + narrow @ detail.T
+        if self.collections:
+            mean += own[0] @ sample("specimen", over(weight, step=steps, specimen_term=own[0].shape[1])).T
         differences = Autoregressive(mean, SLOPE_SD * jnp.tril(slope, -1), variance, notes.observed)
         sample("differences", differences, obs=None if draw else notes.differences)
 
-    def features(self, classes: np.ndarray, pitch: np.ndarray) -> dict[str, Float[np.ndarray, "rows _"]]:
+    def features(
+        self, classes: np.ndarray, pitch: np.ndarray, collection: np.ndarray | None = None
+    ) -> dict[str, Float[np.ndarray, "rows _"]]:
+        """The regressors of each weight site. Without a `collection`, those that all specimens share."""
+
         def bumps(width: float) -> np.ndarray:
             values = np.exp(-(((np.clip(pitch, _KNOTS[0], _KNOTS[-1])[:, None] - _KNOTS) / width) ** 2) / 2)
             return values / np.linalg.norm(values, axis=1, keepdims=True)
 
         member = np.eye(self.classes)[classes]
-        return {
+        shared = {
             "common": np.column_stack([np.full(len(pitch), 3.0), bumps(_COMMON_SEMITONES)]),
             "offset": self.class_sd * member,
             "detail": self.detail_sd
             * (member[:, :, None] * bumps(self.semitones)[:, None]).reshape(len(pitch), -1),
         }
+        if collection is None:
+            return shared
+        specimen = np.eye(self.classes * self.collections)[classes * self.collections + collection]
+        curve = np.column_stack(
+            [np.full(len(pitch), self.specimen_sd), self.specimen_detail_sd * bumps(_SPECIMEN_SEMITONES)]
+        )
+        return shared | {"specimen": (specimen[:, :, None] * curve[:, None]).reshape(len(pitch), -1)}
+
+    @property
+    def new_specimen(self) -> float:
+        """The variance that a specimen outside the table adds, in units of a note's own."""
+        return self.specimen_sd**2 + self.specimen_detail_sd**2 if self.collections else 0.0
+
+    @property
+    def _labels(self) -> int:
+        return 3 if self.collections else 2
 
     def analyse(self, table: Any) -> Rows:
         table = self.prepared(table, {})[0]
-        observed = np.logical_and.accumulate(np.isfinite(table[:, 2:]), axis=1)[:, 1:]
-        differences = np.where(observed, np.diff(table[:, 2:], axis=1), 0)
-        return Rows(self.features(table[:, 0].astype(int), table[:, 1]), differences, observed)
+        levels, collection = table[:, self._labels :], table[:, 2].astype(int) if self.collections else None
+        observed = np.logical_and.accumulate(np.isfinite(levels), axis=1)[:, 1:]
+        differences = np.where(observed, np.diff(levels, axis=1), 0)
+        return Rows(self.features(table[:, 0].astype(int), table[:, 1], collection), differences, observed)
 
     def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         try:
             table = np.asarray(data, float)
         except (TypeError, ValueError):
             table = np.empty(0)
-        if table.ndim != 2 or table.shape[1] < 4 or not np.isfinite(table[:, :2]).all():
+        if (
+            table.ndim != 2
+            or table.shape[1] < self._labels + 2
+            or not np.isfinite(table[:, : self._labels]).all()
+        ):
             raise InputError(
                 "Timbre needs a table with a row a note: its class, its pitch and its bands' levels. "
                 "For recordings, use train_instruments or `audiobayes train instruments`."
             )
         if not np.isin(table[:, 0], np.arange(self.classes)).all():
             raise InputError(f"Classes must be numbered from 0 to {self.classes - 1}.")
+        if self.collections and not np.isin(table[:, 2], np.arange(self.collections)).all():
+            raise InputError(
+                f"The third column must number the collections from 0 to {self.collections - 1}."
+            )
         return table, inputs
 
     def drawn(self, value: np.ndarray, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         table = np.array(inputs["clip"], float)
-        table[:, 3:] += table[:, 2:3] + np.cumsum(value, axis=1) - table[:, 3:]  # NaN stays NaN
+        levels = table[:, self._labels :]
+        levels[:, 1:] += levels[:, :1] + np.cumsum(value, axis=1) - levels[:, 1:]  # NaN stays NaN
         return table, {}
 
     def checked(self) -> dict[str, Any]:
         scales = {
-            name: finite_number(name, getattr(self, name), above=0) for name in ("class_sd", "detail_sd")
+            name: finite_number(name, getattr(self, name), above=0)
+            for name in ("class_sd", "detail_sd", "specimen_sd", "specimen_detail_sd")
         }
         return scales | {
             "classes": whole_number("classes", self.classes),
+            "collections": whole_number("collections", self.collections, 0),
             "semitones": finite_number("semitones", self.semitones, above=1),
         }
+
+
+def chord(instruments: Instruments, heard: Heard) -> None:
+    """The program behind `recognize`. `instruments` holds what `Timbre` predicts for a specimen it has not met.
+
+    The priors of `sounding` and `clean` come from how far each note's partials stand out and where the other
+    notes' fall. If a pitch does not sound, what is measured there is some stray sound's, and says nothing
+    about the instrument.
+    """
+    at, notes = heard.pitch.round().astype(int), np.arange(len(heard.pitch))
+    mean, covariance = (jnp.asarray(one[at]) for one in instruments.moments)
+    in_range, scatters = dist.Categorical(logits=instruments.log_range[:, at].T), jnp.asarray(SCATTERS)
+    centre, scale = map(jnp.asarray, instruments.traits)
+    traits = heard.traits[:, : centre.shape[1]]
+
+    with plate("note", len(notes)):
+        sounding = sample("sounding", dist.Bernoulli(heard.sounding))
+        source = jnp.where(sounding, sample("instrument", in_range), sample("stray", in_range))
+
+        scatter = scatters[sample("scatter", dist.Categorical(SCATTER_CHANCES))][:, None, None]
+        spread = scatter * covariance[notes, source] + LOUDNESS_DB**2
+        own = sample("own_db", dist.MultivariateNormal(mean[notes, source], spread))
+        clean = sample("clean", dist.Bernoulli(instruments.clean_chance(heard.cues)).to_event(1))
+        levels = heard.levels - heard.levels.max(axis=1, keepdims=True)
+        sample("levels", Bounded(own, clean, heard.present), obs=levels)
+
+        typical = dist.StudentT(TRAIT_FREEDOM, centre[source], scale[source]).mask(np.isfinite(traits))
+        sample("traits", typical.to_event(1), obs=np.nan_to_num(traits))

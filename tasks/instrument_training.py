@@ -5,93 +5,31 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.special import expit
 
-from ..audio import Clip, InputError, load, resample
+from ..audio import InputError
 from ..audio.errors import seed_number, whole_number
-from ..audio.files import audio_files
 from ..audio.output import PathLike
-from ..audio.pitch import midi
 from ..inference import Posterior
 from ..inference.core.program import Program
 from ..inference.core.result import Options
 from ..inference.fitting import carry_out, planned
 from ..models import Instruments, Timbre
-from ..models.features import harmonic_bands
-from ..models.features.harmonic_bands import FRAMES, SPAN_SECONDS, Notes, measure_notes, spectra
-from ..models.timbre import SLOPE_SD
+from ..models.features.notes.harmonic_bands import ORACLE_DB
+from ..models.features.notes.hearing import Heard, hear_with_parts
+from ..models.timbre import SLOPE_SD, TRAIT_FREEDOM
 from ..models.trained.instruments import PITCHES
-from .fits import checked_clip, configured
+from .fits import configured
+from .labelled_notes import Note, chord, coloured_noise, performed, read_notes, trimmed
 
-RATE = 24000
-_ROWS_A_NOTE, _PRACTICE_MIXTURES = 3, 300
-_OTHER_PLAYERS = 0.3  # of the variance between instruments, which their attacks and decays may add within one
-
-
-class Note(NamedTuple):
-    instrument: str
-    pitch: float
-    clip: Clip
-
-
-def read_notes(folder: PathLike) -> list[Note]:
-    """From `folder/<instrument>/<MIDI number or note name>[_tag].<ext>`."""
-    if not Path(folder).is_dir():
-        raise InputError(
-            f"{folder} is not a folder. Give one that holds <instrument>/<MIDI number>.wav and so on."
-        )
-    notes = []
-    for path in audio_files(Path(folder)):
-        if len(parts := path.relative_to(folder).parts) < 2:
-            raise InputError(
-                f"{path} is in no instrument's folder. Give the folder that holds those folders."
-            )
-        try:
-            pitch = midi(path.stem.partition("_")[0])
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        notes.append(trimmed(Note(parts[-2], pitch, load(path, mono=True))))
-    return notes
-
-
-def trimmed(note: Note) -> Note:
-    """From its onset, at unit power, for as long as is analysed, and at no higher a rate than is needed."""
-    clip = checked_clip(note.clip).mono()
-    start = harmonic_bands.onset(clip) / clip.rate
-    clip = resample(clip.cut(start, start + SPAN_SECONDS + 0.05), min(RATE, clip.rate))
-    return Note(
-        str(note.instrument),
-        midi(note.pitch),
-        replace(clip, samples=(clip.samples - clip.samples.mean()) / clip.samples.std()),
-    )
-
-
-def chord(notes: list[Note], noise: Float[np.ndarray, "time"] | None = None) -> tuple[Clip, list[Clip]]:
-    """Notes that begin together, with any noise, and each alone on the same time axis."""
-    rate = min(note.clip.rate for note in notes)
-    parts = [resample(note.clip, rate).samples for note in notes]
-    parts = [np.pad(part, (0, max(map(len, parts)) - len(part))) for part in parts]
-    total = np.sum(parts, axis=0) + (0 if noise is None else np.resize(noise, len(parts[0])))
-    return Clip(total, rate), [Clip(part, rate) for part in parts]
-
-
-def with_oracle(
-    notes: list[Note], noise: np.ndarray | None = None
-) -> tuple[harmonic_bands.Spectra, Notes, np.ndarray]:
-    """A chord's spectra, its notes as measured in it, and their ideal masks."""
-    mixture, parts = chord(notes, noise)
-    found = spectra(mixture)
-    mixed = measure_notes(found, [note.pitch for note in notes])
-    alone = [
-        harmonic_bands.band_levels(spectra(part, found), note.pitch)
-        for part, note in zip(parts, notes, strict=True)
-    ]
-    return found, mixed, mixed.oracle(np.array(alone))
+_CHORDS_A_NOTE, _FEWEST_CHORDS, _MOST_CHORDS, _CHORD_SIZES = 2, 40, 1000, (1, 2, 2, 2, 3, 4)
+_BETWEEN_SPECIMENS = 0.3
+"""The prior for a trait's variance between specimens, as a share of that within one."""
 
 
 def train_instruments(
@@ -108,9 +46,11 @@ def train_instruments(
 
     Args:
         notes: (instrument, pitch, clip) for each isolated note; or a folder of `<instrument>/<pitch>[_tag].<ext>`.
-        model: Its priors are used, whatever its number of classes.
+            A fourth item names a note's collection. Give it if the notes come from several players or libraries.
+        model: Its priors are used, whatever its numbers of classes and collections.
+            The default is `Timbre.preset("specimens")`.
         method: One of `Timbre`'s. The default is "exact", unless the priors were edited beyond it.
-        corrections: Count each note as three, a third of its frames each, and widen the spread of attacks and decays.
+        corrections: Also learn from the notes cut short and in simulated rooms, and not only as they are.
 
     >>> from audiobayes.audio import example
     >>> notes = [("flute", "A5", example("flute")), ("piano", "E4", example("piano"))] * 2
@@ -123,7 +63,7 @@ def train_instruments(
         raise InputError(
             f"There are notes of {len(counts)} instrument(s). At least two are needed to tell apart."
         )
-    model = configured(Timbre() if model is None else model, Timbre, "learn instruments")
+    model = configured(Timbre.preset("specimens") if model is None else model, Timbre, "learn instruments")
     if lone := [name for name, count in counts.items() if count == 1]:
         warnings.warn(
             f"There is one example of {', '.join(lone)}. What it lacks is borrowed from the other classes.",
@@ -131,14 +71,16 @@ def train_instruments(
         )
     names = tuple(sorted(counts))
     classes = np.array([names.index(note.instrument) for note in given])
-    alone = Notes.join([measure_notes(spectra(note.clip), [note.pitch]) for note in given])
-
-    each = _ROWS_A_NOTE if corrections else 1
-    levels = np.ma.masked_array(alone.levels, ~alone.present).reshape(len(given) * each, FRAMES // each, -1)
-    table = np.column_stack(
-        [np.repeat(classes, each), np.repeat(alone.pitch, each), levels.mean(axis=1).filled(np.nan)]
+    collections = np.unique([note.collection for note in given], return_inverse=True)[1]
+    generator, labels = np.random.default_rng(seed), [classes, [note.pitch for note in given], collections]
+    takes = [given, [performed(note, generator) for note in given]] if corrections else [given]
+    alone = Heard.join(
+        [hear_with_parts(note.clip, [note.pitch], [note.clip])[0] for take in takes for note in take]
     )
-    plan = planned(Program(replace(model, classes=len(names)), table), method)
+    levels = np.where(alone.present, alone.levels, np.nan)
+    table = np.column_stack([*np.tile(np.array(labels), len(takes)), levels])
+    model = replace(model, classes=len(names), collections=int(collections.max()) + 1)
+    plan = planned(Program(model, table), method)
     options = Options(steps=None if steps is None else whole_number("steps", steps), progress=progress)
     with jax.enable_x64(True):
         if why := plan.reading.strays().get("differences"):
@@ -149,23 +91,28 @@ def train_instruments(
     posterior = carry_out(plan, seed, options)
 
     low, high = (
-        np.array([[edge(alone.pitch[classes == index])] for index in range(len(names))])
+        np.array([[edge(table[table[:, 0] == index, 1])] for index in range(len(names))])
         for edge in (min, max)
     )
-    margin, pitches = 3 + 12 / np.bincount(classes)[:, None], np.arange(PITCHES)
+    margin, pitches = 2 + 12 / np.bincount(classes)[:, None], np.arange(PITCHES)
+    picked, heard, own = _practice(given, classes, collections, corrections, generator)
+    traits, scale = _traits(heard.traits, classes[picked], collections[picked])
     ranges = expit((pitches - low + margin) / 1.5) * expit((high + margin - pitches) / 1.5)
     return Instruments(
         names,
         *_predictive(posterior),
         np.log(ranges / ranges.sum(axis=1, keepdims=True) + 2e-4).astype(np.float32),
-        *_dynamics(alone, classes, _OTHER_PLAYERS * corrections),
-        _mask_weights(given, np.random.default_rng(seed)),
-        f"{len(given)} notes of {len(names)} instruments, {posterior.label} by {posterior.method}, seed {seed}",
+        traits,
+        np.sqrt(np.mean(scale**2, axis=0)),
+        _mask_weights(heard, own),
+        f"{len(given)} notes of {len(names)} instruments in {model.collections} collection(s), "
+        f"{posterior.label} by {posterior.method}, seed {seed}",
+        scale,
     )
 
 
 def _predictive(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each difference's mean and variance at every class and pitch, given the lower ones, and their slopes."""
+    """Each difference's mean and variance in a new specimen, given the lower differences, and their slopes."""
     model: Any = posterior.model
     features = model.features(*np.indices((model.classes, PITCHES)).reshape(2, -1))
     weights = np.concatenate([posterior.chains[name] for name in features], axis=3)
@@ -174,36 +121,69 @@ def _predictive(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, np.ndarra
     mean, variance = np.transpose([(one.mean(axis=1), one.var(axis=1)) for one in curves], (1, 2, 0))
     tables = (
         one.reshape(model.classes, PITCHES, -1).astype(np.float32)
-        for one in (mean, variance + posterior.estimate["variance"])
+        for one in (mean, variance + (1 + model.new_specimen) * posterior.estimate["variance"])
     )
     return *tables, SLOPE_SD * np.tril(posterior.estimate["slope"], -1)  # type: ignore[return-value]
 
 
-def _dynamics(
-    alone: Notes, classes: np.ndarray, allowance: float
-) -> tuple[Float[np.ndarray, "instruments 2"], Float[np.ndarray, "2"]]:
-    """Class means, shrunk by one imaginary average note, and a shared spread that allows for other players."""
-    known, member = np.isfinite(alone.dynamics), np.eye(classes.max() + 1)[classes]
-    values = np.where(known, alone.dynamics, 0)
-    overall = values.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    means = (member.T @ values + overall) / (member.T @ known + 1)
-    within = (np.sum(known * (values - means[classes]) ** 2, axis=0) + 1) / (known.sum(axis=0) + 1)
-    return means, np.sqrt(within + allowance * means.var(axis=0))
+def _practice(
+    notes: list[Note],
+    classes: np.ndarray,
+    collections: np.ndarray,
+    vary: bool,
+    generator: np.random.Generator,
+) -> tuple[Int[np.ndarray, "heard"], Heard, Float[np.ndarray, "heard bands"]]:
+    """Notes as they are heard in chords, some in noise: which they are, and their levels on their own.
+
+    Every specimen is played equally often.
+    """
+    specimens = np.unique(np.column_stack([classes, collections]), axis=0, return_inverse=True)[1].ravel()
+    weights, rows = 1 / np.bincount(specimens)[specimens], []
+    for index in range(np.clip(_CHORDS_A_NOTE * len(notes), _FEWEST_CHORDS, _MOST_CHORDS)):
+        picked = generator.choice(
+            len(notes), _CHORD_SIZES[index % len(_CHORD_SIZES)], p=weights / weights.sum()
+        )
+        played = [notes[at] for at in picked]
+        if vary and generator.uniform() < 0.6:
+            played = [performed(note, generator) for note in played]
+        noise = coloured_noise(generator) * 10 ** -generator.uniform(0, 2) if index % 5 == 0 else None
+        mixture, parts = chord(played, noise)
+        rows.append((picked, *hear_with_parts(mixture, [note.pitch for note in played], parts)))
+    picks, heard, own = zip(*rows, strict=True)
+    return np.concatenate(picks), Heard.join(heard), np.concatenate(own)
 
 
-def _mask_weights(notes: list[Note], generator: np.random.Generator) -> Float[np.ndarray, "cues"]:
-    """Learned on chords of the training notes, some in coloured noise, where the ideal mask is known."""
+def _traits(
+    traits: Float[np.ndarray, "heard traits"], classes: np.ndarray, collections: np.ndarray
+) -> tuple[Float[np.ndarray, "instruments traits"], Float[np.ndarray, "instruments traits"]]:
+    """The centre and scale of Student's t for a new specimen's traits.
+
+    EM fits each instrument's notes, with half of the squared scale pooled over the instruments and one imaginary
+    average note. A new specimen lies further from that centre than the known ones do, by an amount that follows
+    from the variance between specimens and from how few there are.
+    """
+    known, values, member = np.isfinite(traits), np.nan_to_num(traits), np.eye(classes.max() + 1)[classes]
+    overall, weights = values.sum(axis=0) / np.maximum(known.sum(axis=0), 1), known.astype(float)
+    for _ in range(20):
+        centre = (member.T @ (weights * values) + overall) / (member.T @ weights + 1)
+        errors = known * (values - centre[classes])
+        own = (member.T @ (weights * errors**2) + 1) / (member.T @ known + 1)
+        variance = (own + own.mean(axis=0)) / 2
+        weights = known * (TRAIT_FREEDOM + 1) / (TRAIT_FREEDOM + errors**2 / variance[classes])
+
+    specimens, which = np.unique(np.column_stack([classes, collections]), axis=0, return_inverse=True)
+    member, counts = np.eye(len(specimens))[which.ravel()], np.bincount(specimens[:, 0])
+    apart = member.T @ (weights * errors) / (member.T @ weights + 1)
+    between = (np.sum(apart**2, axis=0) + 2 * _BETWEEN_SPECIMENS * own.mean(axis=0)) / (
+        np.sum(counts - 1) + 2
+    )
+    return centre, np.sqrt(variance + 2 * between / counts[:, None])
+
+
+def _mask_weights(heard: Heard, own: Float[np.ndarray, "heard bands"]) -> Float[np.ndarray, "cues"]:
+    """A band is clean if its level in the chord is near the note's own (eq. 22)."""
     from sklearn.linear_model import LogisticRegression  # slow to import
 
-    cues, clean = [], []
-    for index in range(_PRACTICE_MIXTURES):
-        picked = [notes[at] for at in generator.integers(len(notes), size=1 + index % 4)]
-        noise = np.fft.irfft(
-            np.fft.rfft(generator.normal(size=2**15)) / np.arange(100, 2**14 + 101) ** generator.uniform()
-        )
-        gain = 10 ** -generator.uniform(0, 2) / noise.std()
-        _, mixed, oracle = with_oracle(picked, gain * noise if index % 3 == 0 else None)
-        cues.append(mixed.cues[:, ::3][mixed.present[:, ::3]])
-        clean.append(oracle[:, ::3][mixed.present[:, ::3]])
-    fitted = LogisticRegression(max_iter=500).fit(np.concatenate(cues), np.concatenate(clean))
+    clean = abs(heard.levels - own) <= ORACLE_DB
+    fitted = LogisticRegression(max_iter=500).fit(heard.cues[heard.present], clean[heard.present])
     return np.append(fitted.coef_[0], fitted.intercept_)

@@ -1,8 +1,7 @@
-"""Naming the instruments in a chord."""
+"""Naming the instruments in a chord, or in a recording note by note."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -11,26 +10,32 @@ from scipy.special import softmax
 
 from ..audio import Clip, InputError
 from ..audio.errors import one_of, whole_number
-from ..audio.pitch import find_pitches, hertz, midi, note_name
-from ..inference.kernels.timbre import missing_features
+from ..audio.pitch import hertz, midi, note_name
+from ..inference.kernels.timbre import chords
 from ..models import Instruments
-from ..models.features import harmonic_bands
+from ..models.features.notes import events
+from ..models.features.notes.harmonic_bands import CENTRES, SMOOTH_DB
+from ..models.features.notes.traits import TRAITS
 from .fits import checked_clip
 
 MASKS = ("posterior", "smoothness", "all")
-_LONG_SECONDS, _MOST_NOTES = 5.0, 32
+_MOST_NOTES, _TOGETHER_SECONDS = 32, 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Recognition:
-    """Notes in the order given, or from low to high.
+    """Notes in the order given, or by onset and then from low to high. There may be none.
 
     Attributes:
         pitches: MIDI numbers.
-        probabilities: A row for each note and a column for each instrument.
-        present: The chance that each instrument sounds.
+        probabilities: A row for each note and a column for each instrument. A row sums to one. As far as
+            a pitch does not sound, its row says only which instruments can play it.
+        present: The chance that each instrument sounds, in the chord where that is highest.
         frequencies, levels, clean: Each band's centre in Hz, its level in dB, and the chance that it is
             the note's own, averaged over frames. NaN above the band that was analysed.
+        sounding: The chance that each pitch sounds at all.
+        onsets: When each note begins, in seconds.
+        cents: How far each note is tuned above its pitch.
     """
 
     pitches: Float[np.ndarray, "notes"]
@@ -39,10 +44,19 @@ class Recognition:
     frequencies: Float[np.ndarray, "notes bands"]
     levels: Float[np.ndarray, "notes bands"]
     clean: Float[np.ndarray, "notes bands"]
+    sounding: Float[np.ndarray, "notes"] = field(default_factory=lambda: np.empty(0))
+    onsets: Float[np.ndarray, "notes"] = field(default_factory=lambda: np.empty(0))
+    cents: Float[np.ndarray, "notes"] = field(default_factory=lambda: np.empty(0))
 
     def __repr__(self) -> str:
-        rows = (f"{note} {row.idxmax()} ({row.max():.0%})" for note, row in self.probabilities.iterrows())
-        return f"Recognition({', '.join(rows)})"
+        chances = self.sounding if len(self.sounding) else np.ones(len(self.pitches))
+        rows = (
+            f"{note} not sounding ({1 - chance:.0%})"
+            if chance < 0.5
+            else f"{note} {row.idxmax()} ({row.max():.0%})"
+            for (note, row), chance in zip(self.probabilities.iterrows(), chances, strict=True)
+        )
+        return f"Recognition({', '.join(rows) or 'no notes'})"
 
 
 def recognize(
@@ -58,17 +72,19 @@ def recognize(
     distinct: bool = False,
     corrections: bool = True,
 ) -> Recognition:
-    """Which instrument plays each note of one chord, from the 1.4 s after its onset. Channels are averaged.
+    """Which instrument plays each note, from up to 1.4 s after its onset. Channels are averaged.
 
     Args:
-        pitches: MIDI numbers or note names. By default they are estimated, and `count` may say how many.
+        pitches: MIDI numbers or note names. Each is taken where it first sounds, and may be out of tune
+            by half a semitone. By default, the whole recording is taken note by note.
+        count: Estimate so many pitches, in the first chord only.
         instruments: From `train_instruments`. By default, ten of the orchestra.
         mask: Which bands to trust: a "posterior" over masks, the paper's "smoothness" rule, or "all".
         bounded: Use an obscured band's level as an upper bound, and do not simply drop it.
         pitch_prior: Favour instruments whose range holds the pitch.
-        dynamics: Also weigh how each note begins and decays, as far as the clip shows it.
-        distinct: Take it that no instrument plays two notes.
-        corrections: Use the constants that were tuned across collections of notes. docs/corrections.md lists them.
+        dynamics: Also weigh how each note's level moves in its first 0.35 s, if the clip shows that.
+        distinct: Take it that no instrument plays two notes at once.
+        corrections: Allow for more variety of spectra than the training notes show. See docs/corrections.md.
 
     >>> from audiobayes.audio import example
     >>> recognize(example("piano")).probabilities.idxmax(axis=1).to_dict()
@@ -78,40 +94,62 @@ def recognize(
     instruments = Instruments.orchestral() if instruments is None else instruments
     if not isinstance(instruments, Instruments):
         raise InputError("instruments must come from train_instruments or Instruments.load.")
-    clip = checked_clip(clip).mono()
-    found = harmonic_bands.spectra(clip)
-    if clip.duration > _LONG_SECONDS:
-        warnings.warn(
-            f"Only the chord at {found.starts[0] / clip.rate:.2f} s is analysed. Cut the clip to choose another.",
-            stacklevel=2,
-        )
-    if pitches is None:
-        wanted = None if count is None else min(whole_number("count", count), _MOST_NOTES)
-        exact = find_pitches(found.power.mean(axis=0), found.step_hz, wanted)
-        numbers = exact.round()
+    clip = _one_channel(checked_clip(clip))
+    if pitches is not None:
+        numbers = np.array([midi(pitch) for pitch in ([pitches] if np.isscalar(pitches) else pitches)])  # type: ignore[list-item]
+        if not 0 < len(numbers) <= _MOST_NOTES:
+            raise InputError(f"Give from 1 to {_MOST_NOTES} pitches, or none to have them estimated.")
+        onsets, heard = events.given_notes(clip, numbers)
     else:
-        exact = numbers = np.array(
-            [midi(pitch) for pitch in ([pitches] if np.isscalar(pitches) else pitches)]
-        )  # type: ignore[list-item]
-    if not 0 < len(numbers) <= _MOST_NOTES:
-        raise InputError(f"Give from 1 to {_MOST_NOTES} pitches, or none to have them estimated.")
-    notes = harmonic_bands.measure_notes(found, list(exact))
+        wanted = None if count is None else min(whole_number("count", count), _MOST_NOTES)
+        onsets, heard = events.first_chord(clip, wanted) if wanted else events.all_notes(clip)
+        numbers = _named(heard.pitch)
+    if not dynamics:
+        heard.traits[:, TRAITS.index("attack")] = np.nan
 
-    fixed = {"posterior": None, "smoothness": notes.smooth, "all": notes.present}[mask]
-    logs = missing_features.spectral_evidence(instruments, notes, fixed, bounded, corrections=corrections)
-    logs += missing_features.range_evidence(instruments, notes) if pitch_prior else 0
-    logs += missing_features.dynamic_evidence(instruments, notes, corrections) if dynamics else 0
-    chances = missing_features.one_each(logs) if distinct else softmax(logs, axis=1)
-    present = chances.sum(axis=0) if distinct else missing_features.presence(chances)
-    trusted = missing_features.clean_chance(instruments, notes) if fixed is None else fixed
-    levels, clean = (
-        np.ma.masked_array(one, ~notes.present).mean(axis=1).filled(np.nan) for one in (notes.levels, trusted)
+    fixed = {"posterior": None, "smoothness": heard.excess <= SMOOTH_DB, "all": heard.present}[mask]
+    found = chords.beliefs(
+        instruments, heard, fixed, bounded=bounded, pitch_prior=pitch_prior, corrections=corrections
     )
+    present = np.zeros(len(instruments.names))
+    for together in _chords(onsets):
+        playing = together[heard.sounding[together] >= 0.5]
+        if distinct and len(playing):
+            found.logs[playing] = np.log(chords.one_each(found.logs[playing]) + 1e-300)
+        chances = heard.sounding[together, None] * softmax(found.logs[together], axis=1)
+        present = np.maximum(present, chances.sum(axis=0) if distinct else chords.presence(chances))
     return Recognition(
         numbers,
-        pd.DataFrame(chances, pd.Index(map(note_name, numbers), name="note"), instruments.names),
+        pd.DataFrame(
+            found.marginal(heard.sounding), pd.Index(map(note_name, numbers), name="note"), instruments.names
+        ),
         pd.Series(np.minimum(present, 1), instruments.names, name="present"),
-        np.outer(hertz(exact), harmonic_bands.CENTRES),
-        levels,
-        clean,
+        np.outer(hertz(heard.pitch), CENTRES),
+        np.where(heard.present, heard.levels, np.nan),
+        np.where(heard.present, found.clean, np.nan),
+        heard.sounding,
+        onsets,
+        100 * (heard.pitch - numbers),
     )
+
+
+def _one_channel(clip: Clip) -> Clip:
+    """The average of the channels, or the loudest if they cancel, as with a lead wired the wrong way round."""
+    channels, mono = np.atleast_2d(clip.samples), clip.mono()
+    spread = channels.std(axis=1)
+    return Clip(channels[spread.argmax()], clip.rate) if mono.samples.std() < 0.3 * spread.mean() else mono
+
+
+def _named(pitches: Float[np.ndarray, "notes"]) -> Float[np.ndarray, "notes"]:
+    """The nearest whole MIDI numbers, once the tuning that the notes share is taken out."""
+    return np.round(pitches - np.angle(np.exp(2j * np.pi * pitches).sum()) / (2 * np.pi))
+
+
+def _chords(onsets: Float[np.ndarray, "notes"]) -> list[np.ndarray]:
+    """The notes, in groups that begin within a quarter of a second of the group's first."""
+    groups, left = [], np.argsort(onsets, kind="stable")
+    while len(left):
+        size = np.sum(onsets[left] <= onsets[left[0]] + _TOGETHER_SECONDS)
+        groups.append(left[:size])
+        left = left[size:]
+    return groups

@@ -1,7 +1,7 @@
 """Table 1 and figure 4 of Giannoulis, Klapuri and Plumbley, and calibration. See docs/reproduction.md."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,15 +12,25 @@ from matplotlib.figure import Figure
 from scipy.special import logsumexp, softmax
 from sklearn.mixture import GaussianMixture
 
-from ...audio import InputError, load
+from ...audio import Clip, InputError, load
 from ...audio.files import audio_files
 from ...audio.mel import cosines, mel_filters
-from ...audio.pitch import find_pitches, hertz
-from ...inference.kernels.timbre import missing_features as classify
+from ...audio.pitch import hertz
+from ...inference.kernels.timbre.chords import beliefs, one_each, trait_evidence
+from ...inference.kernels.timbre.missing_features import frame_evidence
 from ...models import Instruments
-from ...models.features.harmonic_bands import Notes, Spectra, measure_notes, partials
-from ...tasks import train_instruments
-from ...tasks.instrument_training import RATE, Note, read_notes, with_oracle
+from ...models.features.notes.harmonic_bands import (
+    Notes,
+    Spectra,
+    band_levels,
+    measure_notes,
+    partials,
+    spectra,
+)
+from ...models.features.notes.hearing import Heard, hear
+from ...models.features.notes.traits import TRAITS
+from ...tasks import recognize, train_instruments
+from ...tasks.labelled_notes import RATE, Note, chord, read_notes
 from ..measures.metrics import calibration_error
 from ..plots.basic import axes, plot_reliability
 from .experiments import Findings, Setup
@@ -37,7 +47,8 @@ _PUBLISHED = {
 }
 _POLYPHONIES, _SNRS_DB = (1, 2, 4), (-10, 0, 10, 20, 30)
 _NOISES = ("rain", "restaurant", "dishes", "waves")
-_FRAME = slice(3, 4)  # the paper's one frame, about 0.4 s into the note
+_FRAME = 3  # the paper's one frame, about 0.4 s into the note
+_ESTIMATED = 100  # so many chords are also recognised without their pitches
 
 
 class Chords(NamedTuple):
@@ -48,7 +59,7 @@ class Chords(NamedTuple):
     oracle: np.ndarray
     cepstra: Float[np.ndarray, "mixtures frames 12"]
     harmonic: Float[np.ndarray, "all_notes frames 12"]
-    spectra: list[Spectra]
+    clips: list[Clip]
 
 
 def run(setup: Setup) -> Findings:
@@ -81,7 +92,7 @@ def run(setup: Setup) -> Findings:
 
 def _case(item: tuple[list[Path], int], quick: bool, seed: int) -> tuple[list[dict], list[dict], list[dict]]:
     """One polyphony, or with none, single notes in noise."""
-    (folders, count), size = item, 50 if quick else 2000
+    (folders, count), size = item, 30 if quick else 400
     training, tests = map(read_notes, folders)
     names = sorted({note.instrument for note in training} & {note.instrument for note in tests})
     training, tests = ([note for note in notes if note.instrument in names] for notes in (training, tests))
@@ -89,7 +100,7 @@ def _case(item: tuple[list[Path], int], quick: bool, seed: int) -> tuple[list[di
         raise InputError(
             f"The collections share {len(names)} instruments. At least {max(_POLYPHONIES)} are needed."
         )
-    instruments = train_instruments(training, seed=seed, progress=False)
+    instruments = _trained(folders[0], tuple(names), seed)
     generator = np.random.default_rng([seed, count])
     # As in the paper, the baseline is trained on mixtures of as many notes as it will meet.
     peers = _Peers(_chords(training, names, max(1, count), 200 if quick else 600, generator))
@@ -117,6 +128,12 @@ def _case(item: tuple[list[Path], int], quick: bool, seed: int) -> tuple[list[di
     return [labels | {"method": name, "value": value} for name, value in values.items()], [], stated
 
 
+@cache
+def _trained(folder: Path, names: tuple[str, ...], seed: int) -> Instruments:
+    notes = [note for note in read_notes(folder) if note.instrument in names]
+    return train_instruments(notes, seed=seed, progress=False)
+
+
 def _chords(
     notes: list[Note],
     names: list[str],
@@ -129,21 +146,22 @@ def _chords(
     classes, rows = np.array([generator.choice(len(names), count, False) for _ in range(size)]), []
     for chosen in classes:
         picked = [pools[index][generator.integers(len(pools[index]))] for index in chosen]
-        found, mixed, oracle = with_oracle(
+        mixture, parts = chord(
             picked, None if noise is None else noise[generator.integers(len(noise) // 2) :]
         )
-        summary = found._replace(power=found.power.astype(np.float32))
-        rows.append(
-            (mixed, oracle, _cepstra(found, None), [_cepstra(found, note.pitch) for note in picked], summary)
-        )
-    measured, oracles, cepstra, harmonic, spectra = zip(*rows, strict=True)
+        found, pitches = spectra(mixture, start=0), [note.pitch for note in picked]
+        mixed = measure_notes(found, pitches)
+        alone = [band_levels(spectra(part, found), pitch) for part, pitch in zip(parts, pitches, strict=True)]
+        each = [_cepstra(found, pitch) for pitch in pitches]
+        rows.append((mixed, mixed.oracle(np.array(alone)), _cepstra(found, None), each, mixture))
+    measured, oracles, cepstra, harmonic, clips = zip(*rows, strict=True)
     return Chords(
         classes,
         Notes.join(measured),
         np.concatenate(oracles),
         np.array(cepstra),
         np.concatenate(harmonic),
-        list(spectra),
+        list(clips),
     )
 
 
@@ -194,31 +212,33 @@ def _chances(
     instruments: Instruments, peers: _Peers, chords: Chords
 ) -> dict[str, Float[np.ndarray, "mixtures notes classes"]]:
     notes, shape = chords.notes, (*chords.classes.shape, -1)
-    one = notes._replace(
-        levels=notes.levels[:, _FRAME], present=notes.present[:, _FRAME], excess=notes.excess[:, _FRAME]
-    )
-    paper = partial(classify.spectral_evidence, instruments, one, heavy=False)
-    ranges = classify.range_evidence(instruments, notes)
-    dynamics = classify.dynamic_evidence(instruments, notes)
-    spectral = classify.spectral_evidence(instruments, notes)
+    heard = Heard.join(list(map(hear, chords.clips, notes.pitch.reshape(chords.classes.shape))))
+    present, smooth = notes.present[:, _FRAME], notes.smooth[:, _FRAME]
+    paper = partial(frame_evidence, instruments, notes.pitch, notes.levels[:, _FRAME], present)
+    ranges = instruments.log_range[:, notes.pitch.round().astype(int)].T
+    steady = heard._replace(traits=np.where(np.equal(TRAITS, "attack"), np.nan, heard.traits))
     whole = peers.logs("cepstra", chords)
     harmonic = peers.logs("harmonic", chords)
     in_range = logsumexp(np.log(softmax(ranges, axis=1)).reshape(shape), axis=1)
     logs = {
-        "GMM on MFCCs": whole[:, _FRAME].mean(axis=1),
-        "GMM on harmonic MFCCs": harmonic[:, _FRAME].mean(axis=1),
+        "GMM on MFCCs": whole[:, _FRAME],
+        "GMM on harmonic MFCCs": harmonic[:, _FRAME],
         "oracle mask": paper(chords.oracle[:, _FRAME]),
         "oracle mask, full marginalisation": paper(chords.oracle[:, _FRAME], bounded=False),
-        "all-one mask": paper(one.present),
-        "estimated mask": paper(one.smooth),
-        "estimated mask, full marginalisation": paper(one.smooth, bounded=False),
+        "all-one mask": paper(present),
+        "estimated mask": paper(smooth),
+        "estimated mask, full marginalisation": paper(smooth, bounded=False),
         "pitch range alone": ranges,
         "GMM on MFCCs, all frames, pitch prior": whole.mean(axis=1) + in_range,
         "GMM on harmonic MFCCs, all frames, pitch prior": harmonic.mean(axis=1) + ranges,
-        "the same with our dynamics": harmonic.mean(axis=1) + ranges + dynamics,
-        "default without dynamics": spectral + ranges,
-        "default without the pitch prior": spectral + dynamics,
-        OURS: spectral + ranges + dynamics,
+        "the same with our traits": harmonic.mean(axis=1)
+        + ranges
+        + trait_evidence(instruments, heard.traits),
+        "default without dynamics": np.log(beliefs(instruments, steady).marginal(heard.sounding)),
+        "default without the pitch prior": np.log(
+            beliefs(instruments, heard, pitch_prior=False).marginal(heard.sounding)
+        ),
+        OURS: np.log(beliefs(instruments, heard).marginal(heard.sounding)),
     }
     found = {
         name: softmax(one, axis=1).reshape(len(chords.classes), -1, one.shape[1])
@@ -226,7 +246,7 @@ def _chances(
     }
     return found | {
         "default, told that instruments differ": np.array(
-            [classify.one_each(one) for one in logs[OURS].reshape(shape)]
+            [one_each(one) for one in logs[OURS].reshape(shape)]
         )
     }
 
@@ -244,21 +264,17 @@ def _top(
 
 
 def _with_estimated_pitches(instruments: Instruments, chords: Chords) -> dict[str, float]:
-    count, hits, counted, measured = chords.classes.shape[1], [], [], []
-    for found, truth in zip(chords.spectra, chords.notes.pitch.reshape(chords.classes.shape), strict=True):
-        told, free = (find_pitches(found.power.mean(axis=0), found.step_hz, one) for one in (count, None))
-        hits.append(np.isin(truth, told.round()).mean())
-        counted.append((len(np.intersect1d(truth, free.round())), len(free), len(set(truth))))
-        measured.append(measure_notes(found, list(free)))
-    notes, (right, given, wanted) = Notes.join(measured), np.sum(counted, axis=0)
-    logs = classify.spectral_evidence(instruments, notes) + classify.range_evidence(instruments, notes)
-    chances = softmax(logs + classify.dynamic_evidence(instruments, notes), axis=1)
-    present = [
-        classify.presence(one)
-        for one in np.split(chances, np.cumsum([len(one.pitch) for one in measured])[:-1])
-    ]
+    count, hits, counted, present = chords.classes.shape[1], [], [], []
+    for clip, truth in zip(
+        chords.clips[:_ESTIMATED], chords.notes.pitch.reshape(chords.classes.shape), strict=False
+    ):
+        told, free = (recognize(clip, count=one, instruments=instruments) for one in (count, None))
+        hits.append(np.isin(truth, told.pitches).mean())
+        counted.append((len(np.intersect1d(truth, free.pitches)), len(free.pitches), len(set(truth))))
+        present.append(free.present)
+    right, given, wanted = np.sum(counted, axis=0)
     return {
-        "default, with estimated pitches": _top(np.array(present)[:, None], chords.classes),
+        "default, with estimated pitches": _top(np.array(present)[:, None], chords.classes[: len(present)]),
         "pitches found, told how many": 100 * float(np.mean(hits)),
         "pitches, F-measure, not told": 200 * right / (given + wanted),
     }

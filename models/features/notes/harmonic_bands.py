@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 from jaxtyping import Bool, Float
-from scipy.ndimage import uniform_filter1d
 
-from ...audio import Clip, InputError
-from ...audio.pitch import hertz, note_name
+from ....audio import Clip, InputError
+from ....audio.pitch import hertz, note_name
+from .onsets import find_onsets
 
 BANDS, FRAMES = 15, 12
-WINDOW_SECONDS, SPAN_SECONDS, TOP_HZ = 0.093, 1.4, 10_000.0
+WINDOW_SECONDS, SPAN_SECONDS, SHORTEST_SECONDS, TOP_HZ = 0.093, 1.4, 0.04, 10_000.0
 SMOOTH_DB = ORACLE_DB = 3.0
 CENTRES = np.array(
     list(accumulate(range(BANDS - 1), lambda at, _: max(at * 2 ** (1 / 3), at + 1), initial=1.0))
@@ -23,7 +23,8 @@ _HARMONICS = np.arange(1, 53)
 _POOLING = np.cos(np.pi / 2 * np.minimum(3 * abs(np.log2(CENTRES[:, None] / _HARMONICS)), 1)) ** 2  # eq. 5
 _OCTAVES = np.log2(_HARMONICS / _HARMONICS[:, None])
 _SMOOTHING = np.where(abs(_OCTAVES) <= 0.5, 0.54 + 0.46 * np.cos(2 * np.pi * _OCTAVES), 0)
-_CENTS, _SHORTEST_SECONDS, _SILENT = 15, 0.04, 1e-6
+_CENTS, _SILENT = 15, 1e-6
+_BLOCK_HZ, _LOWEST_CLIFF_HZ, _CLIFF_DB = 200.0, 3000.0, 18.0
 
 
 class Spectra(NamedTuple):
@@ -45,7 +46,6 @@ class Notes(NamedTuple):
         present: Which bands lie below the top frequency, in frames that are not silent.
         excess: The paper's Δ: how far each band stands above the smoothed envelope, in dB.
         cues: What else hints that a band is obscured, chiefly where the other notes' partials fall.
-        dynamics: How the note's level falls and how it begins, or NaN where the clip cannot tell.
     """
 
     pitch: Float[np.ndarray, "notes"]
@@ -53,7 +53,6 @@ class Notes(NamedTuple):
     present: Bool[np.ndarray, "notes frames bands"]
     excess: Float[np.ndarray, "notes frames bands"]
     cues: Float[np.ndarray, "notes frames bands cues"]
-    dynamics: Float[np.ndarray, "notes 2"]
 
     @staticmethod
     def join(parts: Sequence["Notes"]) -> "Notes":
@@ -71,29 +70,29 @@ class Notes(NamedTuple):
         return abs(self.levels - alone) <= ORACLE_DB
 
 
-def onset(clip: Clip) -> int:
-    """The first sample within 40 dB of the loudest moment."""
-    if not np.ptp(clip.samples):
-        raise InputError(f"{clip.name or 'The recording'} is silent, so it holds no notes. Use another part.")
-    energy = uniform_filter1d((clip.samples - np.median(clip.samples[::7])) ** 2, max(1, clip.rate // 500))
-    return int(np.argmax(energy > 1e-4 * energy.max()))
+def spectra(
+    clip: Clip, like: Spectra | None = None, *, start: int | None = None, hop_seconds: float | None = None
+) -> Spectra:
+    """Of a mono clip, from the sample `start` or else its first onset; or in the same frames as `like`.
 
-
-def spectra(clip: Clip, like: Spectra | None = None) -> Spectra:
-    """Of a mono clip, from its onset; or in the same frames as `like`."""
+    Without a hop, twelve frames are spread over the sound.
+    """
     size = scipy.fft.next_fast_len(round(WINDOW_SECONDS * clip.rate), real=True)
-    first = onset(clip) if like is None else like.starts[0]
+    first = like.starts[0] if like else find_onsets(clip)[0] if start is None else start
     samples = clip.samples[first : first + round(SPAN_SECONDS * clip.rate)]
-    if len(samples) < _SHORTEST_SECONDS * clip.rate:
+    if len(samples) < SHORTEST_SECONDS * clip.rate:
         raise InputError(
-            f"The sound lasts {len(samples) / clip.rate:.3f} s. At least {_SHORTEST_SECONDS} s is needed."
+            f"The sound lasts {len(samples) / clip.rate:.3f} s. At least {SHORTEST_SECONDS} s is needed."
         )
     samples = np.pad(samples - samples.mean(), (0, max(0, size - len(samples))))
-    starts = np.linspace(0, len(samples) - size, FRAMES).astype(int)
-    frames = (np.lib.stride_tricks.sliding_window_view(samples, size)[starts] * np.hanning(size)).astype(
-        np.float32
-    )
-    power = np.abs(scipy.fft.rfft(frames, 2 * size)).astype(float) ** 2
+    if like:
+        starts = like.starts - first
+    elif hop_seconds:
+        starts = np.arange(0, len(samples) - size + 1, hop_seconds * clip.rate).astype(int)
+    else:
+        starts = np.linspace(0, len(samples) - size, FRAMES).astype(int)
+    frames = np.lib.stride_tricks.sliding_window_view(samples, size)[starts] * np.hanning(size)
+    power = np.abs(scipy.fft.rfft(frames.astype(np.float32), 2 * size)).astype(float) ** 2 + 1e-60
     rising = first > 0 or samples[: clip.rate // 500].std() < 0.5 * samples[:size].std()
     return Spectra(
         power,
@@ -103,6 +102,26 @@ def spectra(clip: Clip, like: Spectra | None = None) -> Spectra:
         starts / clip.rate,
         bool(rising),
     )
+
+
+def bandwidth(found: Spectra) -> float:
+    """The top frequency, lowered to a cliff that a codec or an earlier, lower rate has left in the spectrum.
+
+    Above such a cliff the partials are missing, and not faint. At the cliff even the floor between them falls.
+    """
+    power, width = found.power.mean(axis=0), round(_BLOCK_HZ / found.step_hz)
+    count = min(len(power) // width, round(1.2 * TOP_HZ / _BLOCK_HZ))
+    blocks = 10 * np.log10(np.sort(power[: count * width].reshape(count, width)))
+    floor, highest = blocks[:, width // 2], blocks[:, -1]
+    for edge in range(round(_LOWEST_CLIFF_HZ / _BLOCK_HZ), count - 6):
+        before = np.sort(floor[edge - 5 : edge])[2]
+        beyond = slice(edge + 4, None)
+        falls = floor[edge] < before - 6 and floor[beyond].max() < before - _CLIFF_DB
+        # A dull note's partials fade gradually, and still stand out beyond.
+        sheer = highest[edge - 3 : edge + 1].max() > highest[beyond].max() + 2 * _CLIFF_DB
+        if falls and highest[beyond].max() < before and (sheer or np.max((highest - floor)[beyond]) < 10):
+            return min(found.top_hz, (edge - 0.5) * width * found.step_hz)
+    return found.top_hz
 
 
 def partials(
@@ -127,7 +146,7 @@ def _floor(power: Float[np.ndarray, "*lead harmonics"], found: Spectra) -> Float
     return 1e-9 * power.max(axis=-1, keepdims=True) + 1e-14 * found.power.max()
 
 
-def measure_notes(found: Spectra, pitches: Sequence[float]) -> Notes:
+def check_pitches(found: Spectra, pitches: Sequence[float] | np.ndarray) -> None:
     for pitch in pitches:
         if hertz(pitch) >= found.top_hz:
             nyquist = found.step_hz * (found.power.shape[1] - 1)
@@ -135,6 +154,10 @@ def measure_notes(found: Spectra, pitches: Sequence[float]) -> Notes:
                 f"The pitch {pitch:g} ({note_name(pitch)}, {hertz(pitch):.0f} Hz) is above the {found.top_hz:.0f} Hz "
                 f"that can be analysed with a Nyquist frequency of {nyquist:.0f} Hz. Check the pitch and the rate."
             )
+
+
+def measure_notes(found: Spectra, pitches: Sequence[float] | np.ndarray) -> Notes:
+    check_pitches(found, pitches)
     power, heard = map(np.array, zip(*(partials(found, pitch) for pitch in pitches), strict=True))
     hz, tiny = hertz(np.array(pitches, float)), _floor(power, found)
 
@@ -177,24 +200,4 @@ def measure_notes(found: Spectra, pitches: Sequence[float]) -> Notes:
     ]
     loud = found.power.sum(axis=1) > _SILENT * found.power.sum(axis=1).max()
     present = (heard @ _POOLING.T > 0.7 * _POOLING.sum(axis=1))[:, None] & loud[:, None]
-    course = 10 * np.log10(np.sum(power * (1 - 0.99 * shares[0]), axis=2) + tiny[..., 0])
-    return Notes(
-        np.array(pitches, float),
-        levels,
-        present,
-        excess,
-        np.stack(cues, axis=3),
-        _dynamics(course, found, loud),
-    )
-
-
-def _dynamics(
-    course: Float[np.ndarray, "notes frames"], found: Spectra, loud: np.ndarray
-) -> Float[np.ndarray, "notes 2"]:
-    """The slope of the level after the first frame, and the first frame against the next 0.35 s, both compressed."""
-    later, dynamics = loud & (found.times > 0.06), np.full((len(course), 2), np.nan)
-    if later.sum() > 2 and np.ptp(found.times[later]) > 0.3:
-        dynamics[:, 0] = np.arcsinh(np.polyfit(found.times[later], course[:, later].T, 1)[0] / 5)
-    if found.from_onset and (early := later & (found.times < 0.4)).any() and found.times[-1] > 0.2:
-        dynamics[:, 1] = np.arcsinh((course[:, 0] - course[:, early].mean(axis=1)) / 3)
-    return dynamics
+    return Notes(np.array(pitches, float), levels, present, excess, np.stack(cues, axis=3))
