@@ -17,10 +17,15 @@ from .posterior import Posterior
 from .signal import Signal
 from .sources import Gaussian, Sources
 
-METHODS = ("moments", "sampling", "deterministic")
+METHODS = ("shared", "moments", "sampling", "deterministic")
 _DB = 20 / np.log(10)
 _FLOOR = 1e-6  # of the largest mel magnitude, so that silence has a logarithm
 _SIGNAL_DRAWS = 16
+SHARED_DB, EXCESS_DB, FRAME_EXCESS_DB = 14.0, 16.0, 8.0
+"""A drowned source's fitted variances are one guess for many bins, so its error in a band does not average out.
+Where all is in doubt, that error has the first as its standard deviation. It has the second as its mean, since
+a variance can hardly fall far below what drowns it, and the third as well if the whole frame is in doubt."""
+_SHARED_BANDS, _SHARED_BY_ALL = 7.0, 0.25  # in 40: its correlation falls by e over so many bands, to this
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +52,7 @@ class Cepstra:
 
 def mfcc(
     source: Posterior | Sources | Signal | Clip | STFT,
-    method: str = "moments",
+    method: str | None = None,
     *,
     coefficients: int = 20,
     bands: int = 40,
@@ -59,13 +64,18 @@ def mfcc(
     Args:
         source: A fit, its sources or its signal; or a clip or an STFT, which are certain. A model of
             STFT bins keeps its own frames. Other things are cut into 32 ms Hann windows.
-        method: "moments" matches moments at each stage, and "sampling" draws `draws` spectra.
+        method: "moments" matches moments at each stage, and "sampling" draws `draws` spectra. Both take
+            bins to be independent. "shared" adds to the first an error that a band's bins share.
             "deterministic" takes the MFCCs of the mean spectrum, with no variance.
+            The default is "shared" for separated sources, and otherwise "moments".
 
     >>> from audiobayes.audio import example
     >>> mfcc(example("speech").cut(0, 1)).mean.shape
     (20, 128)
     """
+    if method is None:
+        separated = isinstance(source, Sources) or (isinstance(source, Posterior) and source.separable)
+        method = "shared" if separated else "moments"
     one_of("method", method, METHODS)
     transform, parts, count = _gaussians(source, seed_number(seed))
     filters = mel_filters(transform.frequencies, whole_number("bands", bands))
@@ -80,7 +90,8 @@ def mfcc(
                 noise = generator.standard_normal((*mean.shape, 2), np.float32).view(np.complex64)[..., 0]
                 total.add(dct @ _level(filters @ np.abs(mean + np.sqrt(variance / 2) * noise)), np.zeros(()))
         else:
-            total.add(*_matched(*rice_moments(mean, variance), filters, dct))
+            doubt = _doubt(mean, variance, filters) if method == "shared" else None
+            total.add(*_matched(*rice_moments(mean, variance), filters, dct, doubt))
     return Cepstra(total.mean, total.variance, transform.times)
 
 
@@ -104,6 +115,7 @@ def _matched(
     variance: Float[np.ndarray, "*lead frequency frames"],
     filters: Float[np.ndarray, "bands frequency"],
     dct: Float[np.ndarray, "coefficients bands"],
+    doubt: Float[np.ndarray, "*lead bands frames"] | None,
 ) -> tuple[Float[np.ndarray, "*lead coefficients frames"], Float[np.ndarray, "*lead coefficients frames"]]:
     """Eqs. 21 to 24. Only neighbouring bands share bins, so their covariance has three diagonals."""
     level = _level(filters @ magnitude)
@@ -111,7 +123,33 @@ def _matched(
     own = np.log1p(filters**2 @ variance / mel**2)
     shared = np.log1p((filters[1:] * filters[:-1]) @ variance / (mel[..., 1:, :] * mel[..., :-1, :]))
     spread = dct**2 @ own + 2 * (dct[:, 1:] * dct[:, :-1]) @ shared
-    return dct @ (level - _DB * own / 2), _DB**2 * np.maximum(spread, 0)
+    centre, spread = level - _DB * own / 2, _DB**2 * np.maximum(spread, 0)
+    if doubt is not None:
+        excess = EXCESS_DB * doubt**3 + FRAME_EXCESS_DB * doubt.mean(axis=-2, keepdims=True) ** 3
+        centre = np.maximum(centre - excess, level.max(axis=(-2, -1), keepdims=True) + _DB * np.log(_FLOOR))
+        spread += _shared_variance(SHARED_DB * doubt**2, dct)
+    return dct @ centre, spread
+
+
+def _doubt(
+    mean: Complex[np.ndarray, "*lead frequency frames"],
+    variance: Float[np.ndarray, "*#lead #frequency #frames"],
+    filters: Float[np.ndarray, "bands frequency"],
+) -> Float[np.ndarray, "*lead bands frames"]:
+    """The share of a bin's expected power that is variance, averaged over each band."""
+    share = variance / np.maximum(variance + abs(mean) ** 2, np.finfo(np.float32).tiny)
+    return filters @ share / filters.sum(axis=1, keepdims=True)
+
+
+def _shared_variance(
+    sd: Float[np.ndarray, "*lead bands frames"], dct: Float[np.ndarray, "coefficients bands"]
+) -> Float[np.ndarray, "*lead coefficients frames"]:
+    places = np.linspace(0, 40, dct.shape[1], endpoint=False)
+    correlation = _SHARED_BY_ALL + (1 - _SHARED_BY_ALL) * np.exp(
+        -abs(places - places[:, None]) / _SHARED_BANDS
+    )
+    root = np.linalg.cholesky(correlation).T
+    return np.stack([np.sum((root * row @ sd) ** 2, axis=-2) for row in dct], axis=-2)
 
 
 def _level(mel: Float[np.ndarray, "*lead bands frames"]) -> Float[np.ndarray, "*lead bands frames"]:
