@@ -66,10 +66,10 @@ def test_rumble_goes_and_the_intervals_allow_for_the_recordings_own():
 
 def test_a_passing_event_is_turned_down():
     burst = at(
-        5, sosfilt(butter(2, 500, fs=RATE, output="sos"), HISS) * np.exp(-(((SECONDS - 0.9) / 0.25) ** 2))
+        5, sosfilt(butter(2, 2000, fs=RATE, output="sos"), HISS) * np.exp(-(((SECONDS - 0.9) / 0.25) ** 2))
     )
-    noisy = Clip(SPEECH.samples + burst + at(20, HISS[::-1]), RATE)
-    assert snr(SPEECH, denoise(noisy, kind="speech")) > snr(SPEECH, noisy) + 3
+    noisy = Clip(SPEECH.samples + burst + at(15, HISS[::-1]), RATE)
+    assert snr(SPEECH, denoise(noisy, kind="speech")) > snr(SPEECH, noisy) + 5
 
 
 def test_mains_hum_goes_with_or_without_a_sample():
