@@ -1,6 +1,6 @@
 """Blind separation beside FastMNMF2 and MNMF, and the kernels' speed beside norbert and NUTS.
 
-python benchmarks/separation.py DATA_DIR [--only blind speed]
+python benchmarks/separation.py DATA_DIR [--only blind mfcc speed]
 """
 
 import itertools
@@ -16,10 +16,10 @@ import jax
 import numpy as np
 import pandas as pd
 import running
-from audiobayes.audio import istft, stft
-from audiobayes.evaluation import sdr
+from audiobayes.audio import Clip, istft, stft
+from audiobayes.evaluation import mfcc_error, sdr
 from audiobayes.evaluation.papers.mixtures import Mix, mixtures
-from audiobayes.inference import fit
+from audiobayes.inference import fit, mfcc
 from audiobayes.inference.core.program import Program
 from audiobayes.inference.core.reading import Reading
 from audiobayes.inference.kernels.local_gaussian import updates
@@ -52,7 +52,7 @@ def blind_trial(mix: Mix) -> dict[str, Any]:
     channels = [peer(spectra, n_iter=30)]
     peer.reference_id = 1
     channels.append(peer.separate(spectra))
-    ours, known = separate(mix.clip, sources=3, full_rank=not panned), separate(mix.clip, **mix.mixing)
+    ours, known = separate(mix.clip, sources=3), separate(mix.clip, **mix.mixing)
     row = {
         "known mixing": best_order(mix, np.array([image.mean for image in known.images])),
         "blind": best_order(mix, np.array([image.mean for image in ours.images])),
@@ -69,6 +69,29 @@ def blind(folder: Path) -> None:
     mixes = mixtures(folder, 8, 5.0, 1)
     table = pd.DataFrame(Workers(2).map(blind_trial, mixes[:12]))
     print(table.groupby(["mixing", "content"], sort=False).mean().round(2).to_string())
+
+
+def cepstra_trial(mix: Mix) -> list[dict[str, Any]]:
+    """With the mixing known. Coverage counts every frame, and the error is that of the paper's table 2."""
+    plain, found = (separate(mix.clip, corrections=one, **mix.mixing) for one in (False, True))
+    size = round(found.window_s * mix.clip.rate)
+    truth, means = (
+        stft(Clip(sources, mix.clip.rate), size, size // 2, "sine")
+        for sources in (mix.sources, [one.mean for one in found.signals])
+    )
+    rows = []
+    for name, one in {"deterministic": mfcc(means), "moments": plain.mfcc, "shared": found.mfcc}.items():
+        inside = abs(one.mean - mfcc(truth).mean) < 1.645 * one.sd
+        rows.append(
+            {"mixing": mix.kind, "features": name, "first covered": inside[:, 0].mean()}
+            | {"others covered": inside[:, 1:].mean(), "error": mfcc_error([truth], [one]).rms["all"]}
+        )
+    return rows
+
+
+def cepstra(folder: Path) -> None:
+    table = pd.DataFrame(itertools.chain(*map(cepstra_trial, mixtures(folder, 10, 10.0, 0))))
+    print(table.groupby(["mixing", "features"], sort=False).mean().round(3).to_string())
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, float, Any]:
@@ -135,4 +158,4 @@ def speed(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    running.run(__doc__, {"speed": speed, "blind": blind})
+    running.run(__doc__, {"speed": speed, "blind": blind, "mfcc": cepstra})

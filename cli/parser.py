@@ -73,6 +73,13 @@ def _seed(text: str) -> int:
     return int(text)
 
 
+def _count(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}") from None
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="audiobayes", description="Fit, compare and apply Bayesian models of audio.")
     parser.add_argument("--version", action="version", version=version("audiobayes"))
@@ -131,8 +138,20 @@ def _parser() -> argparse.ArgumentParser:
     mixing.add_argument(
         "--filters", type=Path, nargs="+", metavar="WAV", help="each source's impulse response"
     )
-    mixing.add_argument("--sources", type=int, metavar="N", help="infer the mixing of this many sources")
-    separate.add_argument("--full-rank", action="store_true", help="with --sources: a real room, not panning")
+    mixing.add_argument(
+        "--sources", type=_count, metavar="N", help="infer the mixing of this many sources; auto counts them"
+    )
+    kind = separate.add_mutually_exclusive_group()
+    kind.add_argument(
+        "--full-rank", action="store_true", default=None, help="with --sources: it is a real room"
+    )
+    kind.add_argument(
+        "--no-full-rank",
+        action="store_false",
+        dest="full_rank",
+        default=None,
+        help="with --sources: it is panned (by default a held-out score decides)",
+    )
 
     localize = command(
         "localize", "separating.localize", "find and separate the talkers in a binaural recording"

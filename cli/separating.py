@@ -19,6 +19,7 @@ from ..models import SpicMap
 from ..models.trained import netcdf
 from ..tasks.decomposition import check_duration
 from ..tasks.localization import MOST_CHOSEN
+from ..tasks.mixing_choice import MOST_COUNTED
 from . import outputs, specs
 from .printing import Outcome
 
@@ -27,13 +28,17 @@ _LAYERS = "deformation:layers=2,initial_states=4"
 
 def separate(options: Namespace) -> Outcome:
     model, method = specs.for_task(options.model, options.method, None)
-    count = len(options.pan or options.filters or ()) or options.sources
-    names = [
-        options.output / f"{kind}_{index + 1}.wav"
-        for kind in ("source", "mono")
-        for index in range(min(count, 99))
-    ]
+    given = len(options.pan or options.filters or ()) or options.sources
+
+    def files(count: int) -> list[Path]:
+        return [
+            options.output / f"{kind}_{index + 1}.wav"
+            for kind in ("source", "mono")
+            for index in range(count)
+        ]
+
     features = options.output / "mfcc.nc"
+    names = files(MOST_COUNTED if given == "auto" else min(given, 99))
     outputs.check([*names, features], [options.input, *(options.filters or ())], options.sd)
     clip, began = load(options.input, track=options.track), time.perf_counter()
     found = tasks.separate(
@@ -47,18 +52,25 @@ def separate(options: Namespace) -> Outcome:
         seed=options.seed,
         corrections=options.corrections,
     )
-    seconds = time.perf_counter() - began
+    seconds, count = time.perf_counter() - began, len(found.images)
+    names = files(count)
     for name, signal in zip(names, found.images + found.signals, strict=True):
         outputs.save_audio(name, signal.clip, options)
     netcdf.write_plain(features, found.mfcc.to_xarray().assign_coords(source=np.arange(1, count + 1)))
     _save_sd(options.sd, found.images)
     rows, lines = [], []
+    if found.scores:
+        scores = ", ".join(f"{name} {score:.2f}" for name, score in found.scores.items())
+        lines.append(f"The mixing is {found.mixing}. Held-out scores in nats a bin: {scores}")
     for index, name in enumerate(names[:count]):
         pan, sd = (None if values is None else values[index] for values in (found.pan, found.pan_sd))
         rows.append({"file": name, "mono_file": names[count + index], "pan": pan, "pan_sd": sd})
         lines.append(str(name) + ("" if sd is None else f"  pan {pan:.2f} ± {sd:.2f} degrees"))
     record = {
         "sources": rows,
+        "mixing": found.mixing,
+        "scores": found.scores,
+        "window_s": found.window_s,
         "mfcc_file": features,
         "sd_file": options.sd,
         "rate": clip.rate,
@@ -115,6 +127,7 @@ def localize(options: Namespace) -> Outcome:
         for row in rows
     ]
     record = {"sources": rows, "files": extras, "sd_file": options.sd, "seconds": seconds}
+    record["mismatch"] = found.mismatch
     if found.comparison is not None:
         record["comparison"] = found.comparison.reset_index().to_dict("records")
         lines.insert(0, found.comparison.to_string(float_format="{:.3f}".format, na_rep="-"))

@@ -18,6 +18,7 @@ from .features.recording import PRIOR_LEVEL_DB, constant, mixture_clip, prior_si
 from .parts.base import Model
 from .parts.priors import over
 from .parts.rooms import spatial_covariances
+from .parts.sensors import inferred_noise
 from .parts.source_variances import blur, improper, low_rank
 
 VARIANCES = ("hybrid", "neighbours", "nmf", "independent")
@@ -48,7 +49,8 @@ class LocalGaussian(Model):
         window_s: Sine windows at half overlap: 64 ms for panning, and 128 ms otherwise.
         narrowband: Take filters to be products in the STFT, as the paper does, and ignore the error.
         noise_db: The variance of the sensors' noise, in dB above the mixture's at each frequency.
-        floor_db: The same for the constant in the scale: −30 for independent bins, and otherwise −70.
+        noise: "fixed" at that, or "inferred" at each frequency, with that as about its least.
+        floor_db: The same as `noise_db` for the constant in the scale: −30 for independent bins, or else −70.
         reference_db: A fixed, white level to use in place of the mixture's own spectrum.
 
     >>> import jax
@@ -70,6 +72,7 @@ class LocalGaussian(Model):
     window_s: float | None = None
     narrowband: bool = False
     noise_db: float = -70.0
+    noise: str = "fixed"
     floor_db: float | None = None
     reference_db: float | None = None
 
@@ -136,7 +139,9 @@ class LocalGaussian(Model):
         else:
             variance = improper(self.prior_shape, scale, **each_bin)
 
-        mixture = SpatialGaussian(variance, mixing, constant(data.noise), data.layout)
+        noise = constant(data.noise)
+        noise = inferred_noise(noise, data.live) if self.noise == "inferred" else noise
+        mixture = SpatialGaussian(variance, mixing, noise, data.layout)
         coefficients = sample("coefficients", mixture, obs=data.coefficients)
         if data.coefficients is None:
             deterministic("y", data.layout.level * synthesise(coefficients, data.layout.transform))
@@ -199,7 +204,9 @@ class LocalGaussian(Model):
             known = panned(constant(self.pan), hop + 1)
         floor = spectrum * self.floor_power
         coefficients = drawn if clip is None else transform.values / level
-        return Mixture(coefficients, known, noise, floor, Layout(transform, level, gain, delay))
+        typical = np.median(np.sum(abs(transform.values) ** 2, axis=0) / spectrum, axis=0)
+        live = typical >= 1e-9 * typical.max()
+        return Mixture(coefficients, known, noise, floor, Layout(transform, level, gain, delay), live)
 
     def _count(self, filters: np.ndarray | None, channels: int) -> int:
         if self.pan is not None and channels != 2:
@@ -227,6 +234,7 @@ class LocalGaussian(Model):
     def checked(self) -> dict[str, Any]:
         one_of("variances", self.variances, VARIANCES)
         one_of("spatial", self.spatial, ("free", "tied"))
+        one_of("noise", self.noise, ("fixed", "inferred"))
         found: dict[str, Any] = {
             name: finite_number(name, value, above=above)
             for name, above in {"shape": -1, "window_s": 0, "floor_db": None, "reference_db": None}.items()

@@ -18,31 +18,45 @@ from ..inference.results.signal import widened
 from ..inference.results.sources import infer_sources
 from ..models import LocalGaussian
 from ..models.distributions.separable import Separable
+from ..models.features.multichannel import Layout
 from ..models.features.recording import mixture_clip
+from ..models.parts.rooms import PLACES
 from . import pieces
 from .fits import check_method, checked_clip, configured, plan_for
+from .mixing_choice import count_sources, held_out_scores, in_a_room, room_window
 
 STARTS = 3
 """EM and VB find one of many good modes, and the mean over a few is about 0.7 dB better than one."""
 SURVIVING = 0.75
 """Adding overlapping frames would halve independent errors, and keep all of an error that is itself a
-waveform. This share of the variance made 90% intervals cover about 90% on the tuning mixtures."""
+waveform. This share of the variance made 90% intervals cover about 90% on the tuning mixtures. It is not
+applied in an unknown room, where the errors of the covariances are themselves waveforms."""
 JACKKNIFE = 2.0
 """An angle's jackknife misses the pull of the other sources, which on the tuning mixtures was as large again."""
 _PIECE_SAMPLES, _OVERLAP_SECONDS, _EXCERPT_SECONDS = 2**19, 1.0, 30.0
 _MOST_SOURCES = 16
+_FINDING_STEPS, _ROOM_STEPS, _ROOM_STARTS = (
+    30,
+    15,
+    2,
+)  # of EM in a room: to find the covariances, and then to refit
+_LOUDEST_DB = 6.0  # that an image may be above the mixture
 
 
 @dataclass(frozen=True, eq=False)
 class Separation:
-    """Sources in the order given; inferred pan angles run from left to right.
+    """Sources in the order given, or else from left to right.
 
     Attributes:
-        images: Each source as it sounds in the mixture's channels. They add up to the mixture, less its offset.
+        images: Each source as it sounds in the mixture's channels. They add up to the mixture, less its
+            offset and any noise that the model infers.
         signals: Each source in mono: before its pan or filter, or with full rank the mean of its channels.
-        mfcc: Of the mono sources, by moment matching.
+        mfcc: Of the mono sources, allowing for errors that neighbouring bins share.
         pan: The angles in degrees, if the mixing is by panning.
         pan_sd: Their standard deviations, if they were inferred.
+        mixing: "panned", "filters" or "full rank".
+        scores: If the kind of mixing was chosen, the held-out score of each kind in nats a bin.
+        window_s: The length of the STFT's window, in seconds.
     """
 
     images: tuple[Signal, ...]
@@ -50,10 +64,16 @@ class Separation:
     mfcc: Cepstra
     pan: Float[np.ndarray, "sources"] | None
     pan_sd: Float[np.ndarray, "sources"] | None
+    mixing: str = "panned"
+    scores: dict[str, float] | None = None
+    window_s: float | None = None
 
     def __repr__(self) -> str:
-        angles = "" if self.pan is None else f" at {', '.join(f'{angle:.1f}' for angle in self.pan)} degrees"
-        return f"Separation({len(self.images)} sources{angles})"
+        if self.pan is None:
+            return f"Separation({len(self.images)} sources, {self.mixing})"
+        return (
+            f"Separation({len(self.images)} sources at {', '.join(f'{one:.1f}' for one in self.pan)} degrees)"
+        )
 
 
 def separate(
@@ -61,8 +81,8 @@ def separate(
     *,
     pan: Sequence[float] | None = None,
     filters: Any = None,
-    sources: int | None = None,
-    full_rank: bool = False,
+    sources: int | str | None = None,
+    full_rank: bool | None = None,
     model: LocalGaussian | None = None,
     method: str | None = None,
     seed: int = 0,
@@ -74,11 +94,13 @@ def separate(
     Args:
         pan: Each source's angle in degrees. Its gains are (cos, sin): 0 is left and 90 is right.
         filters: Each source's impulse response, as clips or as an array `(sources, channels, taps)`.
-        sources: How many there are, if their mixing is to be inferred.
-        full_rank: Infer spatial covariances, as a real room needs, and not pan angles.
+        sources: How many there are, if their mixing is to be inferred. With "auto" they are counted, up to six.
+        full_rank: Infer spatial covariances, as a real room needs, and not pan angles. By default a
+            held-out score decides.
         method: One of `LocalGaussian`'s. The default is "em" from several starts, averaged, or
             "svi" if the program was edited beyond EM.
-        corrections: Scale each sample's variance by 0.75, and add a jackknife over time to `pan_sd`.
+        corrections: Scale each sample's variance by 0.75 unless the rank is full, add a jackknife over
+            time to `pan_sd`, and add the shared errors to `mfcc`.
 
     >>> from audiobayes.audio import example
     >>> her, him = (example(name).cut(0.5, 1.5).samples for name in ("speech", "speech_male"))
@@ -86,64 +108,103 @@ def separate(
     array([ 0., 53.])
     """
     clip, seed = mixture_clip(checked_clip(clip)), seed_number(seed)
+    if sources == "auto":
+        sources = count_sources(clip) if pan is None and filters is None else None
     given = {"pan": pan, "sources": sources, "full_rank": full_rank or None}
-    model = configured(LocalGaussian() if model is None else model, LocalGaussian, "separate", **given)
+    default = model is None
+    model = configured(LocalGaussian() if default else model, LocalGaussian, "separate", **given)
     if model.pan is None and model.sources is None and filters is None:
         raise InputError(
-            "Say what is known of the mixing: the pan angles, the filters, or the number of sources."
+            "Say what is known of the mixing: the pan angles, the filters, or the number of sources, "
+            'which may be "auto".'
         )
     check_method(model, method)
     inputs = model.prepared(clip, {} if filters is None else {"filters": filters})[1]
-    layout = model.analyse(
-        None if clip.channels == 2 else pieces.excerpt(clip, 1.0), rate=clip.rate, **inputs
-    ).layout
-    count, hop = len(layout.gain), layout.transform.hop
+    count, blind = len(_layout(model, clip, inputs).gain), model.pan is None and filters is None
     if count > _MOST_SOURCES:
         raise InputError(f"{count} sources cannot be told apart. Ask for at most {_MOST_SOURCES}.")
+    scores = None
+    # A program that was edited may say something of the angles, so it keeps them.
+    if blind and full_rank is None and model.infers_pan(clip.channels) and type(model) is LocalGaussian:
+        scores = held_out_scores(clip, count, seed)
+        model = replace(model, full_rank=in_a_room(scores))
+    room = blind and not model.infers_pan(clip.channels)
+    if room and (default or scores):
+        model = replace(model, spatial="tied")
+    if room and model.window_s is None:
+        model = replace(model, window_s=room_window(clip, count, seed))
+    layout = _layout(model, clip, inputs)
+    hop = layout.transform.hop
     parts = pieces.frame_spans(clip, hop, _PIECE_SAMPLES, _OVERLAP_SECONDS)
 
     # The mixing is found once, so that no source can change places between pieces.
-    pan_sd, init = None, None
-    if model.pan is None and filters is None:
-        sample = pieces.padded(pieces.excerpt(clip, _EXCERPT_SECONDS))
-        panned = model.infers_pan(clip.channels)
-        plan = plan_for(Program(model, sample), None, ["vb" if panned else "em", "svi"], Separable)
-        brief = (
-            Options(draws=1000, steps=10, progress=progress)
-            if plan.method == "vb"
-            else Options(progress=progress)
-        )
-        posterior = carry_out(plan, seed, brief)
-        if panned:
-            model = replace(model, pan=tuple(posterior.estimate["pan"]))
-            pan_sd = posterior.draws["pan"].std(axis=(0, 1))
-            pan_sd = np.hypot(pan_sd, JACKKNIFE * corrections * plan.reading.problem.angles.sd)
-        else:
-            init = {
-                name: value
-                for name, value in posterior.estimate.items()
-                if name.startswith("spatial") or name in ("delay", "level", "diffuse", "log_spacing")
-            }
+    model, pan_sd, init = (
+        _find_mixing(model, clip, seed, progress, corrections) if blind else (model, None, None)
+    )
 
     split = partial(_split, model, inputs, method, seed, progress if len(parts) == 1 else False, init)
     joined = pieces.SourceStitcher(clip, parts, count, split)
     features, bands = pieces.FrameStitcher(clip, layout.transform), min(40, max(1, hop // 4))
     for span, found in joined.run("separating", progress):
         if found is not None:
-            cepstra = mfcc(found, bands=bands, coefficients=min(20, bands))
+            cepstra = mfcc(
+                found, "shared" if corrections else "moments", bands=bands, coefficients=min(20, bands)
+            )
             features.add(span, np.stack([cepstra.mean, cepstra.variance]))
     angles = None if model.pan is None else np.array(model.pan)
     images, signals = (
-        tuple(widened(one, SURVIVING**0.5) if corrections else one for one in group)
+        tuple(widened(one, SURVIVING**0.5) if corrections and not room else one for one in group)
         for group in (joined.images, joined.signals)
     )
+    _check_loudness(clip, images)
     return Separation(
         images,
         signals,
         Cepstra(features.values[0], features.values[1], features.times),
         angles,
         pan_sd,
+        "full rank" if room else "panned" if filters is None else "filters",
+        scores,
+        len(layout.transform.window) / clip.rate,
     )
+
+
+def _layout(model: LocalGaussian, clip: Clip, inputs: Values) -> Layout:
+    return model.analyse(
+        None if clip.channels == 2 else pieces.excerpt(clip, 1.0), rate=clip.rate, **inputs
+    ).layout
+
+
+def _find_mixing(
+    model: LocalGaussian, clip: Clip, seed: int, progress: bool | None, corrections: bool
+) -> tuple[LocalGaussian, Float[np.ndarray, "sources"] | None, Values | None]:
+    """The model with its angles set, and their standard deviations; or else where to start its covariances."""
+    panned, sample = model.infers_pan(clip.channels), pieces.padded(pieces.excerpt(clip, _EXCERPT_SECONDS))
+    plan = plan_for(Program(model, sample), None, ["vb" if panned else "em", "svi"], Separable)
+    brief: dict[Any, Any] = {"vb": {"draws": 1000, "steps": 10}, "em": {"steps": _FINDING_STEPS}}
+    posterior = carry_out(plan, seed, Options(**brief.get(plan.method, {}), progress=progress))
+    found = posterior.estimate
+    if not panned:
+        return (
+            model,
+            None,
+            {name: found[name] for name in found if name.startswith("spatial") or name in PLACES},
+        )
+    sd = np.hypot(
+        posterior.draws["pan"].std(axis=(0, 1)), JACKKNIFE * corrections * plan.reading.problem.angles.sd
+    )
+    return replace(model, pan=tuple(found["pan"])), sd, None
+
+
+def _check_loudness(clip: Clip, images: Sequence[Signal]) -> None:
+    """Under the wrong mixing, the only way to explain a recording may be loud sources that cancel."""
+    excess = max(image.mean.var(axis=-1).sum() for image in images) / clip.samples.var(axis=-1).sum()
+    if excess > 10 ** (_LOUDEST_DB / 10):
+        raise InputError(
+            f"This mixing does not fit the recording: a source would be {10 * np.log10(excess):.0f} dB louder than "
+            "the mixture. Angles are in degrees, from 0 at the left to 90 at the right. Give only the number of "
+            "sources, or ask for full rank."
+        )
 
 
 def _split(
@@ -156,7 +217,8 @@ def _split(
     piece: Clip,
 ) -> Sources:
     plan = plan_for(Program(model, piece, inputs), method, ["em", "svi"], Separable)
-    starts = STARTS if plan.method in ("em", "vb") and model.variances in ("hybrid", "nmf") else 1
-    options = Options(progress=progress)
+    climbs = plan.method in ("em", "vb")
+    starts = (_ROOM_STARTS if init else STARTS) if climbs and model.variances in ("hybrid", "nmf") else 1
+    options = Options(steps=_ROOM_STEPS if init and climbs else None, progress=progress)
     fits = [carry_out(plan, (seed + start) % 2**32, options, init).basis for start in range(starts)]
     return infer_sources(plan.program, fits)

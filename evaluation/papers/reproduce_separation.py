@@ -122,7 +122,7 @@ def _trial(mix: Mix, seed: int, quick: bool) -> Trial:
     analyse = partial(stft, size=len(transform.window), hop=transform.hop, window="sine")
     cepstra = {(method, features): mfcc(found[method], features, seed=seed) for method, features in _TABLE_2}
     cepstra[OURS, "deterministic"] = mfcc(analyse(Clip([one.mean for one in ours.signals], mix.clip.rate)))
-    cepstra[OURS, "moments"] = ours.mfcc
+    cepstra[OURS, "shared"] = ours.mfcc
     # Every method's intervals get the correction that `separate` gives its own.
     estimates = {
         name: tuple(widened(part, SURVIVING**0.5) for part in one.signals) for name, one in found.items()

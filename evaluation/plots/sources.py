@@ -35,18 +35,18 @@ def plot_masks(found: Localization | Sources, *, ax: Axes | None = None) -> Axes
 
 
 def plot_directions(found: Localization, truth: object = None, *, ax: Axes | None = None) -> Axes:
-    """Each source's posterior over the map, as discs whose area is the probability.
+    """Each source's posterior over the map, as discs whose area is in proportion to the probability.
 
     `truth` lists each (azimuth, elevation).
     """
     ax = axes(ax)
     ax.plot(*found.directions.T, ".", color=GREY, ms=1.5)
     for index, chances in enumerate(found.probabilities):
-        shown = chances > 0.002
+        shown = chances > 0.01 * chances.max()
         ax.scatter(
             found.directions[shown, 0],
             found.directions[shown, 1],
-            400 * chances[shown],
+            400 * chances[shown] / chances.max() ** 0.5,
             color=_colour(index),
             alpha=0.7,
             lw=0,

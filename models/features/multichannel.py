@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from ...audio import STFT, Clip, stft
 from ...audio.autoregression import interpolate
@@ -43,6 +43,7 @@ class Mixture(NamedTuple):
         coefficients: None for prior draws.
         mixing: None if it is to be inferred.
         floor: About the least that a source's variance can be.
+        live: Which frames are not digital silence.
     """
 
     coefficients: Complex[np.ndarray, "channels frequency frames"] | None
@@ -50,6 +51,7 @@ class Mixture(NamedTuple):
     noise: Float[np.ndarray, "frequency 1"]
     floor: Float[np.ndarray, "frequency 1"]
     layout: Layout
+    live: Bool[np.ndarray, "frames"]
 
     @property
     def size(self) -> tuple[int, int, int]:

@@ -33,7 +33,9 @@ def test_the_command_finds_the_angles_and_beats_maximum_likelihood(tmp_path, cap
         "--json",
     ]
     assert main(list(map(str, arguments))) == 0
-    rows = json.loads(capsys.readouterr().out)["sources"]
+    record = json.loads(capsys.readouterr().out)
+    rows = record["sources"]
+    assert (record["mixing"], set(record["scores"])) == ("panned", {"panned", "full rank"})
     np.testing.assert_allclose([row["pan"] for row in rows], PANNED.mixing["pan"], atol=0.5)
     assert all(0 < row["pan_sd"] < 1 for row in rows)
     images = np.array([load(row["file"]).samples for row in rows])

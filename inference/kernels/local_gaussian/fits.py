@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from jaxtyping import Float
 from scipy.special import gammaln
@@ -16,6 +17,7 @@ from ....models import LocalGaussian
 from ....models.distributions.spatial_gaussian import SpatialGaussian
 from ....models.features.multichannel import Mixture
 from ....models.parts.rooms import PLACES
+from ....models.parts.sensors import NOISE_PRIOR, noise_of
 from ...core import retention
 from ...core.gamma import scattered
 from ...core.hooks import Sweeper, ascend, draws_for, start, sweeper
@@ -24,7 +26,16 @@ from ...core.progress import bar
 from ...core.reading import Reading, read
 from ...core.result import Options, Result, point
 from ...core.target import Start
-from . import mixing_steps, pan_start, place_steps, room_start, updates, variance_start, variance_steps
+from . import (
+    mixing_steps,
+    noise_steps,
+    pan_start,
+    place_steps,
+    room_start,
+    updates,
+    variance_start,
+    variance_steps,
+)
 from .mixing_steps import Matrices, Wishart
 from .priors import LowRank, VariancePrior, read_mixing, read_variances
 from .updates import Problem, State
@@ -44,6 +55,7 @@ class Setup:
     prior: VariancePrior
     problem: Problem
     tied: bool
+    noisy: bool
     _rough: tuple[Any, Any] = (None, None)  # a mixing, and the rough variances under it
 
     @cached_property
@@ -58,12 +70,19 @@ class Setup:
     def _room(self) -> Values:
         """A first guess at the sites of full-rank covariances."""
         data, frames = self.data, self.data.size[2] * variance_steps.terms(self.prior)
-        covariance = room_start.find_covariances(data.coefficients, data.frequencies, data.size[0])  # type: ignore[arg-type]
+        covariance = room_start.find_covariances(data.layout.transform, data.size[0])
         places = room_start.find_places(covariance, data.frequencies) if self.tied else {}
         return _room_sites(places, data.frequencies, covariance, frames)
 
+    @cached_property
+    def _noise(self) -> Values:
+        return {"noise_gain": noise_steps.first_gain(self.data)} if self.noisy else {}
+
     def first_state(self, init: Values, key: Array, spread: bool = True) -> State:
-        problem, wishart = self.problem, None
+        problem, wishart, noise = self.problem.noisy(self._noise), None, None
+        if self.noisy:
+            gain = init.get("noise_gain", self._noise["noise_gain"])
+            noise = noise_steps.believe(gain, problem.noise_observations, spread)
         spatial: Values = {} if self.angles is None else {"pan": jnp.asarray(self.angles.pan)}
         if room := problem.mixing is None and self.angles is None:
             names = ["spatial_diagonal", "spatial_lower", *(PLACES if self.tied else ())]
@@ -82,6 +101,7 @@ class Setup:
             wishart,
             place_steps.places_in(spatial),
             jnp.zeros((), int),
+            noise,
         )
 
     def settled(self, init: Values, key: Array) -> State:
@@ -122,16 +142,20 @@ def _(model: LocalGaussian, reading: Reading) -> Setup:
         raise InputError("The recording is too long to fit as a whole. Use separate, which works in pieces.")
     limits, (prior, floor) = read_mixing(model, reading, data), read_variances(model, reading, data)
 
+    if noisy := model.noise == "inferred":
+        reading.latent("noise_gain", dist.InverseGamma(*NOISE_PRIOR), data.size[1:2], root=True)
+
     def likelihood(values: Values) -> SpatialGaussian:
         variance = (
             values["atoms"] @ values["activations"] if isinstance(prior, LowRank) else values["variance"]
         )
         mixing = mixing_steps.mixing_of(data.mixing, values, data.frequencies)
-        return SpatialGaussian(variance, mixing, data.noise, data.layout)  # type: ignore[arg-type]
+        noise = noise_of(values["noise_gain"], data.noise, data.live) if noisy else data.noise
+        return SpatialGaussian(variance, mixing, noise, data.layout)  # type: ignore[arg-type]
 
     reading.observed("coefficients", likelihood, data.coefficients)
-    problem = Problem(data.coefficients, data.mixing, data.noise, floor, limits, data.frequencies)  # type: ignore[arg-type]
-    return Setup(data, prior, jax.device_put(problem), model.spatial == "tied")
+    problem = Problem(data.coefficients, data.mixing, data.noise, floor, limits, data.frequencies, data.live)  # type: ignore[arg-type]
+    return Setup(data, prior, jax.device_put(problem), model.spatial == "tied", noisy)
 
 
 @ascend.register
@@ -156,8 +180,8 @@ def _(
     bulky = retention.bulky(program, count, options)
     values, moments = _spatial_draws(setup, final, count, generator), {}
     log_guide = np.zeros((1, count))
-    for name, belief in jax.device_get(final.beliefs).items():
-        inverse = variance_steps.is_reciprocal(setup.prior, name)
+    for name, belief in jax.device_get(final.all_beliefs).items():
+        inverse = name == "noise_gain" or variance_steps.is_reciprocal(setup.prior, name)
         shape, rate = np.broadcast_arrays(belief.shape, belief.rate)
         if name in bulky:
             moments[name] = _moments(shape, rate, inverse)
@@ -212,7 +236,7 @@ def _wishart_draws(belief: Wishart, keys: Array) -> dict[str, Array]:
 @jax.jit
 def _information(problem: Problem, values: Values) -> Float[Array, "sources"]:
     variance = variance_steps.variance_of(values)
-    solved = problem.solve(variance, problem.mixing_at(values))
+    solved = problem.noisy(values).solve(variance, problem.mixing_at(values))
     return jnp.sum(mixing_steps.pan_scores(values["pan"], variance, solved) ** 2, axis=(1, 2))
 
 
@@ -239,7 +263,8 @@ def _(model: LocalGaussian, reading: Reading) -> Sweeper:
         """Each chain factorises the variances afresh. The mixing is scattered too little to swap the sources."""
         keys = jax.random.split(key, 3)
         state = setup.settled({}, keys[0])
-        values = scattered(variance_steps.effective(setup.prior, state.beliefs), keys[1])
+        mode = state.effective(setup.prior, True)
+        values = scattered({name: mode[name] for name in state.all_beliefs}, keys[1])
         if state.pan is not None:
             low, high = setup.problem.pan_limits
             turned = state.pan + _PAN_SCATTER * jax.random.normal(keys[2], state.pan.shape)
@@ -256,7 +281,7 @@ def _(model: LocalGaussian, reading: Reading, init: Values) -> Start:
     state = setup.settled(init, jax.random.key(0))
     values = jax.device_get(state.effective(setup.prior, True))
     # VB is too sure, and its precision is cut to suit.
-    precision: dict[str, Any] = {name: np.sqrt(belief.shape) for name, belief in state.beliefs.items()}
+    precision: dict[str, Any] = {name: np.sqrt(belief.shape) for name, belief in state.all_beliefs.items()}
     if state.pan is not None:
         low, high = setup.problem.pan_limits
         precision["pan"] = (

@@ -26,6 +26,33 @@ class Angles(NamedTuple):
 
 def find_pan(mixture: Complex[np.ndarray, "2 frequency frames"], count: int) -> Angles:
     check_diverse(mixture, count)
+    points, weight, curve = _histogram(mixture)
+    pan = PAN_RANGE[0] + (peaks(curve, count) + 0.5) * 180 / len(curve)
+
+    chosen = np.nonzero(weight >= np.quantile(weight, 0.8))
+    points, stretch = points[chosen], chosen[1] * _STRETCHES // weight.shape[1]
+    for softness in np.geomspace(3e-4, 1e-7, 10):
+        error = np.maximum(1 - (points * np.exp(-2j * np.radians(pan))[:, None]).real, 0) / 2
+        pulls = points * (error == error.min(axis=0)) * (error < 0.005) / (error + softness)
+        pan = _angle(pulls.sum(axis=1) + 1e-9 * np.exp(2j * np.radians(pan)))
+    without = np.array([pulls[:, stretch != one].sum(axis=1) for one in range(_STRETCHES)])
+    turns = np.degrees(np.angle(without * np.exp(-2j * np.radians(pan)))) / 2
+    sd = np.where(np.all(without != 0, axis=0), np.sqrt(_STRETCHES - 1) * turns.std(axis=0), 45.0)
+    order = np.argsort(pan)
+    return Angles(pan[order], sd[order], float(np.quantile(error.min(axis=0), 0.2)))
+
+
+def pan_prominences(mixture: Complex[np.ndarray, "2 frequency frames"]) -> Float[np.ndarray, "peaks"]:
+    """How far each peak of the angles' histogram stands out, as a share of the highest, from most to least."""
+    curve = _histogram(mixture)[2]
+    found = scipy.signal.find_peaks(np.roll(curve, -curve.argmin()), prominence=0)[1]
+    return np.sort(found["prominences"])[::-1] / curve.max()
+
+
+def _histogram(
+    mixture: Complex[np.ndarray, "2 frequency frames"],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each bin's point and weight, and the root of the weight at each quarter of a degree."""
     left, right = mixture
     products = [
         abs(left) ** 2 + abs(right) ** 2,
@@ -36,20 +63,8 @@ def find_pan(mixture: Complex[np.ndarray, "2 frequency frames"], count: int) -> 
     # On this disc a lone source at angle θ lies at exp(2iθ), and bins that mix sources lie further in.
     points = (parts[0] + 1j * parts[1]) / (power + 1e-20)
     weight = np.sqrt(np.maximum(power, 0)) / (1e-3 + np.maximum(1 - abs(points), 0) / 2)
-    histogram, edges = np.histogram(_angle(points), 720, PAN_RANGE, weights=weight)
-    pan = edges[peaks(np.sqrt(gaussian_filter1d(histogram, 4, mode="wrap")), count)] + 0.125
-
-    chosen = np.nonzero(weight >= np.quantile(weight, 0.8))
-    points, stretch = points[chosen], chosen[1] * _STRETCHES // power.shape[1]
-    for softness in np.geomspace(3e-4, 1e-7, 10):
-        error = np.maximum(1 - (points * np.exp(-2j * np.radians(pan))[:, None]).real, 0) / 2
-        pulls = points * (error == error.min(axis=0)) * (error < 0.005) / (error + softness)
-        pan = _angle(pulls.sum(axis=1) + 1e-9 * np.exp(2j * np.radians(pan)))
-    without = np.array([pulls[:, stretch != one].sum(axis=1) for one in range(_STRETCHES)])
-    turns = np.degrees(np.angle(without * np.exp(-2j * np.radians(pan)))) / 2
-    sd = np.where(np.all(without != 0, axis=0), np.sqrt(_STRETCHES - 1) * turns.std(axis=0), 45.0)
-    order = np.argsort(pan)
-    return Angles(pan[order], sd[order], float(np.quantile(error.min(axis=0), 0.2)))
+    histogram = np.histogram(_angle(points), 720, PAN_RANGE, weights=weight)[0]
+    return points, weight, np.sqrt(gaussian_filter1d(histogram, 4, mode="wrap"))
 
 
 def peaks(curve: Float[np.ndarray, "places"], count: int) -> Int[np.ndarray, "count"]:

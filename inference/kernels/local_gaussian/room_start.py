@@ -1,77 +1,97 @@
 """A start for full-rank covariances: find each source's delay or level, then cluster the bins by direction."""
 
-from functools import partial
+from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.fft
-from jax import Array, lax
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 from scipy.ndimage import gaussian_filter1d
 
-from ....models.distributions import hermitian
+from ....audio import STFT, Clip, istft, stft
 from ....models.parts.rooms import PLACES, SOUND_SPEED
+from .clustering import HIGHEST_HZ, Clusters, Frequencies, Seen, cluster
 from .pan_start import check_diverse, peaks
 
-Spectra = Complex[np.ndarray, "channels frequency frames"]
-Frequencies = Float[np.ndarray, "frequency"]
 Covariances = Complex[np.ndarray, "sources frequency channels channels"]
 
 _LONGEST_DELAY, _DELAY_STEP = 6e-3, 1e-5  # seconds; microphones up to two metres apart
-_HIGHEST_HZ = 8000.0
-_BANDS, _ROUNDS = (4, 8, 16), 12
-_ANCHOR = 0.3  # bins' worth of the first guess in every covariance
+_VOTING_SECONDS = 0.032  # a window short enough to catch onsets before their echoes
+_APART = 0.04  # the least difference of two delays, as a share of them: a few degrees
 
 
-def find_covariances(mixture: Spectra, frequencies: Frequencies, count: int) -> Covariances:
-    """With a trace of one, from the first channel's side to the second's.
+def find_covariances(transform: STFT, count: int) -> Covariances:
+    """With a trace of one, from the first channel's side to the second's."""
+    found = np.asarray(room_clusters(transform, count).covariances, complex)
+    places = find_places(found, transform.frequencies)
+    return found[np.argsort(places["level"][:, 0] / 50 - places["delay"][:, 0])]
 
-    A source that is loud in one bin tends to be loud in the rest of that band. Wide bands keep all frequencies in
-    step, and narrower ones then let a hiss above belong to another source than a vowel below.
-    """
-    check_diverse(mixture, count)
-    mixture = mixture.astype(np.complex64)
-    pair = mixture[np.sort(np.argsort(np.sum(abs(mixture) ** 2, axis=(1, 2)))[-2:])]
-    turns = 2 * np.pi * np.outer(find_delays(pair, frequencies, count), frequencies).astype(np.float32)
+
+def room_clusters(transform: STFT, count: int, seen: Seen | None = None) -> Clusters:
+    """Begun once from delays and once from levels. Only the bins that are `seen` count."""
+    check_diverse(transform.values, count)
+    mixture, frequencies = (
+        (transform.values / transform.values.std()).astype(np.complex64),
+        transform.frequencies,
+    )
+    pair = loudest_pair(mixture)
+    shown = pair if seen is None else pair * seen
+    delays = find_delays(istft(replace(transform, values=shown)), count)
+    turns = 2 * np.pi * np.outer(delays, frequencies).astype(np.float32)
     level = np.arctan2(abs(pair[1]), abs(pair[0]))
-    histogram, edges = np.histogram(level, 90, (0, np.pi / 2), weights=np.linalg.norm(pair, axis=0))
+    histogram, edges = np.histogram(level, 90, (0, np.pi / 2), weights=np.linalg.norm(shown, axis=0))
     angles = edges[peaks(np.sqrt(gaussian_filter1d(histogram, 1)), count)].astype(np.float32)
     guesses = [
         5 * np.cos(np.angle(pair[0] * pair[1].conj()) - turns[..., None]),
         -30 * (level - angles[:, None, None]) ** 2,
     ]
-    cluster = partial(_cluster, mixture)
-    tries = [cluster(jax.nn.softmax(guess, axis=0), _bands(frequencies, _BANDS[0])) for guess in guesses]
-    shares, covariances, _ = max(tries, key=lambda one: float(one[2]))
-    for bands in _BANDS[1:]:
-        shares, covariances, _ = cluster(shares, _bands(frequencies, bands))
-    found = np.asarray(covariances, complex)
-    places = find_places(found, frequencies)
-    return found[np.argsort(places["level"][:, 0] / 50 - places["delay"][:, 0])]
+    return cluster(mixture, frequencies, guesses, seen)
 
 
-def find_delays(
-    pair: Complex[np.ndarray, "2 frequency frames"], frequencies: Frequencies, count: int
-) -> Float[np.ndarray, "count"]:
+def loudest_pair(values: Inexact[np.ndarray, "channels *each"]) -> Inexact[np.ndarray, "2 *each"]:
+    return values[np.sort(np.argsort(np.linalg.norm(values.reshape(len(values), -1), axis=1))[-2:])]
+
+
+def find_delays(pair: Clip, count: int) -> Float[np.ndarray, "count"]:
     """The delays in seconds that best share out the frames, if each frame goes with the one that suits it most.
 
     Peaks of a sum over frames would merge for close microphones, and echoes of a loud source would hide a quiet one.
     """
+    return np.sort(_delays()[_shared_out(_votes(pair), count)])
+
+
+def delay_gains(pair: Clip, most: int) -> Float[np.ndarray, "most"]:
+    """The share of all the votes won that each further delay adds."""
+    votes = _votes(pair)
+    won = np.array([votes[_shared_out(votes, count)].max(axis=0).sum() for count in range(1, most + 1)])
+    return np.diff(won, prepend=0) / (won + 1e-30)
+
+
+def _votes(clip: Clip) -> Float[np.ndarray, "delays frames"]:
+    hop = max(2, round(_VOTING_SECONDS * clip.rate / 2))
+    transform = stft(clip, 2 * hop, hop, "sine")
+    pair, frequencies = (
+        (transform.values / transform.values.std()).astype(np.complex64),
+        transform.frequencies,
+    )
     power, phase = np.sum(abs(pair) ** 2, axis=0) + 1e-30, _unit(pair[0] * pair[1].conj())
-    rising = power / (power + np.roll(power, 1, axis=1))  # an onset comes before its echoes
+    rising = power / (power + np.roll(power, 1, axis=1))
     weight = rising * power / (power + np.median(power, axis=1, keepdims=True))
     weight *= np.minimum(frequencies / 1500, 1)[:, None]
     # Multiples of the phase sharpen each bin's vote.
     votes = sum(0.7**k * _agreement(weight * phase**k, frequencies, k) for k in (1, 2, 3))
-    votes = np.maximum(votes / (np.linalg.norm(weight, axis=0) + 1e-20), 0) ** 2
+    return np.maximum(votes / (np.linalg.norm(weight, axis=0) + 1e-20), 0) ** 2
+
+
+def _shared_out(votes: Float[np.ndarray, "delays frames"], count: int) -> list[int]:
     chosen: list[int] = []
+    delays = _delays()
     for turn in range(3 * count):  # one at a time, and then each again, twice
         others = chosen[1:] if turn >= count else chosen
         totals = np.maximum(votes, votes[others].max(axis=0, initial=0)).sum(axis=1)
-        totals[others] = -1
+        for taken in delays[others]:  # or one loud source, whose frames differ a little, would count as two
+            totals[abs(delays - taken) < 1.5 * _DELAY_STEP + _APART * abs(taken)] = -1
         chosen = [*others, int(totals.argmax())]
-    return np.sort(_delays()[chosen])
+    return chosen
 
 
 def find_places(covariances: Covariances, frequencies: Frequencies) -> dict[str, np.ndarray]:
@@ -82,7 +102,7 @@ def find_places(covariances: Covariances, frequencies: Frequencies) -> dict[str,
     return {
         "delay": 1000 * delay,
         "level": 10
-        * np.log10(np.median((power[..., 1:] / power[..., :1])[frequencies <= _HIGHEST_HZ], axis=0)),
+        * np.log10(np.median((power[..., 1:] / power[..., :1])[frequencies <= HIGHEST_HZ], axis=0)),
         "diffuse": np.full(len(delay), PLACES["diffuse"][0]),
         "log_spacing": np.full(len(delay), np.log(0.01 + SOUND_SPEED * abs(delay).max())),
     }
@@ -100,55 +120,9 @@ def _agreement(
     size = scipy.fft.next_fast_len(round(2 / (_DELAY_STEP * frequencies[1])), real=True)
     lags = np.round(-multiple * _delays() * frequencies[1] * size).astype(int) % size
     return np.moveaxis(
-        scipy.fft.irfft(np.moveaxis(cross[frequencies <= _HIGHEST_HZ], 0, -1), size)[..., lags], -1, 0
+        scipy.fft.irfft(np.moveaxis(cross[frequencies <= HIGHEST_HZ], 0, -1), size)[..., lags], -1, 0
     )
 
 
 def _unit(values: Complex[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
     return values / (abs(values) + 1e-30)
-
-
-def _bands(frequencies: Frequencies, count: int) -> Float[np.ndarray, "frequency bands"]:
-    """Triangles on the mel scale, padded with empty ones so that one compiled function takes any count."""
-    place = np.minimum(np.log1p(frequencies / 700) / np.log1p(_HIGHEST_HZ / 700), 1) * (count - 1)
-    return np.maximum(1 - abs(place[:, None] - np.arange(max(_BANDS))), 0).astype(np.float32)
-
-
-@jax.jit
-def _cluster(
-    mixture: Complex[Array, "channels frequency frames"],
-    shares: Float[Array, "sources frequency frames"],
-    bands: Float[Array, "frequency bands"],
-) -> tuple[Array, Complex[Array, "sources frequency channels channels"], Float[Array, ""]]:
-    """EM for a mixture of angular Gaussians, with weights for each band and frame: shares, covariances and fit."""
-    size, power = len(mixture), jnp.sum(abs(mixture) ** 2, axis=0) + 1e-30
-    heard = power / (power + 1e-4 * power.mean(axis=1, keepdims=True) + 1e-20)
-    outer = hermitian.build(size, lambda i, k: mixture[i] * mixture[k].conj() / power)
-
-    def scatter(weights: Array, anchor: hermitian.Matrix | None = None) -> hermitian.Matrix:
-        def entry(i: int, k: int) -> Array:
-            total = jnp.sum(weights * outer[i][k], axis=2, keepdims=True)
-            return total + (1e-9 * (i == k) if anchor is None else _ANCHOR * anchor[i][k])
-
-        sums = hermitian.build(size, entry)
-        trace = sum(sums[i][i] for i in range(size))
-        return hermitian.build(size, lambda i, k: sums[i][k] / trace + 1e-5 * (i == k))
-
-    first = scatter(heard * shares)
-
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        counts, distance = heard * state[0], state[1]
-        covariance = scatter(counts / distance, first)
-        precision, log_determinant = hermitian.inverse(covariance)
-        distance = jnp.maximum(hermitian.trace_product(precision, outer), 1)  # as it is, but for silence
-        weights = bands @ (bands.T @ counts)
-        weights = weights / (weights.sum(axis=0) + 1e-20) + 1e-3
-        joint = weights * (jnp.exp(-log_determinant / size) / distance) ** size
-        total = joint.sum(axis=0)
-        return (joint / total, distance), (
-            hermitian.stacked(covariance)[:, :, 0],
-            jnp.sum(heard * jnp.log(total)),
-        )
-
-    (shares, _), (covariances, fits) = lax.scan(step, (shares, jnp.ones_like(shares)), length=_ROUNDS)
-    return shares, covariances[-1], fits[-1]

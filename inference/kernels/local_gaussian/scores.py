@@ -47,6 +47,7 @@ def _(mixture: SpatialGaussian, value: Array, key: Array) -> dict[str, Array]:
     layout, frames = mixture.layout, places(value.shape[-1])
     reach = jnp.einsum("jiif->jf", mixture.mixing.covariance).real
     total = jnp.sum(reach[..., None] * mixture.source_variance, axis=0)
-    few = SpatialGaussian(mixture.source_variance[..., frames], mixture.mixing, mixture.noise, layout)
+    noise = jnp.broadcast_to(mixture.noise, total.shape)[:, frames]
+    few = SpatialGaussian(mixture.source_variance[..., frames], mixture.mixing, noise, layout)
     sources = centre_draws(*few.split(value[..., frames])[:2], layout.transform, key)
     return {"total_variance": subset(total), "sources": layout.level * sources}

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from ....models.distributions.spatial_gaussian import Solved, draw_parts, solve
 from ....models.features.mixing import Mixing
+from ....models.parts.sensors import noise_of
+from ...core.gamma import Belief
 from ...core.program import Values
-from . import collapsed, mixing_steps, place_steps, variance_steps
+from . import collapsed, mixing_steps, noise_steps, place_steps, variance_steps
 from .mixing_steps import Wishart, mixing_of
 from .priors import InverseGammaField, VariancePrior
 from .variance_steps import Beliefs, Field, variance_of
@@ -25,10 +27,21 @@ class Problem(NamedTuple):
 
     mixture: Complex[Array, "channels frequency frames"]
     mixing: Mixing | None
-    noise: Float[Array, "frequency 1"]
+    noise: Float[Array, "frequency #frames"]
     floor: Float[Array, "*#sources frequency #frames"]
     pan_limits: Any
     frequencies: Float[Array, "frequency"]
+    live: Bool[Array, "frames"]
+
+    @property
+    def noise_observations(self) -> Int[Array, ""]:
+        return len(self.mixture) * self.live.sum()
+
+    def noisy(self, values: Values) -> "Problem":
+        """With the noise at its site's value, if it is inferred."""
+        if "noise_gain" not in values:
+            return self
+        return self._replace(noise=noise_of(values["noise_gain"], self.noise, self.live))
 
     def mixing_at(self, values: Values) -> Mixing:
         return mixing_of(self.mixing, values, self.frequencies)
@@ -45,11 +58,18 @@ class State(NamedTuple):
     spatial: Wishart | None
     places: Values
     turn: Int[Array, ""]
+    noise: Belief | None
+
+    @property
+    def all_beliefs(self) -> Beliefs:
+        return self.beliefs | ({} if self.noise is None else {"noise_gain": self.noise})
 
     def effective(self, prior: VariancePrior, spread: bool) -> dict[str, Array]:
         values = variance_steps.effective(prior, self.beliefs) | dict(self.places)
         if self.pan is not None:
             values["pan"] = self.pan
+        if self.noise is not None:
+            values["noise_gain"] = 1 / self.noise.mean
         return values | ({} if self.spatial is None else self.spatial.effective(spread))
 
 
@@ -58,7 +78,8 @@ def step(
     prior: VariancePrior, spread: bool, problem: Problem, state: State
 ) -> tuple[State, Float[Array, ""]]:
     """One round of VB, or without `spread` of EM; and the objective before it."""
-    values = state.effective(prior, spread)
+    values, plain = state.effective(prior, spread), problem
+    problem = plain.noisy(values)
     variance, mixing = variance_of(values), problem.mixing_at(values)
     solved, rank = problem.solve(variance, mixing), mixing.root.shape[2]
     objective = solved.log_density.sum() + variance_steps.objective(prior, problem.floor, state.beliefs, rank)
@@ -66,6 +87,10 @@ def step(
     state = state._replace(
         beliefs=variance_steps.update(prior, problem.floor, state.beliefs, slope, rank, spread)
     )
+    if state.noise is not None:
+        objective += noise_steps.objective(state.noise, plain.noise_observations)
+        state = state._replace(noise=noise_steps.update(state.noise, plain.noise, plain.live, solved))
+        problem = plain.noisy(state.effective(prior, spread))
 
     variance = variance_of(variance_steps.effective(prior, state.beliefs))
     if state.pan is not None:
@@ -93,6 +118,7 @@ def sweep(
 ) -> Values:
     """One Gibbs sweep. The sources are drawn within it and then forgotten, as the program sums them out."""
     keys, variance, found = jax.random.split(key, 4), variance_of(values), {}
+    plain, problem = problem, problem.noisy(values)
     if problem.pan_limits is not None and "pan" not in held:
         found["pan"] = mixing_steps.draw_pan(
             values["pan"], problem.pan_limits, variance, problem.noise, problem.mixture, keys[0]
@@ -112,9 +138,12 @@ def sweep(
             )
         belief = Wishart.given(frames, place_steps.whitened(places, problem.frequencies, scatter))
         found |= {**places, **belief.draw(keys[0])}
-    published = (
-        isinstance(prior, InverseGammaField) and prior.shape <= 0
-    )  # the paper's prior keeps its own sampler
+    if "noise_gain" in values and "noise_gain" not in held:
+        residual = problem.mixture - jnp.einsum("jikf,jkft->ift", mixing.root, parts)
+        found["noise_gain"] = noise_steps.draw(residual, plain.noise, plain.live, jax.random.fold_in(key, 7))
+        problem = plain.noisy(found)
+    # The paper's prior keeps its own sampler.
+    published = isinstance(prior, InverseGammaField) and prior.shape <= 0
     if len(problem.mixture) == 2 and not published and not set(held) & set(VARIANCE_SITES):
         covariance = problem.mixing_at({**values, **found}).covariance
         own = {name: found[name] for name in own}

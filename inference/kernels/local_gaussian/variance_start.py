@@ -34,8 +34,11 @@ def rough_variances(prior: VariancePrior, problem: Problem, mixing: Mixing) -> F
         return variance
 
     def smooth(_: int, variance: Field) -> Field:
-        slope = jnp.subtract(*problem.solve(variance, mixing).pulls(covariance))
-        energy = variance * jnp.maximum(1 + variance * slope / rank, 0)
+        up, down = problem.solve(variance, mixing).pulls(covariance)
+        if problem.mixing is None and rank > 1:  # EM creeps where every source could explain every bin
+            energy = variance * jnp.sqrt(jnp.maximum(up / down, 1e-3))
+        else:
+            energy = variance * jnp.maximum(1 + variance * (up - down) / rank, 0)
         return (energy + 3 * blur(_widened(energy, near), near)) / 4 + problem.floor
 
     return lax.fori_loop(0, _SMOOTHING, smooth, variance)
