@@ -122,8 +122,8 @@ def ours(scene: Scene, clip: Clip, **options: Any) -> dict[str, Any]:
 def compared(scenes: list[Scene]) -> list[dict[str, Any]]:
     rows, compiled = [], set()
     for scene in scenes:
-        if scene.images.shape not in compiled:
-            compiled.add(scene.images.shape)
+        if (kind := (scene.images.shape, "_inst" in scene.name)) not in compiled:  # SiSEC's word for panned
+            compiled.add(kind)
             ours(scene, scene.clip)
         own = [{"method": "ours"} | ours(scene, scene.clip)]
         for name, images in peers(scene.clip, len(scene.images)).items():

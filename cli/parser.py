@@ -189,18 +189,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--model", help=f"{_SPEC} (deformation:layers=2,initial_states=4)")
     add("--method", help="bp")
 
-    recognize = command("recognize", "recognizing.recognize", "name the instruments in a chord")
+    recognize = command("recognize", "recognizing.recognize", "name the instrument of each note")
     _add_inputs(recognize, "nothing")
     add = recognize.add_argument
     add("--pitches", nargs="+", metavar="PITCH", help="MIDI numbers, or names such as C4 and Bb3 (estimated)")
-    add("--notes", type=int, metavar="N", help="how many pitches to estimate")
+    add("--notes", type=int, metavar="N", help="how many pitches to estimate, in the first chord")
     add("--params", type=Path, metavar="FILE", help="from `train instruments` (ten of the orchestra)")
     add("--start", type=float, default=0.0, metavar="SECONDS", help="skip this much")
     add("--duration", type=float, metavar="SECONDS", help="use only this much")
     add("--mask", default="posterior", help="which bands to trust: posterior, smoothness or all (posterior)")
     add("--full-marginalisation", action="store_true", help="drop obscured bands, and do not bound them")
     add("--no-pitch-prior", action="store_true", help="ignore the instruments' ranges")
-    add("--no-dynamics", action="store_true", help="ignore how notes begin and decay")
+    add("--no-dynamics", action="store_true", help="ignore how notes begin")
     add("--distinct", action="store_true", help="no instrument plays two notes")
 
     train = command("train", "restoring.train", "learn parameters for --params from clean recordings")

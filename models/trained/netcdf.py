@@ -12,7 +12,7 @@ import xarray as xr
 from ...audio import InputError
 from ...audio.output import PathLike, whole_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PARTS = "real_imaginary"
 _SLASH = "\N{DIVISION SLASH}"
 

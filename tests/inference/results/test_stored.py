@@ -1,4 +1,4 @@
-"""Files of format 1, as a release wrote them."""
+"""Files of each format, as a release wrote them."""
 
 import json
 from pathlib import Path
@@ -49,3 +49,9 @@ def test_instruments():
     old = Instruments.load(STORED / "instruments_v1.nc")
     np.testing.assert_allclose(old.dynamics[1], [-1.63310719, 0.6319745], rtol=1e-6)
     assert recognize(example("flute"), [81], instruments=old).present.idxmax() == "flute"
+
+
+def test_instruments_of_format_2():
+    stored = Instruments.load(STORED / "instruments_v2.nc")
+    np.testing.assert_allclose(stored.dynamics_scale.sum(), 3.1727511, rtol=1e-6)
+    assert recognize(example("flute"), [81], instruments=stored).present.idxmax() == "flute"
