@@ -16,6 +16,7 @@ _HIDDEN = 0.2
 _MARGIN, _MARGIN_SHARE = 0.05, 0.04  # panning's head start: nats a bin, and a share of its own score
 _LEAST_GAIN, _LEAST_PROMINENCE = 0.02, 0.06  # of a further delay, and of a further angle
 _WINDOWS_S, _FEWEST_FRAMES = (0.128, 0.256), 150
+_WINDOW_MARGIN = 0.25  # the shorter window's head start, in nats a bin
 
 
 def count_sources(clip: Clip) -> int:
@@ -49,16 +50,19 @@ def in_a_room(scores: dict[str, float]) -> bool:
 
 
 def room_window(clip: Clip, count: int, seed: int) -> float:
-    """By the same score. A longer window holds more of the echoes, but leaves fewer frames to learn from."""
+    """By the same score. A longer window holds more of the echoes, but leaves fewer frames to learn from.
+
+    It also mixes more sources in a bin, which the score hardly sees. So it must win by a margin.
+    """
 
     def score(window_s: float) -> float:
         transform = _spectra(_excerpt(clip, 20.0), window_s)
         seen = _seen(transform.values, seed)
         return _score(room_clusters(transform, count, seen), transform.frequencies, seen)
 
-    return (
-        max(_WINDOWS_S, key=score) if 2 * clip.duration / _WINDOWS_S[1] >= _FEWEST_FRAMES else _WINDOWS_S[0]
-    )
+    short, long = _WINDOWS_S
+    enough = 2 * clip.duration / long >= _FEWEST_FRAMES
+    return long if enough and score(long) > score(short) + _WINDOW_MARGIN else short
 
 
 def _excerpt(clip: Clip, seconds: float) -> Clip:

@@ -77,6 +77,8 @@ def test_long_echoes_get_the_longer_window_if_there_are_frames_enough(monkeypatc
     assert mixing_choice.room_window(clip, 1, 0) == 0.128
     monkeypatch.setattr(mixing_choice, "_FEWEST_FRAMES", 10)
     assert mixing_choice.room_window(clip, 1, 0) == 0.256
+    dry = Clip(images([-0.1, 0.0, 0.1], 0.1, 0.05).sum(axis=0), RATE)
+    assert mixing_choice.room_window(dry, 3, 0) == 0.128
 
 
 def test_angles_that_do_not_fit_are_refused_and_give_no_sources_louder_than_the_mixture():

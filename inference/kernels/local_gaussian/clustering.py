@@ -21,6 +21,9 @@ HIGHEST_HZ = 8000.0
 _BANDS, _ROUNDS = (4, 8, 16), 12
 _ANCHOR = 2.0  # bins' worth of the first guess in every covariance
 _NOWHERE = 0.1  # the first share of sound that comes from all round
+_HEAD_START = (
+    0.08  # of the first guess, in nats a bin; held notes fit about as well if bands swap their sources
+)
 
 
 class Clusters(NamedTuple):
@@ -53,7 +56,10 @@ def cluster(
     run = partial(_em, mixture.astype(np.complex64), _heard(mixture), counted, doubled)
     firsts = (np.float32(1 - _NOWHERE) * softmax(guess.astype(np.float32), axis=0) for guess in guesses)
     tries = [run(shares, _bands(frequencies, _BANDS[0])) for shares in firsts]
-    found = max(tries, key=lambda one: np.sum(counted * np.asarray(one.heard) * np.asarray(one.density)))
+    weights = counted * np.asarray(tries[0].heard)
+    scores = np.array([np.sum(weights * np.asarray(one.density)) for one in tries])
+    scores[0] += _HEAD_START * weights.sum()
+    found = tries[scores.argmax()]
     for count in _BANDS[1:]:
         found = run(found.shares, _bands(frequencies, count))
     return found

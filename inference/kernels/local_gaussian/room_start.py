@@ -27,7 +27,7 @@ def find_covariances(transform: STFT, count: int) -> Covariances:
 
 
 def room_clusters(transform: STFT, count: int, seen: Seen | None = None) -> Clusters:
-    """Begun once from delays and once from levels. Only the bins that are `seen` count."""
+    """Begun from delays, or from levels if that fits clearly better. Only the bins that are `seen` count."""
     check_diverse(transform.values, count)
     mixture, frequencies = (
         (transform.values / transform.values.std()).astype(np.complex64),
