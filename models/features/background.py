@@ -29,7 +29,7 @@ class Background(NamedTuple):
     high: Float[np.ndarray, "frequency"]  # the power that a tenth of those frames exceed
     floor: Float[np.ndarray, "frequency"]  # all that never goes away, but for narrow peaks
     plain: Float[np.ndarray, "frequency"]  # as much of the floor as no held sound would make
-    known: bool = False  # whether the noise is white, of a given level
+    known: bool = False  # whether the noise is held as it is here, and not inferred
 
     @property
     def live(self) -> Bool[np.ndarray, "frames"]:

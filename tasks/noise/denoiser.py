@@ -16,6 +16,7 @@ from ...inference.results.signal import shifted
 from ...models import GTF, ISTNMF, Model
 from ...models.features.frames import Frames
 from ...models.features.noise_spectrum import quiet_spectrum
+from ...models.features.recording import Analysed
 from ...models.parts.background import RUMBLE_HZ, own_rumble
 from ...models.parts.nmf import TemporalModel
 from ..channels import Pool, each_channel
@@ -107,6 +108,8 @@ class Denoiser:
 
     def fitted(self, model: Model, progress: bool | None, channel: Clip, index: int) -> Signal:
         told, inputs = self.told(model, channel, [index])
+        if self.method == "map" and getattr(told, "infers_noise", False):
+            channel = _with_noise_held(told, channel, inputs)
         posterior = signal_fit(
             Program(told, channel, inputs), self.method, self.seed, progress, self.preferred
         )
@@ -128,6 +131,13 @@ class Denoiser:
             transform = model.analyse(clip).frames.transform
             spectrum = quiet_spectrum(np.abs(transform.values) ** 2, transform.frequencies)
         return model, {} if spectrum is None else {"noise_spectrum": spectrum}
+
+
+def _with_noise_held(model: ISTNMF, channel: Clip, inputs: Values) -> Analysed:
+    """At the centre of its prior. At the joint mode, the atoms follow the noise's every flicker and take it over."""
+    frames = model.analyse(channel, **inputs).frames
+    assert frames.background is not None
+    return Analysed.of(channel, replace(frames, background=frames.background._replace(known=True)))
 
 
 def _filtered(wiener: Wiener, pool: Pool, unsure: Grid | float, _: Clip, index: int) -> Signal:

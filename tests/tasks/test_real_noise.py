@@ -35,6 +35,10 @@ def test_unknown_noise_costs_little_and_the_kind_is_told(plain):
     assert 0.85 < coverage(SPEECH, plain, where=active(SPEECH)) < 0.95
 
 
+def test_the_most_probable_activations_do_not_take_the_noise_over(plain):
+    assert snr(SPEECH, denoise(NOISY, method="map")) > snr(SPEECH, plain) - 1
+
+
 @pytest.mark.parametrize("faint", [0, 1 / 32768, SD / 10], ids=["zeros", "dither", "hiss"])
 def test_quiet_ends_are_no_evidence_about_the_noise(plain, faint):
     margin = faint * HISS[: RATE // 2]
