@@ -40,14 +40,14 @@ class Rows(NamedTuple):
 class Timbre(Model):
     """The paper's Gaussian over level differences, with a prior that shares strength across pitch and class.
 
-        d_k ~ N(common_k(pitch) + offset_k[class] + detail_k[class](pitch) + Σ_{j<k} slope_kj d_j,  variance_k)
+        d_k ~ N(common_k(pitch) + offset_k(class) + detail_k(class, pitch) + Σ_{j<k} slope_kj d_j,  variance_k)
 
     d_k is the level of band k + 1 less that of band k. The slopes give the differences a full
     covariance, in a form that lets high notes lack their top bands. Each weight's prior scales with
     the band's own spread, so the posterior has a closed form: the method "exact".
 
     With `collections`, each instrument of each collection is a specimen, with its own player and microphone,
-    and the mean gains specimen_k[class, collection](pitch). A class is then only as well known as its few
+    and the mean gains specimen_k(class, collection, pitch). A class is then only as well known as its few
     specimens allow, however many notes they have, and a new specimen is expected to differ as they do.
 
     Args:

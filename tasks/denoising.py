@@ -14,7 +14,7 @@ from . import pieces
 from .channels import Restoration, posterior_list, restoration
 from .fits import check_method, checked_clip
 from .noise.denoiser import Denoiser, Note
-from .noise.kinds import KINDS, model_for
+from .noise.kinds import KINDS, is_shipped, model_for
 from .noise.sample import measured
 
 _DISPUTED_SHARE = 0.05  # of the power, from which the user is warned
@@ -76,7 +76,7 @@ def denoise(
         noise_sd = finite_number("noise_sd", noise_sd, above=0)
     if limit_db is not None and limit_db != np.inf:
         limit_db = finite_number("limit_db", limit_db, above=0)
-    inferring = trained is not None and trained.noise != "coloured"
+    inferring = trained is not None and _surveys(trained, noise_sd is not None)
     if trained is not None and trained is model and trained.infers_noise:
         kind = "speech" if trained.noise == "inferred" else "free"
     sample = None if noise is None else measured(checked_clip(noise, "The noise sample"), clip, inferring)
@@ -89,6 +89,13 @@ def denoise(
         kinds=tuple(note.kind for note in task.notes) if model is None else (),
         hum_hz=tuple(sorted({float(round(hz)) for note in task.notes for hz in note.hum_hz})),
     )
+
+
+def _surveys(model: ISTNMF, noise_known: bool) -> bool:
+    """Inferred noise takes whatever the atoms fit badly, so a dictionary of unknown quality must ask for it."""
+    if model.noise == "white":
+        return noise_known or is_shipped(model.dictionary)
+    return model.infers_noise
 
 
 def _warn(notes: list[Note]) -> None:

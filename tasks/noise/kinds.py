@@ -30,6 +30,10 @@ def model_for(kind: str, own: ISTNMF | None = None) -> ISTNMF:
     return model if model.infers_noise else replace(model, noise="inferred" if kind == "speech" else "steady")
 
 
+def is_shipped(dictionary: Dictionary | None) -> bool:
+    return any(dictionary == getattr(Dictionary, kind)() for kind in KINDS)
+
+
 def likeliest(clip: Analysed, inputs: Values, seed: int) -> str:
     """The kind whose dictionary best predicts hidden frames in the loudest second of a surveyed clip.
 
