@@ -21,9 +21,8 @@ HIGHEST_HZ = 8000.0
 _BANDS, _ROUNDS = (4, 8, 16), 12
 _ANCHOR = 2.0  # bins' worth of the first guess in every covariance
 _NOWHERE = 0.1  # the first share of sound that comes from all round
-_HEAD_START = (
-    0.08  # of the first guess, in nats a bin; held notes fit about as well if bands swap their sources
-)
+_HEAD_START = 0.08
+"""Of the first guess, in nats a bin. Held notes fit about as well if bands swap their sources."""
 
 
 class Clusters(NamedTuple):
