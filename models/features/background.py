@@ -63,16 +63,13 @@ def survey(
     return Background(presence, total, high, likely, np.maximum(sampled, _plain(floor, hz)))
 
 
-def believed(
-    found: Background, sampled: Float[np.ndarray, "bins"], more: Float[np.ndarray, "frequency"]
-) -> Background:
-    """With a sample that is known to be of this very noise, apart from `more`.
+def believed(found: Background, most: Float[np.ndarray, "frequency"]) -> Background:
+    """With a ceiling on the noise, from a sample that is known to be of this very noise.
 
-    What the sample lacks is then the wanted sound's own background, except for any even hiss under it all.
+    What lies above it is then the wanted sound's own background, except for any even hiss under it all.
     """
-    given = np.interp(np.linspace(0, 1, len(found.floor)), np.linspace(0, 1, len(sampled)), sampled)
     hiss = np.quantile(found.floor, 0.2)
-    return found._replace(floor=np.minimum(found.floor, np.maximum(2 * given + more, hiss)))
+    return found._replace(floor=np.minimum(found.floor, np.maximum(most, hiss)))
 
 
 def _sounding(

@@ -16,7 +16,7 @@ from ...inference.results.signal import shifted
 from ...models import GTF, ISTNMF, Model
 from ...models.features.background import believed
 from ...models.features.frames import Frames
-from ...models.features.noise_spectrum import quiet_spectrum
+from ...models.features.noise_spectrum import known_spectrum, quiet_spectrum
 from ...models.features.recording import Analysed
 from ...models.parts.background import RUMBLE_HZ, own_rumble
 from ...models.parts.nmf import TemporalModel
@@ -93,10 +93,10 @@ class Denoiser:
             inputs = self.told(model, pool.clip, pool.live)[1]
             frames = model.analyse(pool.clip, **inputs).frames  # kept, so that the noise is surveyed once
             if vouched and frames.background is not None:
-                left = _LINE_ERROR * line_spectrum(hum.sure, "variance", frames.transform.frequencies)
-                frames = replace(
-                    frames, background=believed(frames.background, inputs["noise_spectrum"], left)
-                )
+                left = _LINE_ERROR * line_spectrum(hum.sure, "variance", pool)
+                given = known_spectrum(None, inputs["noise_spectrum"], frames.transform.frequencies)
+                assert given is not None
+                frames = replace(frames, background=believed(frames.background, 2 * given + left))
             return pool.analysed(frames), inputs
 
         def judged(hum: Hum) -> tuple[str, Hum, Pool]:
@@ -161,10 +161,12 @@ def _unsure(model: Any, pool: Pool, hum: Hum, sampled: bool) -> tuple[Any, float
     """
     frames: Frames = pool.clip.features
     assert frames.background is not None
-    hz, found = frames.transform.frequencies, frames.background
+    found = frames.background
     cautious = model.noise == "steady" and not sampled
-    disputed = cautious * np.maximum(found.floor - found.plain, 0) + line_spectrum(hum.doubtful, "power", hz)
-    error = line_spectrum(hum.sure, "variance", hz)
+    disputed = cautious * np.maximum(found.floor - found.plain, 0) + line_spectrum(
+        hum.doubtful, "power", pool
+    )
+    error = line_spectrum(hum.sure, "variance", pool)
     disputed = np.minimum(disputed, found.total)
     return np.outer(disputed + error, found.presence), float(disputed.mean() / found.total.mean())
 

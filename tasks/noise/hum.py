@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ...audio import Clip
 from ...inference.kernels import lines
 from ...inference.kernels.lines import Line
+from ..channels import Pool
 
 _MAINS_HZ, _MAINS_TOLERANCE = (50.0, 60.0), 0.005  # the nearest notes of the scale are 2% away
 _MOST_HARMONICS = 80
@@ -60,14 +61,15 @@ def without(clip: Clip, each: Sequence[Sequence[Line]]) -> Clip:
 
 
 def line_spectrum(
-    each: Sequence[Sequence[Line]], size: Literal["power", "variance"], hz: Float[np.ndarray, "frequency"]
+    each: Sequence[Sequence[Line]], size: Literal["power", "variance"], pool: Pool
 ) -> Float[np.ndarray, "frequency"]:
-    """The variance that the lines, or their errors, give to each bin of a channel that has any."""
+    """The variance that the lines, or their errors, give to each bin of the pooled spectrogram."""
+    hz = pool.clip.features.transform.frequencies
     total = np.zeros(len(hz))
     for line in (line for own in each for line in own):
         near = np.exp(-(((hz - line.hz) / hz[1]) ** 2))
         total += near / near.mean() * getattr(line, size)
-    return total / max(1, sum(map(bool, each)))
+    return total / len(pool.live)
 
 
 def _harmonics(every: Sequence[Line]) -> list[float]:
