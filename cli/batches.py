@@ -22,6 +22,7 @@ from .printing import Outcome, plain, say
 Command = Callable[[Namespace], Outcome]
 _LEDGER = ".audiobayes"
 _NOT_SETTINGS = {"inputs", "jobs", "scheduler", "json"}
+_OUTPUTS = ("output", "sd", "report", "labels")
 _GAP_SUFFIXES = (".txt", ".csv", ".tsv", ".srt", ".vtt")
 
 
@@ -59,9 +60,7 @@ def _jobs(options: Namespace) -> tuple[list[Namespace], list[Path]]:
 
     Outputs become folders, in which each input keeps its place and name.
     """
-    folders = {
-        key: path.resolve() for key in ("output", "sd", "report") if (path := getattr(options, key, None))
-    }
+    folders = {key: path.resolve() for key in _OUTPUTS if (path := getattr(options, key, None))}
     for folder in folders.values():
         check_output(folder / _LEDGER / "any")
     files: dict[Path, Path] = {}
@@ -91,6 +90,7 @@ def _jobs(options: Namespace) -> tuple[list[Namespace], list[Path]]:
         names = {
             "output": {"audio": audio, "netcdf": f"{stem}.nc"}.get(options.writes, stem),
             "sd": f"{stem}.wav",
+            "labels": f"{stem}.txt",
             "report": f"{stem}.html",
         }
         own = {key: folder / names[key] for key, folder in folders.items()}
@@ -133,8 +133,7 @@ def _stamp(path: Path) -> list[Any]:
 def _signature(job: Namespace) -> str:
     """Changes with the library, any setting, or any file that is read."""
     settings = {
-        key: str(value) if key in ("output", "sd", "report", "ledger") else value
-        for key, value in vars(job).items()
+        key: str(value) if key in (*_OUTPUTS, "ledger") else value for key, value in vars(job).items()
     }
     return hashlib.sha256(
         json.dumps([version("audiobayes"), settings], sort_keys=True, default=_stamp).encode()

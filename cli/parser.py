@@ -15,6 +15,7 @@ from . import startup
 
 _GAPS = "missing stretches: labels, subtitles, or a table with a start and an end or duration"
 _SPEC = "NAME[:SETTING=VALUE,...][@METHOD], such as gtf:bands=16@svi"
+_FAULTS = ("click", "dropout", "clipping")
 _BITS: dict[str, Any] = {
     "type": int,
     "choices": (16, 24, 32),
@@ -124,8 +125,15 @@ def _parser() -> argparse.ArgumentParser:
     denoise.add_argument("--limit-db", type=float, metavar="DB", help="turn the noise down by at most this")
 
     inpaint = command("inpaint", "restoring.inpaint", "fill gaps, and leave every other sample as it is")
-    _add_restoration_options(inpaint, "local-gtf")
+    _add_restoration_options(inpaint, "autoregressions and local-gtf, weighed")
     inpaint.add_argument("--gaps", type=Path, required=True, metavar="FILE", help=_GAPS)
+
+    repair = command("repair", "restoring.repair", "find clicks, dropouts and clipping, and mend only those")
+    _add_audio_options(repair)
+    repair.add_argument("--labels", type=Path, metavar="FILE", help="also write what was found, for Audacity")
+    repair.add_argument(
+        "--find", nargs="+", choices=_FAULTS, default=list(_FAULTS), help="what to look for (all three)"
+    )
 
     separate = command(
         "separate", "separating.separate", "split a mixture into sources, even more than channels"
@@ -229,7 +237,8 @@ def _parser() -> argparse.ArgumentParser:
 
     reproduce = command("reproduce", "modelling.reproduce", "repeat a paper's experiment, beside its figures")
     reproduce.add_argument(
-        "name", choices=("denoising", "inpainting", "separation", "binaural", "deformation", "recognition")
+        "name",
+        choices=("denoising", "inpainting", "sqam", "separation", "binaural", "deformation", "recognition"),
     )
     reproduce.add_argument(
         "--data",
@@ -274,12 +283,17 @@ def _add_splitting_options(parser: argparse.ArgumentParser, default: str, method
     add("--method", help=methods)
 
 
-def _add_restoration_options(parser: argparse.ArgumentParser, default: str) -> None:
+def _add_audio_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _add_inputs(parser, "audio")
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="the posterior mean")
     add("--sd", type=Path, metavar="FILE", help="also write each sample's standard deviation, as float WAV")
     add("--bits", **_BITS)
+
+
+def _add_restoration_options(parser: argparse.ArgumentParser, default: str) -> None:
+    add = parser.add_argument
+    _add_audio_options(parser)
     add("--model", help=f"{_SPEC} ({default})")
     add("--method", help="one of the model's methods")
     add("--params", type=Path, metavar="FILE", help="a dictionary from `train`")

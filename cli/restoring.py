@@ -1,7 +1,8 @@
-"""The commands denoise, inpaint and train."""
+"""The commands denoise, inpaint, repair and train."""
 
 import time
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import tasks
-from ..audio import Clip, load, read_gaps, save
+from ..audio import Clip, InputError, load, read_gaps, save
 from ..audio.clip import runs
 from ..audio.files import audio_files, audio_format
 from ..audio.output import check_output
@@ -20,7 +21,7 @@ from .printing import Outcome
 
 def denoise(options: Namespace) -> Outcome:
     model, method = specs.for_task(options.model, options.method, options.params)
-    clip, began = _recording(options, [options.noise]), time.perf_counter()
+    clip, began = _recording(options, [options.params, options.noise]), time.perf_counter()
     noise = None if options.noise is None else load(options.noise)
     signal = tasks.denoise(
         clip,
@@ -42,13 +43,37 @@ def denoise(options: Namespace) -> Outcome:
 
 def inpaint(options: Namespace) -> Outcome:
     model, method = specs.for_task(options.model, options.method, options.params)
-    clip, began = _recording(options, [options.gaps], read_gaps(options.gaps)), time.perf_counter()
+    clip, began = (
+        _recording(options, [options.params, options.gaps], read_gaps(options.gaps)),
+        time.perf_counter(),
+    )
     signal = tasks.inpaint(
         clip, model=model, method=method, seed=options.seed, corrections=options.corrections
     )
     return _write(
         signal, options, began, {"gaps": len(runs(~clip.mask)), "samples_filled": int(np.sum(~clip.mask))}
     )
+
+
+def repair(options: Namespace) -> Outcome:
+    if options.labels is not None:
+        check_output(options.labels, [options.input])
+        if options.labels.resolve() in [path.resolve() for path in (options.output, options.sd) if path]:
+            raise InputError(f"The labels and the audio would both be {options.labels}. Give two names.")
+    clip, began = _recording(options, []), time.perf_counter()
+    signal = tasks.repair(clip, find=options.find, seed=options.seed)
+    if options.labels is not None:
+        signal.save_labels(options.labels)
+    kinds, changed = Counter(one.kind for one in signal.faults), int(np.sum(signal.sd > 0))
+    found = ", ".join(f"{count} of kind {kind}" for kind, count in kinds.items())
+    details = {"labels_file": options.labels, "samples_repaired": changed}
+    details |= {"faults": [one._asdict() for one in signal.faults]}
+    said = (
+        f"Mended {changed / signal.sd.size:.2%} of the samples. Faults: {found}. "
+        if kinds
+        else "Found nothing to mend. "
+    )
+    return _write(signal, options, began, details, said)
 
 
 def train(options: Namespace) -> Outcome:
@@ -68,7 +93,7 @@ def _recording(
     options: Namespace, others: list[Path | None], gaps: Iterable[tuple[float, float]] = ()
 ) -> Clip:
     """The input, once it is known that the result can be written."""
-    outputs.check([options.output], [options.input, options.params, *others], options.sd)
+    outputs.check([options.output], [options.input, *others], options.sd)
     clip = load(options.input, gaps=gaps, track=options.track)
     audio_format(options.output, clip, options.bits)
     return clip

@@ -4,6 +4,7 @@ from dataclasses import fields
 from typing import Any
 
 from ..audio.errors import one_of
+from .ar import AR
 from .binaural import BinauralMixture
 from .deformation import Deformation
 from .distributions.circulant import CirculantSubbandSum
@@ -22,6 +23,7 @@ from .trained.instruments import Instruments
 from .trained.spic import SpicMap
 
 __all__ = [
+    "AR",
     "GTF",
     "GTFTNMF",
     "ISNMF",
@@ -43,7 +45,18 @@ __all__ = [
 
 ZOO: dict[str, type[Model]] = {
     model.name: model
-    for model in (GTF, ISNMF, ISTNMF, GTFTNMF, LocalGTF, LocalGaussian, BinauralMixture, Deformation, Timbre)
+    for model in (
+        GTF,
+        ISNMF,
+        ISTNMF,
+        GTFTNMF,
+        LocalGTF,
+        LocalGaussian,
+        BinauralMixture,
+        Deformation,
+        Timbre,
+        AR,
+    )
 }
 """The built-in models by the names that saved files and the command line use."""
 

@@ -7,6 +7,7 @@ from .inpainting import inpaint
 from .instrument_training import train_instruments
 from .localization import Localization, localize
 from .recognition import Recognition, recognize
+from .repairing import Repair, repair
 from .separation import Separation, separate
 from .training import train_speech
 from .workers import Workers
@@ -15,6 +16,7 @@ __all__ = [
     "Decomposition",
     "Localization",
     "Recognition",
+    "Repair",
     "Restoration",
     "Separation",
     "Workers",
@@ -23,6 +25,7 @@ __all__ = [
     "inpaint",
     "localize",
     "recognize",
+    "repair",
     "separate",
     "train_instruments",
     "train_speech",

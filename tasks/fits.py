@@ -11,6 +11,7 @@ from ..inference.core.result import Options
 from ..inference.fitting import carry_out, planned
 from ..inference.methods.choice import Plan
 from ..models import Model, SubbandSum, one_of
+from ..models.distributions.ar_process import ARProcess
 from ..models.distributions.spectrogram import Spectrogram
 
 Chosen = TypeVar("Chosen")
@@ -53,6 +54,6 @@ def signal_fit(
     program: Program, method: str | None, seed: int, progress: bool | None, preferred: Sequence[str] = ()
 ) -> Posterior:
     """A fit that has a signal. A signal settles sooner than the sites do, so Langevin chains are kept fairly short."""
-    plan = plan_for(program, method, preferred, SubbandSum, Spectrogram)
+    plan = plan_for(program, method, preferred, SubbandSum, Spectrogram, ARProcess)
     lengths = {"chains": 2, "draws": 100, "warmup": 50} if plan.method == "langevin" else {}
     return carry_out(plan, seed, Options(**lengths, progress=progress))  # type: ignore[arg-type]

@@ -161,7 +161,7 @@ def _block_gains(ratio: Ratio, survival: float) -> Ratio:
 
 
 def janssen(
-    clip: Clip, *, order_ms: float = 12, context_ms: float = 24, rounds: int = 3, taper: float = 0.5
+    clip: Clip, *, order_ms: float = 12, context_ms: float = 40, rounds: int = 3, taper: float = 1.0
 ) -> Clip:
     """Fill the clip's gaps by autoregressive interpolation, with a Tukey window over each gap's surroundings."""
     if not 0 < order_ms <= context_ms:

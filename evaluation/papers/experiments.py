@@ -16,6 +16,7 @@ from ..plots.basic import save_figure
 MODULES = {
     "denoising": "reproduce_restoration",
     "inpainting": "reproduce_restoration",
+    "sqam": "reproduce_sqam",
     "separation": "reproduce_separation",
     "binaural": "reproduce_binaural",
     "deformation": "reproduce_deformation",

@@ -91,6 +91,37 @@ def add_noise(
     return Clip(clean.samples + sd * (part - part.mean()) / part.std(), clean.rate), sd
 
 
+def add_clicks(
+    clean: Clip, per_second: float, level_db: float, shape: str, generator: np.random.Generator
+) -> Clip:
+    """Clicks of up to 1 ms at random times. Their typical height is `level_db` above the clip's rms.
+
+    The `shape` is "noise", "step" for a rectangle, "pulse" for half a sine, or "ring" for a fading cosine.
+    """
+    samples, longest = clean.samples.copy(), max(1, clean.rate // 1000)
+    for start in generator.integers(len(clean) - longest, size=round(per_second * clean.duration)):
+        length = generator.integers(1, longest + 1)
+        time = (np.arange(length) + 0.5) / length
+        shapes = {
+            "noise": generator.normal(size=length),
+            "step": np.ones(length),
+            "pulse": np.sin(np.pi * time),
+            "ring": np.exp(-3 * time) * np.cos(generator.uniform(0, 12) * time),
+        }
+        height = (
+            clean.samples.std()
+            * 10 ** (level_db / 20)
+            * generator.uniform(0.4, 1.6)
+            * generator.choice([-1, 1])
+        )
+        samples[start : start + length] += height * shapes[shape]
+    return Clip(samples, clean.rate)
+
+
+def clipped(clean: Clip, level: float) -> Clip:
+    return Clip(clean.samples.clip(-level, level), clean.rate)
+
+
 def add_gaps(clean: Clip, milliseconds: float, count: int, generator: np.random.Generator) -> Clip:
     """Up to `count` gaps, at least 80 ms apart, within the loudest 30% of the clip."""
     energy, spacing = uniform_filter1d(clean.samples**2, round(0.02 * clean.rate)), round(0.08 * clean.rate)

@@ -25,6 +25,7 @@ _SMALLER = {
     "local-gtf": ({"partials": 1}, Clip(MONO.samples[:48], 8000)),
     "local-gaussian": ({"pan": (10, 45, 80), "variances": "independent"}, STEREO),
     "binaural": ({"threshold_db": -10.0}, STEREO),
+    "ar": ({"order": 2}, MONO),
     "timbre": ({"classes": 2}, TABLE),
 }
 

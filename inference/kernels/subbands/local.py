@@ -1,6 +1,6 @@
 """Programs that observe a few hundred samples as a `SubbandSum`, run by short Langevin chains on all cores."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import Any
 
@@ -16,16 +16,21 @@ from ...methods import langevin
 from ...results.signal import Signal
 from . import exact
 
-WARMUP, DRAWS = 7, 17  # rounds
+WARMUP, DRAWS, _ROUGH_DRAWS = 7, 17, 3  # rounds
 _TUNING = langevin.Tuning(step=0.65)
 
 
-def signals(programs: list[Program], seed: int) -> Iterator[Signal]:
-    """Each program's missing samples, noise included. The programs must be standard, and have the same sites."""
+def signals(programs: list[Program], seed: int, rough: Collection[int] = ()) -> Iterator[Signal]:
+    """Each program's missing samples, noise included. The programs must be standard, and have the same sites.
+
+    Those whose indices are in `rough` get fewer draws.
+    """
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(seed), len(programs))
         jobs = [(*_flattened(one, programs[0]), key) for one, key in zip(programs, keys, strict=True)]
-        ready = [_fill.lower(*job).compile() for job in jobs]
+        ready = [
+            _fill.lower(*job, _ROUGH_DRAWS if at in rough else DRAWS).compile() for at, job in enumerate(jobs)
+        ]
     results = thread_map(lambda at: ready[at](*jobs[at]), range(len(jobs)))
     for one, (mean, variance, positions) in zip(programs, results, strict=True):
         yield Signal(mean, np.sqrt(variance), one.rate, partial(_draws, one, programs[0], positions))
@@ -48,12 +53,12 @@ def _draws(
         return np.stack([_draw(evaluate, *pick) for pick in picks])
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=3)
 def _fill(
-    evaluate: Callable[[Array], Any], start: Float[Array, "size"], key: Array
+    evaluate: Callable[[Array], Any], start: Float[Array, "size"], key: Array, count: int
 ) -> tuple[Array, Array, Array]:
     """The mean and variance of the missing samples, noise included, and the draws of the parameters."""
-    positions = langevin.draws(jax.grad(lambda at: evaluate(at)[0]), start, key, _TUNING, WARMUP, DRAWS)
+    positions = langevin.draws(jax.grad(lambda at: evaluate(at)[0]), start, key, _TUNING, WARMUP, count)
     found: Any = lax.map(lambda at: exact.smooth(*evaluate(at)[1]), positions)
     return found.mean.mean(axis=0), found.loo_variance.mean(axis=0) + found.mean.var(axis=0), positions
 

@@ -1,0 +1,1 @@
+"""The kernels of `AR`: exact Gibbs sampling, and expectation-maximisation."""

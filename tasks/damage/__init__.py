@@ -1,0 +1,1 @@
+"""Finding and mending gaps, clicks and clipping, by autoregressions on short windows."""

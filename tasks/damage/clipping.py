@@ -1,0 +1,61 @@
+"""Restoring clipped samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ...inference.core.threads import thread_map
+from .windows import Damaged, Fill, fitted, mixture, observation, optimism
+
+
+class _Stage(NamedTuple):
+    window_ms: float
+    order_ms: float
+    rounds: int
+    swell_ms: float | None = None
+
+
+# Each starts from the one before. The first is only a start, and the second suits the pulses of a voice.
+_STAGES = (_Stage(24, 2, 5), _Stage(112, 15, 6, 0.5), _Stage(192, 20, 4), _Stage(384, 32, 3))
+_JOINING = _Stage(24, 0.8, 8)
+_LOCAL_MS = 20.0
+
+
+def declipped(channel: Damaged) -> Fill:
+    """A mixture of autoregressions on windows of several lengths. Each counts for most where it is surest."""
+    fills: list[Fill] = []
+    for stage in _STAGES:
+        fills.append(_swept(channel, stage, channel.stride, fills[-1] if fills else None))
+    doubts = np.array([uniform_filter1d(one.variance, channel.count(_LOCAL_MS)) for one in fills[1:]])
+    found = mixture(fills[1:], (doubts.clip(0) / doubts.max() + 1e-12) ** -2)
+    damaged = channel.missing | (channel.sides != 0)
+    if channel.stride > 1:  # the strands' errors differ, which would sound as a buzz
+        joined = _swept(Damaged.of(found.mean, damaged, channel.rate), _JOINING, 1, observation(found))
+        found = found._replace(mean=joined.mean)
+    inside = channel.sides * (found.mean - channel.samples) < 0
+    return Fill(np.where(damaged & ~inside, found.mean, channel.samples), damaged * found.variance)
+
+
+def _swept(channel: Damaged, stage: _Stage, stride: int, start: Fill | None) -> Fill:
+    """Windows that overlap by half, cross-faded. Each also sees the samples that its first predictions need."""
+    hop, length = channel.count(stage.window_ms / 2), len(channel.samples)
+    damaged = channel.missing | (channel.sides != 0)
+    centres = [at for at in range(0, length + hop, hop) if damaged[max(0, at - hop) : at + hop].any()]
+    parts = [slice(max(0, at - hop - channel.count(stage.order_ms)), min(length, at + hop)) for at in centres]
+
+    def one(part: slice) -> Fill:
+        window = channel.cut(part)
+        fill = fitted(
+            window, stage.order_ms, stage.rounds, stride, False, start and start.cut(part), stage.swell_ms
+        )
+        return fill._replace(variance=fill.variance * optimism(window, stage.order_ms))
+
+    totals = np.zeros((5, length))
+    for centre, part, fill in zip(centres, parts, thread_map(one, parts), strict=True):
+        fade = np.cos(np.pi / 2 * np.clip((np.arange(part.start, part.stop) - centre) / hop, -1, 1)) ** 2
+        change = fill.mean - channel.samples[part]
+        totals[:3, part] += fade * np.stack([change, change**2, fill.variance])
+        totals[3:, part] += 0 if fill.factors is None else fade * fill.factors
+    change, square, variance = totals[:3] * damaged
+    return Fill(channel.samples + change, variance + np.maximum(square - change**2, 0), totals[3:])

@@ -1,0 +1,149 @@
+"""Finding and mending clicks, dropouts and clipping."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..audio import Clip, InputError
+from ..audio.clip import runs
+from ..audio.errors import one_of, seed_number
+from ..audio.output import PathLike, check_output, whole_file
+from ..inference import Signal
+from ..inference.core.progress import bar
+from .damage import texture
+from .damage.clicks import find_clicks, unclicked
+from .damage.clipping import declipped
+from .damage.filling import filled
+from .damage.plateaus import find_clipping, find_dropouts
+from .damage.windows import Damaged, around
+from .fits import checked_clip
+
+KINDS = ("click", "dropout", "clipping")
+_CLICK, _DROPOUT, _CLIPPING = 1, 2, 3
+_PIECE_SECONDS, _MARGIN_SECONDS = 20.0, 0.5
+_ONE_LABEL_SECONDS = 0.05  # clipped crests this close together are one fault
+
+
+class Fault(NamedTuple):
+    """A stretch in seconds. `kind` is "click", "dropout" or "clipping", and channels count from 0."""
+
+    start: float
+    end: float
+    kind: str
+    channel: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Repair(Signal):
+    """The `Signal` that `repair` returns. Where nothing was found, `mean` is the input and `sd` is zero.
+
+    Attributes:
+        faults: What was found, in order of time. Each has a `start` and an `end` in seconds, a `kind`,
+            and a `channel` that counts from 0. Clipped crests within 50 ms of each other are one fault.
+    """
+
+    faults: tuple[Fault, ...] = ()
+
+    def save_labels(self, path: PathLike) -> None:
+        """Write the faults as an Audacity label file."""
+        lines = [
+            f"{one.start:.6f}\t{one.end:.6f}\t{one.kind}{f', channel {one.channel + 1}' * (self.mean.ndim > 1)}\n"
+            for one in self.faults
+        ]
+        with whole_file(check_output(path)) as temporary:
+            temporary.write_text("".join(lines), encoding="utf-8")
+
+
+def repair(clip: Clip, *, find: Iterable[str] = KINDS, seed: int = 0, progress: bool | None = None) -> Repair:
+    """Find clicks, dropouts and clipping, and restore those samples. All others stay as they are, bit for bit.
+
+    Channels are treated apart. Any gaps that the clip already has are filled as dropouts.
+
+    Args:
+        find: Which of "click", "dropout" and "clipping" to look for.
+
+    >>> from audiobayes.audio import example
+    >>> samples = example("speech").cut(0.4, 0.7).samples.copy()
+    >>> samples[1600:1604] += [0.4, -0.5, 0.3, -0.2]
+    >>> repair(Clip(samples, 16000)).faults
+    (Fault(start=0.1, end=0.10025, kind='click', channel=0),)
+    """
+    clip, seed = checked_clip(clip), seed_number(seed)
+    if not (find := [find] if isinstance(find, str) else list(find)):
+        raise InputError(f"find is empty. Name some of {', '.join(KINDS)}.")
+    for kind in find:
+        one_of("What to find", kind, KINDS)
+    mean = np.array(np.atleast_2d(clip.samples), float)
+    sd, kinds = np.zeros(mean.shape), np.zeros(mean.shape, np.int8)
+    size = round(_PIECE_SECONDS * clip.rate)
+    parts = [slice(start, min(len(clip), start + size)) for start in range(0, len(clip), size)]
+    with bar("repairing", clip.channels * len(parts), progress) as advance:
+        for index, samples in enumerate(np.atleast_2d(clip.samples)):
+            for part in parts:
+                whole, inner = around(part, round(_MARGIN_SECONDS * clip.rate))
+                piece = Damaged.of(samples[whole], ~clip.mask[whole], clip.rate)
+                mean[index, part], sd[index, part], kinds[index, part] = (
+                    one[inner] for one in _mended(piece, find, seed)
+                )
+                advance(1)
+    shape = clip.samples.shape
+    draws = partial(_draws, mean, sd, clip, kinds == _CLIPPING)
+    return Repair(mean.reshape(shape), sd.reshape(shape), clip.rate, draws, _faults(kinds, clip.rate))
+
+
+def _mended(
+    piece: Damaged, find: list[str], seed: int
+) -> tuple[Float[np.ndarray, "time"], Float[np.ndarray, "time"], Int[np.ndarray, "time"]]:
+    """The mean, the sd and the kind of each sample. Clicks come last, since the edges of the rest would pass for them."""
+    mean, sd, rate = piece.samples, np.zeros(len(piece.samples)), piece.rate
+    sides = find_clipping(mean) * ~piece.missing
+    lost = piece.missing | (find_dropouts(mean, sides != 0, rate) if "dropout" in find else False)
+    clipped = (sides != 0) & ("clipping" in find)
+    kinds = _DROPOUT * lost + _CLIPPING * clipped
+    if clipped.any():
+        fill = declipped(Damaged(mean, lost, sides, rate))
+        mean, sd = fill.mean, np.sqrt(fill.variance)
+    if lost.any():
+        signal = filled(Damaged.of(mean, lost, rate), seed, False)
+        mean, sd = signal.mean, np.where(lost, signal.sd, sd)
+    if "click" in find and (hit := find_clicks(mean, rate) & ~lost).any():
+        fill = unclicked(Damaged.of(mean, hit, rate))
+        mean, sd, kinds = fill.mean, np.where(hit, np.sqrt(fill.variance), sd), np.where(hit, _CLICK, kinds)
+    return mean, sd, kinds
+
+
+def _faults(kinds: Int[np.ndarray, "channels time"], rate: int) -> tuple[Fault, ...]:
+    found: list[Fault] = []
+    for channel, row in enumerate(kinds):
+        for code, kind in enumerate(KINDS, _CLICK):
+            for index, (start, end) in enumerate((runs(row == code) / rate).tolist()):
+                joins = code == _CLIPPING and index and start - found[-1].end < _ONE_LABEL_SECONDS
+                found.append(Fault(found.pop().start if joins else start, end, kind, channel))
+    return tuple(sorted(found))
+
+
+def _draws(
+    mean: Float[np.ndarray, "channels time"],
+    sd: Float[np.ndarray, "channels time"],
+    clip: Clip,
+    clipped: Bool[np.ndarray, "channels time"],
+    count: int,
+    seed: int,
+) -> Float[np.ndarray, "count *channels time"]:
+    """No draw of a clipped sample lies within its limit."""
+    seeds, recorded = np.random.SeedSequence(seed).generate_state(len(mean)), np.atleast_2d(clip.samples)
+    found = np.stack(
+        [
+            texture.draws(one, spread, clip.rate, count, int(own))
+            for one, spread, own in zip(mean, sd, seeds, strict=True)
+        ],
+        axis=1,
+    )
+    outwards = recorded - np.mean(recorded, axis=1, keepdims=True)
+    return np.where(clipped & (outwards * (found - recorded) < 0), recorded, found).reshape(
+        count, *clip.samples.shape
+    )
