@@ -17,6 +17,7 @@ from audiobayes.evaluation import calibrate, compare, hide_blocks
 from audiobayes.inference import fit
 from audiobayes.inference.methods.gibbs import Sweeps
 from audiobayes.models import (
+    AR,
     GTF,
     GTFTNMF,
     ISNMF,
@@ -50,9 +51,15 @@ CASES: dict[str, tuple[Any, dict[str, Any]]] = {
         {"rate": 32, "length": 6},
     ),
     "binaural": (BinauralMixture(2, map=MAP, level_sd_db=3.0, phase_sd=0.7), {"rate": 64, "length": 32}),
+    "ar": (AR(2, swell_ms=8.0, shape=3.0, floor_db=0.0, reference_db=-26.0), {"rate": 1000, "length": 24}),
     "timbre": (Timbre(2), {"clip": NOTES, "draw": True}),
 }
-FAULTS = {"is-nmf": {"shape": 5.0}, "local-gaussian": {"shape": 1.5}, "binaural": {"phase_sd": 0.5}}
+FAULTS = {
+    "is-nmf": {"shape": 5.0},
+    "local-gaussian": {"shape": 1.5},
+    "binaural": {"phase_sd": 0.5},
+    "ar": {"shape": 4.0},
+}
 
 
 def table(names: list[str]) -> None:

@@ -16,6 +16,7 @@ from audiobayes.evaluation import diagnose
 from audiobayes.evaluation.papers import trials
 from audiobayes.inference import fit
 from audiobayes.models import (
+    AR,
     GTF,
     GTFTNMF,
     ISNMF,
@@ -57,6 +58,7 @@ def cases(folder: Path | None, seed: int) -> dict[str, Case]:
     timbre = {"timbre": Case(*_timbre(notes), ("exact", *general))} if notes else {}
     return {
         "gtf": Case(GTF(), one, general),
+        "ar": Case(AR(), one, ("gibbs", "nuts")),
         "is-nmf": Case(ISNMF(), one, ("gibbs", *general)),
         "is-tnmf": Case(ISTNMF(), one, general),
         "is-tnmf, shipped dictionary": Case(ISTNMF(dictionary=Dictionary.speech()), one, general),

@@ -16,9 +16,12 @@ from audiobayes.audio.clip import runs
 from audiobayes.evaluation import coverage, pesq, snr, stoi
 from audiobayes.evaluation.measures import baselines
 from audiobayes.evaluation.papers import trials
+from audiobayes.evaluation.papers.reproduce_sqam import JANSSEN
 from audiobayes.inference import Signal, fit
 from audiobayes.models import GTFTNMF
 from audiobayes.tasks import denoise, inpaint, train_speech
+
+FOR_MUSIC = JANSSEN["Janssen, tuned on other music"]
 
 
 def show(rows: list[dict], by: list[str]) -> None:
@@ -33,13 +36,11 @@ def scores(clean: Clip, estimate: Clip | Signal, speech: bool = True) -> dict[st
     return found | ({"coverage": coverage(clean, estimate)} if isinstance(estimate, Signal) else {})
 
 
-def gap_rows(clean: Clip, holed: Clip) -> list[dict]:
-    ours, theirs = inpaint(holed), baselines.janssen(holed, order_ms=10, context_ms=32, taper=1.0)
-    usual = baselines.janssen(holed)
+def gap_rows(clean: Clip, holed: Clip, **settings: float) -> list[dict]:
+    ours, theirs = inpaint(holed), baselines.janssen(holed, **settings)
     inside = np.abs(clean.samples - ours.mean) < ours.interval(0.9)[1] - ours.mean
     return [
         {
-            "Janssen, defaults": snr(clean.samples[a:b], usual.samples[a:b]),
             "Janssen": snr(clean.samples[a:b], theirs.samples[a:b]),
             "ours": snr(clean.samples[a:b], ours.mean[a:b]),
             "coverage": inside[a:b].mean(),
@@ -116,7 +117,10 @@ def music(speakers: list[trials.Speaker], folder: Path, generator: np.random.Gen
             "ours, noise inferred": denoise(noisy),
         }
         rows += [{"method": name, **scores(clean, one, speech=False)} for name, one in estimates.items()]
-        filled += [{"ms": 10, **row} for row in gap_rows(clean, trials.add_gaps(clean, 10, 2, generator))]
+        filled += [
+            {"ms": 10, **row}
+            for row in gap_rows(clean, trials.add_gaps(clean, 10, 2, generator), **FOR_MUSIC)
+        ]
     show(rows, ["method"])
     show(filled, ["ms"])
 

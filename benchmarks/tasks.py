@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 import running
 from audiobayes import tasks
-from audiobayes.audio import HRTF, Clip, example, save, stft
+from audiobayes.audio import HRTF, Clip, example, resample, save, stft
 from audiobayes.evaluation import snr
 from audiobayes.evaluation.measures import baselines
 from audiobayes.evaluation.papers import trials
@@ -33,6 +33,7 @@ RATE = trials.RATE
 NAMES = (
     "denoise",
     "inpaint",
+    "repair",
     "separate",
     "localize",
     "localize, Gibbs",
@@ -53,6 +54,11 @@ def case(name: str, folder: Path, seed: int) -> tuple[float, Callable[[], Any], 
     if name == "inpaint":
         holed = trials.add_gaps(speech, 10, 4, generator)
         return 10, lambda: tasks.inpaint(holed), "Janssen", lambda: baselines.janssen(holed)
+    if name == "repair":
+        fine = resample(speech, 44100)
+        clicked = trials.add_clicks(fine, 8, 10, "noise", generator)
+        told = Clip(clicked.samples, 44100, clicked.samples == fine.samples)
+        return 10, lambda: tasks.repair(clicked), "Janssen, told the places", lambda: baselines.janssen(told)
     if name == "separate":
         from pyroomacoustics.bss import fastmnmf2
 

@@ -5,10 +5,12 @@ python benchmarks/tune_baselines.py DATA_DIR
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from pathlib import Path
 
 import numpy as np
+from audiobayes.audio import Clip, load
 from audiobayes.audio.clip import runs
 from audiobayes.evaluation import snr
 from audiobayes.evaluation.measures import baselines
@@ -21,12 +23,8 @@ DENOISERS = {
     baselines.log_mmse: {"window_ms": WINDOWS, "memory": (0.92, 0.96, 0.98)},
     baselines.block_thresholding: {"window_ms": WINDOWS, "survival": (0.01, 0.03, 0.1, 0.2)},
 }
-JANSSEN = {
-    "order_ms": (10, 12, 14, 16),
-    "context_ms": (20, 24, 32),
-    "rounds": (2, 3, 5),
-    "taper": (0.25, 0.5, 1.0),
-}
+JANSSEN = {"order_ms": (8, 10, 12, 16), "context_ms": (24, 32, 40, 48), "rounds": (3, 10)}
+JANSSEN_FOR_MUSIC = {"order_ms": (8, 16, 32, 64), "context_ms": (64, 128, 192, 256), "rounds": (10,)}
 
 
 def search(name: str, grid: dict[str, tuple], score: Callable[[dict], float]) -> None:
@@ -49,16 +47,23 @@ def main() -> None:
                 [snr(clean, method(*case, **choice)) for clean, *case in noisy]
             ),
         )
-    gapped = [(clip, trials.add_gaps(clip, length, 5, generator)) for clip in clips for length in (5, 10, 20)]
-
-    def gap_snr(choice: dict) -> float:
-        filled = [
-            (clean.samples, baselines.janssen(holed, **choice).samples, runs(~holed.mask))
-            for clean, holed in gapped
+    music = [
+        trials.middle(load(path, rate=trials.RATE), 3.0)
+        for path in sorted(Path(sys.argv[1]).glob("music/*.flac"))
+    ]
+    for name, grid, sounds in (("speech", JANSSEN, clips), ("music", JANSSEN_FOR_MUSIC, music)):
+        gapped = [
+            (clip, trials.add_gaps(clip, length, 3, generator)) for clip in sounds for length in (5, 10, 20)
         ]
-        return np.mean([snr(truth[a:b], guess[a:b]) for truth, guess, gaps in filled for a, b in gaps])
+        search(f"janssen on {name}", grid, partial(gap_snr, gapped))
 
-    search("janssen", JANSSEN, gap_snr)
+
+def gap_snr(gapped: list[tuple[Clip, Clip]], choice: dict) -> float:
+    filled = [
+        (clean.samples, baselines.janssen(holed, **choice).samples, runs(~holed.mask))
+        for clean, holed in gapped
+    ]
+    return np.mean([snr(truth[a:b], guess[a:b]) for truth, guess, gaps in filled for a, b in gaps])
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ SHRINKAGE, SWELL, CLICK_VARIANCE = (2.0, 0.05), (1.0, 1.0), (1.0, 1.0)
 
 
 class Seen(NamedTuple):
-    """A recording as `AR` reads it. `sides` is 1 or −1 where it is clipped, and `blocks` numbers each swell's samples."""
+    """A recording as `AR` reads it. `sides` is 1 or −1 where it is clipped, and `blocks` indexes the swells."""
 
     data: Waveform
     sides: Int[np.ndarray, "time"]

@@ -24,7 +24,6 @@ from .damage.filling import Alone, filled
 from .damage.windows import Damaged
 from .fits import check_method, checked_clip, signal_fit
 
-
 _PREFERRED = {LocalGTF: "langevin", AR: "em", GTF: "kalman"}
 
 

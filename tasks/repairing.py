@@ -98,7 +98,7 @@ def repair(clip: Clip, *, find: Iterable[str] = KINDS, seed: int = 0, progress: 
 def _mended(
     piece: Damaged, find: list[str], seed: int
 ) -> tuple[Float[np.ndarray, "time"], Float[np.ndarray, "time"], Int[np.ndarray, "time"]]:
-    """The mean, the sd and the kind of each sample. Clicks come last, since the edges of the rest would pass for them."""
+    """Each sample's mean, sd and kind. Clicks come last, since the edges of the rest would pass for them."""
     mean, sd, rate = piece.samples, np.zeros(len(piece.samples)), piece.rate
     sides = find_clipping(mean) * ~piece.missing
     lost = piece.missing | (find_dropouts(mean, sides != 0, rate) if "dropout" in find else False)

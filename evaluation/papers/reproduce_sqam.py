@@ -1,4 +1,4 @@
-"""Our rows beside two published tables on the EBU's SQAM excerpts, of gaps and of clipping. See docs/reproduction.md."""
+"""Our rows beside published tables of gaps and clipping in the EBU's SQAM excerpts. See docs/reproduction.md."""
 
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,7 @@ JANSSEN: dict[str, dict[str, Any]] = {
     "Janssen, tuned on other music": {"order_ms": 16, "context_ms": 128, "rounds": 10},
     "Janssen, of high order": {"order_ms": 48, "context_ms": 192, "rounds": 10},
 }
-INPUT_SDRS = (10, 20)  # dB
+INPUT_SDR = 10  # dB
 _PLACE = ["signal", "gap_ms", "gap", "start", "stop"]
 
 
@@ -34,13 +34,14 @@ def run(setup: Setup) -> Findings:
     )
     names = sorted(set(gaps.signal))[: 1 if setup.quick else None]
     gaps = gaps[gaps.signal.isin(names) & (gaps.gap_ms <= (10 if setup.quick else np.inf))]
-    levels = INPUT_SDRS[-1 if setup.quick else 0 :]
     clipping = clipping[
-        (clipping.metric == "dSDR_clipped") & clipping.signal.isin(names) & clipping.input_sdr_db.isin(levels)
+        (clipping.metric == "dSDR_clipped")
+        & clipping.signal.isin(names)
+        & clipping.input_sdr_db.eq(INPUT_SDR)
     ]
 
     setup.say(f"Clipping {len(names)} excerpts, and filling {len(gaps)} gaps")
-    cases = [(name, level) for level in levels for name in names]
+    cases = [(name, INPUT_SDR) for name in names]
     declipped = pd.DataFrame(setup.workers.map(partial(_declipped, folder, setup.seed), cases, "excerpts"))
     sets = [rows for _, rows in gaps.groupby(["signal", "gap_ms"])]
     gaps = pd.concat(setup.workers.map(partial(_filled, folder, setup.seed), sets, "sets of gaps"))

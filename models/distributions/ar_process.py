@@ -65,7 +65,7 @@ class Damage(NamedTuple):
     offset: Any
     clicks: Float[ArrayLike, "#time"]
     beyond: Float[ArrayLike, "#time"]
-    limits: Float[ArrayLike, "2"]
+    limits: Float[np.ndarray, "2"]
     missing: Int[ArrayLike, "missing"]
 
 
@@ -158,7 +158,7 @@ class ARProcess(dist.Distribution):
         return jnp.vectorize(one, signature="(t)->()")(value)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*batch time"]:
-        def step(past: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(past: Array, now: Any) -> tuple[Array, Array]:
             found = now[0] + jnp.where(now[1], 0.0, past @ self.coefficients)
             return jnp.roll(past, 1, -1).at[..., 0].set(found), found
 

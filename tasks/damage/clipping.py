@@ -16,8 +16,9 @@ class _Stage(NamedTuple):
     swell_ms: float | None = None
 
 
-# Each starts from the one before. The first is only a start, and the second suits the pulses of a voice.
-_STAGES = (_Stage(24, 2, 5), _Stage(112, 15, 6, 0.5), _Stage(192, 20, 4), _Stage(384, 32, 3))
+# Each stage starts from the one before. Those with a swell suit the pulses of a voice.
+_STARTS = (_Stage(24, 2, 5), _Stage(112, 15, 5, 0.5))
+_MEMBERS = (_Stage(64, 12, 4, 0.5), _Stage(208, 20, 4, 0.5), _Stage(112, 15, 4, 0.5), _Stage(384, 32, 4))
 _JOINING = _Stage(24, 0.8, 8)
 _LOCAL_MS = 20.0
 
@@ -25,10 +26,11 @@ _LOCAL_MS = 20.0
 def declipped(channel: Damaged) -> Fill:
     """A mixture of autoregressions on windows of several lengths. Each counts for most where it is surest."""
     fills: list[Fill] = []
-    for stage in _STAGES:
+    for stage in (*_STARTS, *_MEMBERS):
         fills.append(_swept(channel, stage, channel.stride, fills[-1] if fills else None))
-    doubts = np.array([uniform_filter1d(one.variance, channel.count(_LOCAL_MS)) for one in fills[1:]])
-    found = mixture(fills[1:], (doubts.clip(0) / doubts.max() + 1e-12) ** -2)
+    members = fills[len(_STARTS) :]
+    doubts = np.array([uniform_filter1d(one.variance, channel.count(_LOCAL_MS)) for one in members])
+    found = mixture(members, 1 / (doubts.clip(0) / (doubts.max() + 1e-300) + 1e-12))
     damaged = channel.missing | (channel.sides != 0)
     if channel.stride > 1:  # the strands' errors differ, which would sound as a buzz
         joined = _swept(Damaged.of(found.mean, damaged, channel.rate), _JOINING, 1, observation(found))

@@ -33,7 +33,8 @@ def filled(channel: Damaged, seed: int, progress: bool | None, alone: Alone | No
     _check_lengths(channel)
     offset, scale = channel.level  # what a gap gets if too little around it was observed
     mean, sd = np.where(channel.missing, offset, channel.samples), channel.missing * scale
-    mixed, single = [], []
+    mixed: list[slice] = []
+    single: list[slice] = []
     for gap in groups(channel.missing, channel.count(local_bands.SPAN_MS)):
         window = _window(channel, gap)[0]
         if local_bands.can_fit(window):

@@ -87,10 +87,13 @@ def fitted(
     order = min(max(2, window.count(order_ms) // stride), length // stride // 3)
     if not scale or order < 1:
         return Fill(np.where(window.missing, offset, window.samples), window.missing * scale**2)
-    laid = np.argsort(np.arange(length) % stride, kind="stable")
+    places = np.argsort(np.arange(length) % stride, kind="stable")
+    # The first samples have no prediction. So damage at a recording's start is read backwards, which is as probable.
+    backwards = tapered and window.missing[: order * stride].sum() > window.missing[-order * stride :].sum()
+    laid = length - 1 - places if backwards else places
     taper = 2 * np.ceil(_TAPER_STEPS * np.hanning(length + 2)[1:-1][laid]) / _TAPER_STEPS if tapered else 1.0
     problem = window.cut(laid).problem(order, swell_ms=swell_ms)
-    problem = problem._replace(weights=taper * (laid >= order * stride), blocks=problem.blocks[laid])
+    problem = problem._replace(weights=taper * (places >= order * stride), blocks=problem.blocks[laid])
     state = None
     if start is not None:
         state = em.State.first(problem)._replace(mean=(start.mean[laid] - offset) / scale)

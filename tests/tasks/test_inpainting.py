@@ -4,7 +4,7 @@ import pytest
 from audiobayes.audio import Clip, InputError, example, resample
 from audiobayes.evaluation import coverage, snr
 from audiobayes.evaluation.measures import baselines
-from audiobayes.models import GTF, GTFTNMF, ISNMF, ISTNMF, LocalGTF
+from audiobayes.models import AR, GTF, GTFTNMF, ISNMF, ISTNMF, LocalGTF
 from audiobayes.tasks import inpaint
 from edits import edited
 
@@ -31,7 +31,7 @@ def test_a_chord_with_gaps_at_the_edges_close_together_and_in_silence():
     assert not signal.mean[3200:].any()
 
 
-@pytest.mark.parametrize("model", [GTF(8), ISNMF(4), ISTNMF(4), GTFTNMF(16, 3)], ids=repr)
+@pytest.mark.parametrize("model", [AR(), GTF(8), ISNMF(4), ISTNMF(4), GTFTNMF(16, 3)], ids=repr)
 def test_any_model_of_the_family(model, clean):
     holed = clean.with_gaps([(0.06, 0.064)])
     signal = inpaint(holed, model=model)
@@ -44,10 +44,23 @@ def test_a_gap_outside_the_clip_is_named():
         inpaint(SPEECH, [(450, 460)])
 
 
-def test_the_corrections_can_be_switched_off():
-    tuned, plain = (inpaint(SPEECH, GAPS[:1], corrections=one) for one in (True, False))
-    np.testing.assert_allclose(tuned.sd, 1.3 * plain.sd)
-    assert 0 < np.abs(tuned.mean - plain.mean).max() < 3 * tuned.sd.max()
+def test_a_model_that_is_given_is_fitted_alone_and_hidden_stretches_scale_its_spread():
+    tuned, plain = (inpaint(SPEECH, GAPS[:1], model=LocalGTF(6), corrections=one) for one in (True, False))
+    factors = tuned.sd[plain.sd > 0] / plain.sd[plain.sd > 0]
+    np.testing.assert_array_equal(tuned.mean, plain.mean)
+    np.testing.assert_allclose(factors, factors[0])
+    assert factors[0] != pytest.approx(1)
+
+
+def test_a_steady_cluster_of_notes_gets_the_long_context_that_resolves_it():
+    time, generator = np.arange(44100) / 44100, np.random.default_rng(0)
+    cluster = sum(np.sin(2 * np.pi * hz * time + hz) for hz in np.geomspace(200, 900, 24)) / 24
+    clip, gap = Clip(cluster + generator.normal(0, 1e-3, len(time)), 44100), [(0.5, 0.52)]
+    signal, missing = inpaint(clip, gap), ~clip.with_gaps(gap).mask
+    assert snr(clip, signal, missing) > max(
+        25, snr(clip, baselines.janssen(clip.with_gaps(gap)), missing) + 10
+    )
+    assert coverage(clip, signal, where=missing) > 0.8
 
 
 @pytest.mark.filterwarnings("ignore:.* by (langevin|map)")

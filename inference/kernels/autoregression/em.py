@@ -65,7 +65,7 @@ def _guess(problem: Problem) -> State:
     def without(lost: Bool[np.ndarray, "time"]) -> State:
         counts = np.cumsum(np.pad(lost, (problem.order + 1, 0)))
         whole = problem.weights * (counts[problem.order + 1 :] == counts[: -problem.order - 1])
-        enough = np.count_nonzero(whole) > min(problem.order, np.count_nonzero(problem.weights)) / 2
+        enough = np.count_nonzero(whole) > min(problem.order, int(np.count_nonzero(problem.weights))) / 2
         return maximised(problem._replace(weights=whole) if enough else problem, State.first(problem), 2)
 
     state = without(problem.missing)

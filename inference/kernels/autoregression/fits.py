@@ -56,7 +56,7 @@ class Setup(NamedTuple):
 def _(model: AR, reading: Reading) -> Setup:
     program = reading.program
     seen: Seen = model.analyse(program.arguments[0] if program.arguments else None, **program.inputs)
-    data, length, count = seen.data, len(seen.sides), np.count_nonzero(seen.sides)
+    data, length, count = seen.data, len(seen.sides), int(np.count_nonzero(seen.sides))
     offset, scale = float(data.offset), 10 ** (float(data.level_db) / 20)
     # With no recording, any noise will do to start from.
     noise = np.random.default_rng(0).normal(size=length)
@@ -88,7 +88,7 @@ def _(model: AR, reading: Reading) -> Setup:
         return seen.process(at["coefficients"], at["variance"], swell, clicks, at.get("excess", 0.0))
 
     reading.observed("y", likelihood, data.samples)
-    changes = {
+    changes: dict[str, Any] = {
         "priors": priors,
         "spread": spread,
         "chances": (float(begin), float(end)),

@@ -1,4 +1,4 @@
-"""Exact Gibbs sampling for `AR`. Given the clean signal the model is a linear regression, and given that, a Gaussian."""
+"""Exact Gibbs sampling for `AR`. It alternates between the clean signal and a linear regression on it."""
 
 from collections.abc import Collection
 from typing import Any
@@ -140,7 +140,7 @@ def _bounced(
     limits on its way. A path with too many bounces is rejected, as its reverse would be.
     """
 
-    def fly(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def fly(state: Any) -> Any:
         position, velocity, left, count = state
         reach, phase = jnp.hypot(position, velocity), jnp.arctan2(sides * velocity, sides * position)
         crossing = jnp.maximum(phase + jnp.arccos(jnp.clip(-room / reach, -1, 1)), 0)

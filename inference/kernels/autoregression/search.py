@@ -37,7 +37,7 @@ def suspects(problem: Problem, whitener: Float[np.ndarray, "lags"]) -> Bool[np.n
 def clicks(
     problem: Problem, samples: Float[np.ndarray, "time"], whitener: Float[np.ndarray, "lags"], variance: float
 ) -> Bool[np.ndarray, "time"]:
-    """The samples that are probably hit. Bursts are taken one by one, the likeliest first, each at its best loudness."""
+    """The samples that are probably hit. The likeliest burst is taken first, and each at its best loudness."""
     longest, recent, lead = _counts(problem.rate)
     left, hit = errors(samples, whitener) * (problem.weights > 0), np.zeros(len(samples), bool)
     totals = np.cumsum(np.pad(left**2, (recent + lead, 0)))
@@ -46,7 +46,8 @@ def clicks(
     places = np.flatnonzero(left**2 > limits)
     if not len(places):
         return hit
-    bursts, waiting = _Bursts(problem, whitener, variance, longest), []
+    bursts = _Bursts(problem, whitener, variance, longest)
+    waiting: list[tuple[float, int, int, int, int, np.ndarray]] = []
     steps = np.unique([0, 1, lead // 2 + 1, lead])
 
     def propose(place: int) -> None:
@@ -57,7 +58,7 @@ def clicks(
                 heappush(waiting, (-odds, place, start, length, int(hit.sum()), change))
 
     tried = 0
-    for place in places:
+    for place in places.tolist():
         if place >= tried:
             propose(place)
             tried = place + lead
@@ -93,7 +94,7 @@ class _Bursts:
     def best(
         self, left: Float[np.ndarray, "time"], starts: Int[np.ndarray, "starts"]
     ) -> tuple[float, int, int, Float[np.ndarray, "span"]]:
-        """The log odds of the best new burst, its start and length, and how freeing it changes the errors from there."""
+        """The log odds of the best new burst, its start and length, and the change in the errors from there."""
         span, blocks = len(self._basis), self._problem.blocks
         low, high = starts.min(), starts.max() + span
         if "swell" in self._problem.priors:  # whole blocks

@@ -91,7 +91,7 @@ def test_gibbs_and_em_agree_with_nuts_through_a_gap_and_clipping(tmp_path):
         np.testing.assert_allclose(other.std(axis=0), one.std(axis=0), rtol=0.25)
     fit(model, clip, "em").save(tmp_path / "em.nc")
     quick, damaged = Posterior.load(tmp_path / "em.nc"), gibbs.signal.sd > 1e-9
-    assert damaged.sum() > 25
+    assert damaged.sum() == 6 + np.sum(clip.mask & (clip.samples != CLEAN[:150]))
     assert np.abs((quick.signal.mean - gibbs.signal.mean)[damaged] / gibbs.signal.sd[damaged]).max() < 0.6
     assert np.median(quick.signal.sd[damaged] / gibbs.signal.sd[damaged]) == pytest.approx(1, abs=0.2)
     with pytest.raises(InputError, match="clipped sample has a probability"):

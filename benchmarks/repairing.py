@@ -1,0 +1,94 @@
+"""`repair` on damaged speech that it was not tuned on, and on recordings that need nothing done.
+
+python benchmarks/repairing.py DATA_DIR [--only clicks clipping dropouts undamaged gap]
+"""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import running
+from audiobayes.audio import Clip, load, resample
+from audiobayes.evaluation import baselines, coverage, snr
+from audiobayes.evaluation.papers import trials
+from audiobayes.tasks import inpaint, repair
+from restoration import show
+from scipy.interpolate import CubicSpline
+
+
+def _voices(folder: Path, tests: int = 1) -> list[Clip]:
+    return [clip for speaker in trials.speakers(folder, tests) for clip in speaker.tests]
+
+
+def _gains(clean: Clip, damaged: Clip) -> dict[str, float]:
+    """The peers are told which samples are damaged."""
+    found, hurt = repair(damaged), clean.samples != damaged.samples
+    times = np.arange(len(clean))
+    estimates = {
+        "spline": CubicSpline(times[~hurt], clean.samples[~hurt])(times),
+        "Janssen": baselines.janssen(Clip(damaged.samples, clean.rate, ~hurt)),
+        "repair": found,
+    }
+    gains = {name: snr(clean, one) - snr(clean, damaged) for name, one in estimates.items()}
+    rest = {"found": np.mean(found.sd[hurt] > 0), "coverage": coverage(clean, found, where=found.sd > 0)}
+    return {"input": snr(clean, damaged)} | gains | rest
+
+
+def clicks(folder: Path) -> None:
+    generator, voices = np.random.default_rng(0), _voices(folder)
+    cases = [("noise", 0), *((shape, 10) for shape in ("noise", "step", "ring", "pulse"))]
+    rows = [
+        {"shape": shape, "dB": level} | _gains(clean, trials.add_clicks(clean, 8, level, shape, generator))
+        for shape, level in cases
+        for clean in voices
+    ]
+    show(rows, ["shape", "dB"])
+
+
+def clipping(folder: Path) -> None:
+    rows = [
+        {"share": share} | _gains(clean, trials.clipped(clean, np.quantile(np.abs(clean.samples), 1 - share)))
+        for share in (0.01, 0.1)
+        for clean in _voices(folder, 2)
+    ]
+    show(rows, ["share"])
+
+
+def dropouts(folder: Path) -> None:
+    generator = np.random.default_rng(0)
+    holed = [(clean, trials.add_gaps(clean, 5, 3, generator)) for clean in _voices(folder)]
+    show([{"ms": 5} | _gains(clean, Clip(one.samples, one.rate)) for clean, one in holed], ["ms"])
+
+
+def undamaged(folder: Path) -> None:
+    groups = {"speech": _voices(folder, 2)}
+    groups |= {
+        name: [load(path) for path in sorted((folder / name).glob("*.flac"))] for name in ("music", "sqam")
+    }
+    for name, clips in groups.items():
+        found = [repair(clip) for clip in clips]
+        shares = np.array([np.mean(one.sd > 0) for one in found])
+        lowest = min(snr(clip, one) for clip, one in zip(clips, found, strict=True))
+        kinds = {fault.kind for one in found for fault in one.faults}
+        print(
+            f"{name}: {np.sum(shares == 0)} of {len(clips)} untouched. At most {shares.max():.3%} changed "
+            f"({clips[shares.argmax()].name}), the lowest SNR is {lowest:.1f} dB, and the kinds are {kinds}.",
+            flush=True,
+        )
+
+
+def gap(folder: Path) -> None:
+    """The seconds that `inpaint` takes for one gap of 10 ms at 44.1 kHz, once compiled."""
+    generator, music = np.random.default_rng(0), sorted((folder / "sqam").glob("*.flac"))
+    groups = {"speech": [resample(one, 44100) for one in _voices(folder)], "music": map(load, music)}
+    for name, clips in groups.items():
+        seconds = []
+        for clean in clips:
+            holed, began = trials.add_gaps(clean, 10, 1, generator), time.perf_counter()
+            inpaint(holed)
+            seconds.append(time.perf_counter() - began)
+        print(f"{name}: {np.round(seconds, 2)}", flush=True)
+
+
+if __name__ == "__main__":
+    running.run(__doc__, {part.__name__: part for part in (clicks, clipping, dropouts, undamaged, gap)})

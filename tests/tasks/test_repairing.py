@@ -1,0 +1,149 @@
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from audiobayes.audio import Clip, InputError, example, load, read_gaps, resample, save
+from audiobayes.cli import main
+from audiobayes.evaluation import coverage, snr
+from audiobayes.evaluation.papers import trials
+from audiobayes.tasks import repair, repairing
+from audiobayes.tasks.damage.plateaus import find_clipping, find_dropouts
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+RATE = 16000
+SPEECH = example("speech").cut(0.2, 1.4)
+CLICKED = trials.add_clicks(SPEECH, 8, 10, "noise", np.random.default_rng(0))
+SECONDS = np.arange(RATE // 2) / RATE
+
+
+def as_integers(samples, bits=16):
+    return np.round(samples * 2 ** (bits - 1)) / 2 ** (bits - 1)
+
+
+def test_clicks_go_and_every_other_sample_stays():
+    found = pickle.loads(pickle.dumps(repair(CLICKED)))
+    touched, draws = found.sd > 0, found.draws(40)
+    assert {one.kind for one in found.faults} == {"click"}
+    assert snr(SPEECH, found) > snr(SPEECH, CLICKED) + 15
+    assert touched.mean() < 0.01
+    assert np.all(np.vstack([found.mean, draws])[:, ~touched] == CLICKED.samples[~touched])
+    assert coverage(SPEECH, found, where=touched) > 0.75
+    assert np.std((draws - found.mean)[:, touched] / found.sd[touched]) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("rate", [16000, 44100])
+def test_clipping_at_two_levels_is_restored_beyond_them(rate):
+    clean = resample(SPEECH.cut(0.2, 0.6), rate)
+    low, high = np.quantile(clean.samples, [0.03, 0.93])
+    cut, beyond = Clip(clean.samples.clip(low, high), rate), (clean.samples <= low) | (clean.samples >= high)
+    found = repair(cut, find="clipping")
+    assert np.array_equal(found.sd > 0, beyond)
+    assert snr(clean, found) > snr(clean, cut) + 10
+    assert np.all(np.abs(np.vstack([found.mean, found.draws(2)])) >= np.abs(cut.samples))
+
+
+def test_dropouts_of_zeros_and_of_a_held_sample_are_found_in_their_channel():
+    samples = np.stack([SPEECH.samples, SPEECH.samples, 0 * SPEECH.samples])
+    samples[1, 4000:4080], samples[1, 9000:9040] = 0, samples[1, 8999]
+    found = repair(Clip(samples, RATE), find=["dropout"])
+    assert found.faults == ((0.25, 0.255, "dropout", 1), (0.5625, 0.565, "dropout", 1))
+    assert snr(SPEECH, found.mean[1], found.sd[1] > 0) > 10
+    assert np.array_equal(found.mean[::2], samples[::2])
+
+
+UNDAMAGED = {
+    "speech in silence": np.pad(SPEECH.samples, 4000),
+    "quiet speech": as_integers(SPEECH.samples / 100),
+    "speech in 8 bits": as_integers(SPEECH.samples, 8),
+    "a slow wave": as_integers(0.02 * np.sin(2 * np.pi * 20 * SECONDS)),
+    "a tone": as_integers(0.9 * np.sin(2 * np.pi * 1000 * SECONDS)),
+    "notes that fade to nothing": np.tile(np.pad(np.hanning(1600) * np.sin(np.arange(1600)), (0, 400)), 4),
+    "drum beats": np.tile(np.exp(-SECONDS[:2000] * 60), 4) * np.random.default_rng(1).normal(0, 0.2, 8000),
+    "a few samples": np.array([0.1, -0.2, 0.3]),
+    "silence": np.zeros(2000),
+}
+
+
+@pytest.mark.parametrize("name", UNDAMAGED)
+def test_undamaged_sound_is_left_alone(name):
+    found = repair(Clip(UNDAMAGED[name], RATE))
+    assert np.mean(found.mean != UNDAMAGED[name]) < 0.001
+    assert {one.kind for one in found.faults} <= {"click"}
+
+
+def test_a_square_wave_is_neither_clipped_nor_holed():
+    square = np.where(np.arange(4000) % 80 < 40, 0.5, -0.5)
+    assert not repair(Clip(square, RATE)).faults
+
+
+@given(st.integers(0, 1000), st.floats(0.6, 0.99), st.sampled_from([12, 16, 24]))
+@settings(max_examples=30, deadline=None, derandomize=True)
+def test_plateaus_are_found_only_where_they_were_made(seed, share, bits):
+    samples = as_integers(np.roll(SPEECH.samples, 17 * seed), bits)
+    assert not find_clipping(samples).any()
+    assert not find_dropouts(samples, samples > 1, RATE).any()
+    level = np.quantile(np.abs(samples), share, method="nearest")
+    assert np.array_equal(
+        find_clipping(samples.clip(-level, level)), np.sign(samples) * (np.abs(samples) >= level)
+    )
+
+
+def test_pieces_find_what_the_whole_does(monkeypatch):
+    whole = repair(CLICKED)
+    monkeypatch.setattr(repairing, "_PIECE_SECONDS", 0.512)
+    monkeypatch.setattr(repairing, "_MARGIN_SECONDS", 0.064)
+    np.testing.assert_allclose(repair(CLICKED).mean, whole.mean, atol=1e-9)
+
+
+def test_an_unknown_kind_is_named():
+    with pytest.raises(InputError, match="hiss"):
+        repair(SPEECH, find=["hiss"])
+
+
+def test_the_command_writes_labels_for_one_file_and_for_a_folder(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "takes").mkdir()
+    save("takes/bad.wav", CLICKED)
+    save("takes/good.wav", Clip(UNDAMAGED["a tone"], RATE))
+    assert (
+        main(
+            ["repair", "takes/bad.wav", "-o", "out.wav", "--sd", "sd.wav", "--labels", "found.txt", "--json"]
+        )
+        == 0
+    )
+    record, before = json.loads(capsys.readouterr().out), load("takes/bad.wav")
+    kept = before.with_gaps(read_gaps("found.txt")).mask
+    assert np.array_equal(kept, load("sd.wav").samples == 0)
+    assert np.array_equal(load("out.wav").samples[kept], before.samples[kept])
+    assert record["samples_repaired"] == np.sum(~kept) > 0
+    assert main(["repair", "takes", "-o", "mended", "--labels", "labels"]) == 0
+    assert (tmp_path / "labels" / "bad.txt").read_text() == (tmp_path / "found.txt").read_text()
+    assert (tmp_path / "labels" / "good.txt").read_text() == ""
+    for taken in ("takes/bad.wav", "out.wav"):
+        assert main(["repair", "takes/bad.wav", "-o", "out.wav", "--labels", taken]) == 2
+
+
+def test_reproduce_sets_our_rows_beside_published_ones(tmp_path, capsys):
+    folder = tmp_path / "sqam"
+    folder.mkdir()
+    arguments = ["reproduce", "sqam", "--quick", "--data", str(tmp_path), "-o", str(tmp_path / "out")]
+    assert main(arguments) == 2
+    assert "published_inpainting.csv" in capsys.readouterr().err
+    chord = sum(np.sin(2 * np.pi * hz * SECONDS) for hz in (262, 330, 392)) / 4
+    save(folder / "chord.flac", Clip(chord + np.random.default_rng(0).normal(0, 1e-3, len(chord)), RATE))
+    (folder / "published_inpainting.csv").write_text(
+        "signal,gap_ms,gap,start,stop,Janssen\nchord,5,0,4000,4080,9\n"
+    )
+    (folder / "published_declipping.csv").write_text(
+        "metric,method,signal,input_sdr_db,value\ndSDR_clipped,old,chord,10,4\n"
+    )
+    assert main(arguments) == 0
+    gaps, clipping = (
+        pd.read_csv(tmp_path / "out" / f"{name}.csv", index_col="method")["mean"]
+        for name in ("gaps", "clipping")
+    )
+    assert (gaps["Janssen"], clipping["old"]) == (9, 4)
+    assert min(gaps["audiobayes"], clipping["audiobayes"]) > 20
