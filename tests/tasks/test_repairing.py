@@ -8,7 +8,8 @@ from audiobayes.audio import Clip, InputError, example, load, read_gaps, resampl
 from audiobayes.cli import main
 from audiobayes.evaluation import coverage, snr
 from audiobayes.evaluation.papers import trials
-from audiobayes.tasks import repair, repairing
+from audiobayes.tasks import repair
+from audiobayes.tasks.damage import repairing
 from audiobayes.tasks.damage.plateaus import find_clipping, find_dropouts
 from hypothesis import given, settings
 from hypothesis import strategies as st

@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..audio import Clip, InputError
-from ..audio.clip import runs
-from ..audio.errors import one_of, seed_number
-from ..audio.output import PathLike, check_output, whole_file
-from ..inference import Signal
-from ..inference.core.progress import bar
-from .damage import texture
-from .damage.clicks import find_clicks, unclicked
-from .damage.clipping import declipped
-from .damage.filling import filled
-from .damage.plateaus import find_clipping, find_dropouts
-from .damage.windows import Damaged, around
-from .fits import checked_clip
+from ...audio import Clip, InputError
+from ...audio.clip import runs
+from ...audio.errors import one_of, seed_number
+from ...audio.output import PathLike, check_output, whole_file
+from ...inference import Signal
+from ...inference.core.progress import bar
+from ..fits import checked_clip
+from . import texture
+from .clicks import find_clicks, unclicked
+from .clipping import declipped
+from .filling import filled
+from .plateaus import find_clipping, find_dropouts
+from .windows import Damaged, around
 
 KINDS = ("click", "dropout", "clipping")
 _CLICK, _DROPOUT, _CLIPPING = 1, 2, 3
