@@ -19,6 +19,7 @@ _BRIEF = 3  # the first so many autoregressions have contexts like that of `Loca
 _BRIEF_SHARE = 0.3  # of the weight, without which `LocalGTF` is not worth its time
 _BANDS_PRIOR = 3.0  # it is the one model of its kind, beside those three
 _CLEARANCE_MS, _FINE_MS = 16.0, 4.0
+_WORST_RATIO = 100.0  # one trial may hide an onset that says nothing of the gap
 _BATCH = 4
 
 
@@ -50,20 +51,14 @@ def judged(channel: Damaged, parts: Sequence[slice], fills: Sequence[Fill]) -> t
     """
     if not parts:
         return 1.0, 1.0
-    errors, claims = np.array(
-        [
-            [
-                np.mean(one[~channel.missing[part]])
-                for one in ((fill.mean - channel.samples[part]) ** 2, fill.variance)
-            ]
-            for part, fill in zip(parts, fills, strict=True)
-        ]
-    ).T
+    errors, claims = np.empty((2, len(parts)))
+    for index, (part, fill) in enumerate(zip(parts, fills, strict=True)):
+        seen = ~channel.missing[part]
+        errors[index] = np.mean((fill.mean - channel.samples[part])[seen] ** 2)
+        claims[index] = fill.variance[seen].mean()
     # A stretch in digital silence claims no variance, and an error there is no measure of the model's.
-    ratios = errors[claims > 0] / claims[claims > 0]
-    return float(np.exp(np.log(errors + 1e-30).mean())), float(
-        (1 + np.minimum(ratios, 100).sum()) / (1 + len(ratios))
-    )
+    ratios = np.minimum(errors[claims > 0] / claims[claims > 0], _WORST_RATIO)
+    return float(np.exp(np.log(errors + 1e-30).mean())), float((1 + ratios.sum()) / (1 + len(ratios)))
 
 
 def weighed(channel: Damaged, gaps: Sequence[slice], seed: int) -> Iterator[Fill]:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import Float
+from scipy.linalg import block_diag
 
 from ....models import AR
 from ....models.ar import Seen
@@ -20,10 +22,12 @@ from ...core.result import Options, Result, point
 from ...core.target import Start
 from . import em, gibbs
 from .problem import Problem
+from .unknown import cholesky
 
 STEPS, _START_STEPS = 300, 20
 _SETTLED = 1e-3  # the relative change of the variance in a round
 _BASIS_DRAWS = 64
+_SCATTER = 3.0  # posterior standard deviations
 
 
 class Setup(NamedTuple):
@@ -39,6 +43,11 @@ class Setup(NamedTuple):
         return em.run(
             self.problem, rounds, em.expected(self.problem, state._replace(**given)) if given else state
         )
+
+    def precision(self, state: em.State) -> Float[np.ndarray, "lag lag"]:
+        """Of the coefficients, given all else."""
+        upper = np.triu(em.products(self.problem, state)[1:, 1:]) / state.variance
+        return upper + np.triu(upper, 1).T + np.diag(self.problem.spread**-2 / state.shrinkage)
 
     def values(self, state: em.State) -> dict[str, Any]:
         problem = self.problem
@@ -126,10 +135,14 @@ def _(model: AR, reading: Reading, method: str, init: Values, key: Array, option
 @sweeper.register
 def _(model: AR, reading: Reading) -> Sweeper:
     setup: Setup = reading.problem
-    first, problem = setup.values(setup.state({}, _START_STEPS)), setup.problem
+    state, problem = setup.state({}, _START_STEPS), setup.problem
+    first, steps = setup.values(state), _SCATTER * np.linalg.inv(cholesky(setup.precision(state)))
 
     def begin(key: Array) -> Values:
-        return first | scattered({name: one for name, one in first.items() if name in problem.priors}, key)
+        keys = jax.random.split(key)
+        positive = scattered({name: one for name, one in first.items() if name in problem.priors}, keys[0])
+        shift = jax.random.normal(keys[1], (problem.order,)) @ steps
+        return first | positive | {"coefficients": state.coefficients + shift}
 
     def sweep(values: Values, observed: Values, key: Array) -> Values:
         samples = jnp.where(problem.missing, 0.0, (observed["y"] - setup.offset) / setup.scale)
@@ -146,10 +159,5 @@ def _(model: AR, reading: Reading, init: Values) -> Start:
     values = setup.values(state)
     if len(values) > 3:
         return Start(values)
-    problem = setup.problem
-    products = np.triu(em.products(problem, state)[1:, 1:]) / state.variance
-    precision = np.diag(
-        [*(problem.spread**-2 / state.shrinkage), problem.order / 2 + 1, problem.weights.sum() / 2]
-    )
-    precision[:-2, :-2] += products + np.triu(products, 1).T
-    return Start(values, precision)
+    counts = setup.problem.order, setup.problem.weights.sum()
+    return Start(values, block_diag(setup.precision(state), np.diag(counts) / 2))

@@ -14,14 +14,14 @@ from scipy.linalg import solve_triangular, toeplitz
 from .problem import Problem
 from .unknown import errors
 
-LONGEST_MS = 2.0
+_LONGEST_MS = 2.0
 _SUSPECTS_A_SECOND = 30
 _SURPRISE = 16.0  # times the recent mean square, from which an error is looked into
 _RECENT_MS, _LEAD_MS = 2.0, 0.25
 
 
 def _counts(rate: int) -> list[int]:
-    return [max(3, round(ms * rate / 1000)) for ms in (LONGEST_MS, _RECENT_MS, _LEAD_MS)]
+    return [max(3, round(ms * rate / 1000)) for ms in (_LONGEST_MS, _RECENT_MS, _LEAD_MS)]
 
 
 def suspects(problem: Problem, whitener: Float[np.ndarray, "lags"]) -> Bool[np.ndarray, "time"]:
