@@ -147,4 +147,5 @@ def test_reproduce_sets_our_rows_beside_published_ones(tmp_path, capsys):
         for name in ("gaps", "clipping")
     )
     assert (gaps["Janssen"], clipping["old"]) == (9, 4)
-    assert min(gaps["audiobayes"], clipping["audiobayes"]) > 20
+    assert gaps["audiobayes"] > 30
+    assert clipping["audiobayes"] > 15

@@ -31,7 +31,6 @@ WARMUP, DRAWS, CHAINS = 12, 12, 2  # rounds of each chain
 _TRIAL_WARMUP, _TRIAL_DRAWS = 10, 8
 _SIZES = (64, 128, 192, 256)  # frames
 _OVERLAP = 32
-_EVENTS = ("event_shapes", "event_innovations")
 _KEPT = 4  # draws of each chain, for drawing signals
 
 
@@ -56,12 +55,10 @@ def posterior(whole: Program, seed: int, progress: bool | None) -> Wiener | None
     first = program(parts[0])
     if not _is_quick(first):
         return None
-    # The atoms start low. An event that was free from the start would sometimes seize a vowel, and keep it.
-    late = _EVENTS if whole.model.noise == "inferred" else ()  # type: ignore[attr-defined]
 
     def jobs() -> Iterator[Callable[[], Any]]:
         for index, part in enumerate(parts):
-            run = _runner(program(part), first, part.stop - part.start, WARMUP, DRAWS, late)
+            run = _runner(program(part), first, part.stop - part.start, WARMUP, DRAWS)
             yield from (partial(run, _key(seed, index, chain)) for chain in range(CHAINS))
 
     blends, kept = [_Blend(scene.size) for _ in range(3)], []
@@ -110,13 +107,8 @@ def _key(*entropy: int) -> np.ndarray:
     return np.random.SeedSequence(entropy).generate_state(4)
 
 
-def _runner(
-    piece: Program, first: Program, filled: int, warmup: int, draws: int, late: Sequence[str] = ()
-) -> Callable[..., Any]:
-    """A compiled chain from a key, on a piece of which the first `filled` frames are no padding.
-
-    The `late` sites feel only their prior until the warm-up is over.
-    """
+def _runner(piece: Program, first: Program, filled: int, warmup: int, draws: int) -> Callable[..., Any]:
+    """A compiled chain from a key, on a piece of which the first `filled` frames are no padding."""
     scene = _scene(piece)
     layer, size = piece.model.layer(scene), scene.size[1]  # type: ignore[attr-defined]
     # An activation that starts too high sinks slowly, hidden by the noise; one too low is pulled up at once.
@@ -125,10 +117,7 @@ def _runner(
     )
     rough = rough_factors(wary, layer)[1].activations
     start = layer.innovations(np.pad(rough, ((0, 0), (0, size - filled)), "edge"))
-    evaluate, position = _flattened(piece, first, {"innovations": start})
-    latent = {name: site.shape for name, site in first.sites.items() if site.kind == "latent"}
-    waiting = np.concatenate([np.full(shape, name in late).ravel() for name, shape in latent.items()])
-    arguments = (evaluate, position, waiting, np.int32(warmup), np.int32(draws))
+    arguments = (*_flattened(piece, first, {"innovations": start}), np.int32(warmup), np.int32(draws))
     with jax.enable_x64(False):
         return partial(_chain.lower(*arguments, _key(0)).compile(), *arguments)
 
@@ -201,18 +190,14 @@ def _read(evaluate: Callable[[Array], Any], position: Array) -> _Averages:
 
 @jax.jit
 def _chain(
-    evaluate: Callable[[Array], Any], start: Array, waiting: Array, warmup: Array, draws: Array, seed: Array
+    evaluate: Callable[[Array], Any], start: Array, warmup: Array, draws: Array, seed: Array
 ) -> tuple[_Averages, Array]:
     """The averages, and a few draws. Chains of any length share their compiled code."""
     key, gradient = jax.random.wrap_key_data(seed, impl="rbg"), jax.grad(lambda at: evaluate(at)[0])
 
     def one(index: Array, carried: tuple[Any, ...]) -> tuple[Any, ...]:
         state, totals, kept = carried
-
-        def force(at: Array) -> Array:
-            return jnp.where(waiting & (index < warmup), at, gradient(at))
-
-        state = langevin.advance(force, state, jax.random.fold_in(key, index), TUNING, index < warmup)
+        state = langevin.advance(gradient, state, jax.random.fold_in(key, index), TUNING, index < warmup)
         weight = (index >= warmup) / draws
         totals = jax.tree.map(lambda total, now: total + weight * now, totals, evaluate(state.position)[1])
         return state, totals, kept.at[jnp.maximum(index - warmup, 0) * _KEPT // draws].set(state.position)
