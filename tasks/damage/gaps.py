@@ -5,6 +5,7 @@ from itertools import islice
 
 import numpy as np
 from jaxtyping import Float
+from threadpoolctl import threadpool_limits
 
 from ...inference.core.threads import thread_map
 from . import local_bands
@@ -117,7 +118,7 @@ def _autoregressive(channel: Damaged, part: slice, hide: bool, context_ms: float
 
 def _by_bands(channel: Damaged, parts: list[tuple[slice, bool]], seed: int) -> Iterator[Fill]:
     cut = [hiding(channel, part, local_bands.CONTEXT_MS, hide) for part, hide in parts]
-    first = [fitted(window, AUTOREGRESSIONS[1][1], 3, channel.stride, tapered=True) for window, _ in cut]
+    first = list(thread_map(lambda one: fitted(one[0], AUTOREGRESSIONS[1][1], 3, channel.stride, True), cut))
     windows = [window._replace(samples=fill.mean) for (window, _), fill in zip(cut, first, strict=True)]
     found = local_bands.refilled(windows, [hide for _, hide in parts], channel.rate, seed)
     for (_, inner), fill, better in zip(cut, first, found, strict=True):
@@ -132,4 +133,5 @@ def _joined(channel: Damaged, gap: slice, fill: Fill) -> Fill:
     start = Fill(window.samples.copy(), np.zeros(len(window.samples)))
     at = window.missing[inner]
     start.mean[inner][at], start.variance[inner][at] = fill.mean[at], fill.variance[at]
-    return fill._replace(mean=fitted(window, 0.8, 3, start=observation(start)).mean[inner])
+    with threadpool_limits(1):  # more threads only slow such small matrices
+        return fill._replace(mean=fitted(window, 0.8, 3, start=observation(start)).mean[inner])
