@@ -42,7 +42,8 @@ class State(NamedTuple):
 class Tuning(NamedTuple):
     step: float  # in units of each parameter's conditional standard deviation
     pool: int = 1  # this many neighbours along the last axis share a mass
-    least_mass: float = 1.0  # which standard normal priors guarantee
+    least_mass: Any = 1.0  # which standard normal priors guarantee; one number, or one for each parameter
+    adaptation: float = 0.005  # the share of each mass that a step renews, once the warm-up is over
 
 
 GENERAL_TUNING = Tuning(step=0.35, least_mass=1e-6)
@@ -59,7 +60,7 @@ def advance(
     """While `warming`, friction is higher and the masses adapt quickly."""
     dtype = state.position.dtype
     persistence = jnp.where(warming, 0.78, 0.9).astype(dtype)
-    adaptation = jnp.where(warming, 0.08, 0.005).astype(dtype)
+    adaptation = jnp.where(warming, 0.08, tuning.adaptation).astype(dtype)
 
     def step(state: State, key: Array) -> tuple[State, None]:
         position, velocity, mass, age, _ = state

@@ -13,12 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from ....audio import Clip
 from ....models.distributions.spectrogram import Spectrogram
 from ....models.features.frames import Frames, Scene
 from ....models.features.recording import Analysed
+from ....models.parts.activations import modulations
 from ...core.program import Program, Values
 from ...core.progress import bar
 from ...core.threads import thread_map
@@ -26,12 +27,18 @@ from ...methods import langevin
 from .starts import rough_factors
 from .wiener import Grid, Wiener
 
-TUNING = langevin.Tuning(step=0.35, pool=4)
-WARMUP, DRAWS, CHAINS = 12, 12, 2  # rounds of each chain
+TUNING = langevin.Tuning(step=0.35, pool=4, adaptation=0.025)
+WARMUP, DRAWS, CHAINS = 14, 12, 2  # rounds of each chain
 _TRIAL_WARMUP, _TRIAL_DRAWS = 10, 8
 _SIZES = (64, 128, 192, 256)  # frames
 _OVERLAP = 32
 _KEPT = 4  # draws of each chain, for drawing signals
+# Noise that lands on a vowel tends to stay there. The atoms start low, so for the first rounds an event may follow
+# nothing as quick as a syllable.
+_WAIT, _SYLLABLE_HZ = 12, 3.0
+# The density stiffens when an event becomes audible, or the unrest grows, and a step that is then too long would
+# throw the noise over a vowel. So these sites move slowly, and all masses go on adapting.
+_LEAST_MASS = {"event_innovations": 30.0, "event_shapes": 30.0, "noise_unrest": 3000.0}
 
 
 class _Averages(NamedTuple):
@@ -41,6 +48,13 @@ class _Averages(NamedTuple):
     squared_gain: Any
     spread: Any
     density: Any  # of the power
+
+
+class _Care(NamedTuple):
+    """Of each latent value."""
+
+    late: Bool[np.ndarray, "size"]  # whether it feels only its prior at first
+    least_mass: Float[np.ndarray, "size"]
 
 
 def posterior(whole: Program, seed: int, progress: bool | None) -> Wiener | None:
@@ -55,10 +69,11 @@ def posterior(whole: Program, seed: int, progress: bool | None) -> Wiener | None
     first = program(parts[0])
     if not _is_quick(first):
         return None
+    late = {"event_innovations": modulations(size, frames.frame_rate) > _SYLLABLE_HZ}
 
     def jobs() -> Iterator[Callable[[], Any]]:
         for index, part in enumerate(parts):
-            run = _runner(program(part), first, part.stop - part.start, WARMUP, DRAWS)
+            run = _runner(program(part), first, part.stop - part.start, WARMUP, DRAWS, late)
             yield from (partial(run, _key(seed, index, chain)) for chain in range(CHAINS))
 
     blends, kept = [_Blend(scene.size) for _ in range(3)], []
@@ -85,7 +100,7 @@ def predictions(
     """
     scenes, size = list(map(_scene, programs)), len(hidden)
     pieces = [_piece(*one, size, chosen, ~hidden) for one in zip(programs, scenes, strict=True)]
-    runners = (_runner(piece, pieces[0], len(chosen), _TRIAL_WARMUP, _TRIAL_DRAWS) for piece in pieces)
+    runners = (_runner(piece, pieces[0], len(chosen), _TRIAL_WARMUP, _TRIAL_DRAWS, {}) for piece in pieces)
     scored = _cut(scenes[0].frames, chosen, size).observed & hidden
     return [
         np.log(np.asarray(averages.density, float)[:, scored] / scene.frames.level + 1e-300)
@@ -107,8 +122,13 @@ def _key(*entropy: int) -> np.ndarray:
     return np.random.SeedSequence(entropy).generate_state(4)
 
 
-def _runner(piece: Program, first: Program, filled: int, warmup: int, draws: int) -> Callable[..., Any]:
-    """A compiled chain from a key, on a piece of which the first `filled` frames are no padding."""
+def _runner(
+    piece: Program, first: Program, filled: int, warmup: int, draws: int, late: Values
+) -> Callable[..., Any]:
+    """A compiled chain from a key, on a piece of which the first `filled` frames are no padding.
+
+    `late` flags the elements of some sites that feel only their prior at first.
+    """
     scene = _scene(piece)
     layer, size = piece.model.layer(scene), scene.size[1]  # type: ignore[attr-defined]
     # An activation that starts too high sinks slowly, hidden by the noise; one too low is pulled up at once.
@@ -117,9 +137,19 @@ def _runner(piece: Program, first: Program, filled: int, warmup: int, draws: int
     )
     rough = rough_factors(wary, layer)[1].activations
     start = layer.innovations(np.pad(rough, ((0, 0), (0, size - filled)), "edge"))
-    arguments = (*_flattened(piece, first, {"innovations": start}), np.int32(warmup), np.int32(draws))
+    evaluate, position = _flattened(piece, first, {"innovations": start})
+    care = _Care(_each(first, late, False), _each(first, _LEAST_MASS, TUNING.least_mass).astype(np.float32))
+    arguments = (evaluate, position, care, np.int32(warmup), np.int32(draws))
     with jax.enable_x64(False):
         return partial(_chain.lower(*arguments, _key(0)).compile(), *arguments)
+
+
+def _each(program: Program, given: Values, otherwise: Any) -> Shaped[np.ndarray, "size"]:
+    """A setting for each latent value, from those of some sites."""
+    shapes = {name: program.sites[name].shape for name in program.names("latent")}
+    return np.concatenate(
+        [np.broadcast_to(given.get(name, otherwise), shapes[name]) for name in shapes], None
+    )
 
 
 def _draws(
@@ -190,14 +220,19 @@ def _read(evaluate: Callable[[Array], Any], position: Array) -> _Averages:
 
 @jax.jit
 def _chain(
-    evaluate: Callable[[Array], Any], start: Array, warmup: Array, draws: Array, seed: Array
+    evaluate: Callable[[Array], Any], start: Array, care: _Care, warmup: Array, draws: Array, seed: Array
 ) -> tuple[_Averages, Array]:
     """The averages, and a few draws. Chains of any length share their compiled code."""
     key, gradient = jax.random.wrap_key_data(seed, impl="rbg"), jax.grad(lambda at: evaluate(at)[0])
+    tuning = TUNING._replace(least_mass=care.least_mass)
 
     def one(index: Array, carried: tuple[Any, ...]) -> tuple[Any, ...]:
         state, totals, kept = carried
-        state = langevin.advance(gradient, state, jax.random.fold_in(key, index), TUNING, index < warmup)
+
+        def force(at: Array) -> Array:
+            return jnp.where(care.late & (index < _WAIT), at, gradient(at))
+
+        state = langevin.advance(force, state, jax.random.fold_in(key, index), tuning, index < warmup)
         weight = (index >= warmup) / draws
         totals = jax.tree.map(lambda total, now: total + weight * now, totals, evaluate(state.position)[1])
         return state, totals, kept.at[jnp.maximum(index - warmup, 0) * _KEPT // draws].set(state.position)
