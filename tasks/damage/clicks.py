@@ -7,12 +7,15 @@ from ...audio.clip import runs
 from ...inference.core.threads import thread_map
 from ...inference.kernels.autoregression import em
 from ...inference.kernels.autoregression.problem import Problem
+from ...inference.kernels.autoregression.unknown import errors
 from .windows import Damaged, Fill, around, fitted, groups, mixture, optimism
 
 _ORDER, _ROUNDS = 32, 3
 _HOP_MS, _MARGIN_MS = 32.0, 8.0
-_CLEAR = 16.0  # times the variance of its repair, which a click's energy must exceed
-_ONSET, _LOUD = 4.0, 2.0
+# A click's energy must be so many times the variance of its repair: always, and for each square millisecond of its
+# length, since the strokes of drums pass for long clicks.
+_CLEAR, _CLEAR_OF_LONG = 4.0, 5.0
+_FOREIGN, _FAINT, _ONSET, _LOUD = 20.0, 0.25, 4.0, 2.0
 _FILLS = ((12.0, 3.0), (32.0, 12.0))  # context and order in milliseconds
 _SPAN_MS = 16.0
 
@@ -40,14 +43,27 @@ def find_clicks(samples: Float[np.ndarray, "time"], rate: int) -> Bool[np.ndarra
 
 
 def _worth_mending(problem: Problem, state: em.State, first: int, last: int) -> bool:
-    """Not if the repair would be nearly as uncertain as the click is large, nor if it is the attack of a sound."""
+    """Not if the repair would be nearly as uncertain as the click is large, nor if it may be part of the sound.
+
+    That is a faint kick, such as a bow's, or the attack of something louder. But no sound is so foreign to
+    what follows it that the errors of prediction all but vanish without it.
+    """
     click, near = (problem.samples - state.mean)[first:last], round(_MARGIN_MS * problem.rate / 1000)
-    if np.sum(click**2) < _CLEAR * state.doubt[first:last].sum():
+    milliseconds = 1000 * len(click) / problem.rate
+    if np.sum(click**2) < max(_CLEAR, _CLEAR_OF_LONG * milliseconds**2) * state.doubt[first:last].sum():
         return False
-    before, after = np.diff(state.mean[max(0, first - near) : first]), np.diff(state.mean[last : last + near])
-    if min(len(before), len(after)) < 2 or after.var() < _ONSET * before.var():
+    before, after = state.mean[max(0, first - near) : first], state.mean[last : last + near]
+    with_it, without = (
+        np.sum(errors(one, state.whitener)[first : last + problem.order] ** 2)
+        for one in (problem.samples, state.mean)
+    )
+    if with_it > _FOREIGN * without or min(len(before), len(after)) < 3:
         return True
-    return bool(np.abs(np.diff(click, prepend=0, append=0)).max() > _LOUD * np.abs(after).max())
+    if np.abs(click).max() < _FAINT * np.abs(after - np.median(before)).max():
+        return False
+    steepest = np.abs(np.diff(click, prepend=0, append=0)).max()
+    before, after = np.diff(before), np.diff(after)
+    return bool(after.var() < _ONSET * before.var() or steepest > _LOUD * np.abs(after).max())
 
 
 def unclicked(channel: Damaged) -> Fill:

@@ -5,11 +5,17 @@ autoregression, and a click does not. So for each burst of samples near a large 
 likelier the errors become once the burst is freed, and sets that against the burst's prior.
 """
 
+from collections.abc import Callable
+from functools import cache, partial
 from heapq import heappop, heappush
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solve_triangular, toeplitz
+from scipy.ndimage import maximum_filter1d
 
 from .problem import Problem
 from .unknown import errors
@@ -18,6 +24,8 @@ _LONGEST_MS = 2.0
 _SUSPECTS_A_SECOND = 30
 _SURPRISE = 16.0  # times the recent mean square, from which an error is looked into
 _RECENT_MS, _LEAD_MS = 2.0, 0.25
+_FADE_MS = 0.3
+_THUMP_LENGTHS, _THUMP_SURPRISE, _THUMP_COST = 40, 30.0, 2.0
 
 
 def _counts(rate: int) -> list[int]:
@@ -43,98 +51,171 @@ def clicks(
     totals = np.cumsum(np.pad(left**2, (recent + lead, 0)))
     before = (totals[recent:-lead] - totals[: -recent - lead]) / recent
     limits = _SURPRISE * np.clip(before, variance / 2, 4 * variance)
-    places = np.flatnonzero(left**2 > limits)
-    if not len(places):
-        return hit
-    bursts = _Bursts(problem, whitener, variance, longest)
-    waiting: list[tuple[float, int, int, int, int, np.ndarray]] = []
-    steps = np.unique([0, 1, lead // 2 + 1, lead])
+    echoes = toeplitz(np.pad(whitener, (0, longest - 1)), np.zeros(longest))
+    thumps, steps = _Thumps(problem, echoes), np.unique([0, 1, lead // 2 + 1, lead])
+    bursts = cache(partial(_Bursts, problem, echoes))
 
-    def propose(place: int) -> None:
+    def rough(place: int) -> _Guess:
+        if left[place] ** 2 <= limits[place] or hit[place]:
+            return _NONE
         starts = place - steps[steps <= place - problem.order]
-        if left[place] ** 2 > limits[place] and not hit[place]:
-            odds, start, length, change = bursts.best(left, starts)
-            if odds > 0:
-                heappush(waiting, (-odds, place, start, length, int(hit.sum()), change))
+        return bursts().best(_Near(problem, variance, left, starts, len(echoes)), starts)
+
+    def smooth(place: int) -> _Guess:
+        starts = np.arange(max(problem.order, place - 1), place + 2)
+        return _NONE if hit[place] else thumps.best(_Near(problem, variance, left, starts, len(echoes)), starts)
+
+    waiting: list[tuple[float, int, int, Callable[[int], _Guess], int, _Guess]] = []
+    ties = count()
+
+    def propose(guesser: Callable[[int], _Guess], place: int) -> None:
+        if (guess := guesser(place)).odds > 0:
+            heappush(waiting, (-guess.odds, next(ties), place, guesser, int(hit.sum()), guess))
 
     tried = 0
-    for place in places.tolist():
+    for place in np.flatnonzero(left**2 > limits).tolist():
         if place >= tried:
-            propose(place)
+            propose(rough, place)
             tried = place + lead
+    for place in thumps.places(left, variance):
+        propose(smooth, place)
     while waiting:
-        _, place, start, length, taken, change = heappop(waiting)
+        _, _, place, guesser, taken, (_, start, length, change) = heappop(waiting)
         if taken < hit.sum():  # the errors have changed since
-            propose(place)
+            propose(guesser, place)
         else:
             hit[start : start + length] = True
-            left[start : start + len(change)] += change
+            left[start : start + len(change)] += change[: len(left) - start]
     return hit
 
 
-class _Bursts:
-    """Bursts that start together are nested, so one QR factorisation serves every length."""
+class _Guess(NamedTuple):
+    """A click's log odds, and the change that its removal makes to the errors from its start on."""
+
+    odds: float
+    start: int
+    length: int
+    change: Float[np.ndarray, "span"]
+
+
+_NONE = _Guess(-np.inf, 0, 0, np.empty(0))
+
+
+class _Near:
+    """The errors that clicks from some starts would reach, over a span. Any swell is integrated out."""
 
     def __init__(
-        self, problem: Problem, whitener: Float[np.ndarray, "lags"], variance: float, longest: int
+        self,
+        problem: Problem,
+        variance: float,
+        left: Float[np.ndarray, "time"],
+        starts: Int[np.ndarray, "starts"],
+        span: int,
     ) -> None:
-        self._problem, self._variance = problem, variance
-        echoes = toeplitz(np.pad(whitener, (0, longest - 1)), np.zeros(longest))
+        self._swell, self._variance, self._span = problem.priors.get("swell"), variance, span
+        blocks, low, high = problem.blocks, starts.min(), starts.max() + span
+        if self._swell is not None:  # whole blocks
+            low, high = np.searchsorted(blocks, [blocks[low], blocks[min(high, len(left)) - 1] + 1])
+        self.end, self._low, self._errors = len(left), low, np.pad(left[low:high], (0, span + 1))
+        self._ids = np.pad(blocks[low:high] - blocks[low], (0, span + 1), "edge")
+        self._member = 1.0 * (self._ids == np.arange(self._ids[-1] + 1)[:, None])
+        self._counts = np.bincount(self._ids[: -span - 1])[:, None]
+        self._energy = (self._member @ self._errors**2)[:, None]
+        self._now = self._density(self._energy)
+
+    def errors(self, start: int) -> Float[np.ndarray, "span"]:
+        return self._errors[start - self._low :][: self._span]
+
+    def gain(
+        self, start: int, after: Float[np.ndarray, "span guesses"]
+    ) -> tuple[Float[np.ndarray, "guesses"], Float[np.ndarray, "guesses"]]:
+        """The rise in log density if the errors from there became these, and their sd at the start."""
+        member = self._member[:, start - self._low :][:, : self._span]
+        remaining = np.maximum(self._energy + member @ (after**2 - self.errors(start)[:, None] ** 2), 0)
+        sd = np.sqrt(self._local(remaining)[self._ids[start - self._low]])
+        return self._density(remaining) - self._now, sd
+
+    def _local(self, energy: Float[np.ndarray, "blocks guesses"]) -> Float[np.ndarray, "blocks guesses"]:
+        """The errors' variance in each block."""
+        if self._swell is None:
+            return np.full(energy.shape, self._variance)
+        return (self._variance * self._swell.rate + energy / 2) / (self._swell.shape + self._counts / 2)
+
+    def _density(self, energy: Float[np.ndarray, "blocks guesses"]) -> Float[np.ndarray, "guesses"]:
+        """Up to a constant."""
+        if self._swell is None:
+            return -energy.sum(axis=0) / (2 * self._variance)
+        return -np.sum((self._swell.shape + self._counts / 2) * np.log(self._local(energy)), axis=0)
+
+
+def _log_prior(problem: Problem, lengths: Int[np.ndarray, "lengths"]) -> Float[np.ndarray, "lengths"]:
+    begin, end = problem.chances
+    return np.log(begin * end) + (lengths - 1) * np.log1p(-end)
+
+
+class _Bursts:
+    """Clicks of any shape. Those that start together are nested, so one QR factorisation serves every length."""
+
+    def __init__(self, problem: Problem, echoes: Float[np.ndarray, "span longest"]) -> None:
+        longest = echoes.shape[1]
         self._basis, upper = np.linalg.qr(echoes)
         inverse, self._lengths = solve_triangular(upper, np.eye(longest)), np.arange(1, longest + 1)
-        self._log_volume = np.cumsum(np.log(abs(upper.diagonal())))
-        # A rough click has small values, and a smooth one small steps. These give the sum of squares of each.
-        shapes = np.stack([inverse, np.diff(inverse, axis=0, prepend=0)])
+        # A rough click has small values, a smooth one small steps, and one that fades has small values once its
+        # fading is undone. These give the sum of squares of each.
+        growth = np.arange(longest) * 1000 / (_FADE_MS * problem.rate)
+        shapes = np.stack([inverse, np.diff(inverse, axis=0, prepend=0), np.exp(growth)[:, None] * inverse])
         self._shapes, self._within = shapes, np.triu(np.ones((longest, longest)))
+        self._shrink = np.exp(-np.outer([0, 0, 1], growth))  # what keeps each shape's volume
         self._doubt = np.sum(np.cumsum(shapes**2, axis=2) * self._within, axis=1)
-        self._least = self._lengths / 2 * np.log(self._doubt.min(axis=0) / self._lengths)
-        begin, end = problem.chances
-        self._log_prior = np.log(begin * end) + (self._lengths - 1) * np.log1p(-end)
+        self._least = self._lengths / 2 * np.log((self._shrink * self._doubt).min(axis=0) / self._lengths)
+        volume = np.cumsum(np.log(abs(upper.diagonal())))
+        self._log_prior = _log_prior(problem, self._lengths) - volume - self._lengths / 2
 
-    def best(
-        self, left: Float[np.ndarray, "time"], starts: Int[np.ndarray, "starts"]
-    ) -> tuple[float, int, int, Float[np.ndarray, "span"]]:
-        """The log odds of the best new burst, its start and length, and the change in the errors from there."""
-        span, blocks = len(self._basis), self._problem.blocks
-        low, high = starts.min(), starts.max() + span
-        if "swell" in self._problem.priors:  # whole blocks
-            low, high = np.searchsorted(blocks, [blocks[low], blocks[min(high, len(left)) - 1] + 1])
-        near = np.pad(left[low:high], (0, span))
-        ids = np.pad(blocks[low:high] - blocks[low], (0, span), "edge")
-        member = 1.0 * (ids == np.arange(ids[-1] + 1)[:, None])
-        counts, energy = np.bincount(ids[:-span])[:, None], (member @ near**2)[:, None]
-        found, now = [(-np.inf, 0, 0, near[:0])], self._density(counts, energy)
-        for start in starts:
-            part = slice(start - low, start - low + span)
-            weights = near[part] @ self._basis
-            after = near[part, None] - np.cumsum(self._basis * weights, axis=1)
-            remaining = np.maximum(energy + member[:, part] @ (after**2 - near[part, None] ** 2), 0)
-            sd, gain = (
-                np.sqrt(self._local(counts, remaining)[ids[part.start]]),
-                self._density(counts, remaining),
-            )
+    def best(self, near: _Near, starts: Int[np.ndarray, "starts"]) -> _Guess:
+        found = [_NONE]
+        for start in starts.tolist():
+            weights = near.errors(start) @ self._basis
+            changes = -np.cumsum(self._basis * weights, axis=1)
+            gain, sd = near.gain(start, near.errors(start)[:, None] + changes)
             # Laplace's approximation to the integral over the click's values. Even the faintest has this cost.
-            odds = gain - now - self._log_volume + self._log_prior - self._lengths / 2
+            odds = gain + self._log_prior
             hopeful = np.flatnonzero(odds > self._least)
-            if not (count := min(hopeful.max(initial=-1) + 1, len(left) - start)):
+            if not (most := min(hopeful.max(initial=-1) + 1, near.end - start)):
                 continue
-            values = np.cumsum(self._shapes[:, :count, :count] * weights[:count], axis=2)
-            squares = np.sum((values * self._within[:count, :count]) ** 2, axis=1) / sd[:count] ** 2
-            size = np.min(squares + self._doubt[:, :count], axis=0) / self._lengths[:count]
-            odds = odds[:count] - self._lengths[:count] / 2 * np.log(size)
+            values = np.cumsum(self._shapes[:, :most, :most] * weights[:most], axis=2)
+            squares = np.sum((values * self._within[:most, :most]) ** 2, axis=1) / sd[:most] ** 2
+            size = np.min(self._shrink[:, :most] * (squares + self._doubt[:, :most]), axis=0)
+            odds = odds[:most] - self._lengths[:most] / 2 * np.log(size / self._lengths[:most])
             index = int(np.argmax(odds))
-            change = (after[:, index] - near[part])[: len(left) - start]
-            found.append((float(odds[index]), int(start), index + 1, change))
-        return max(found, key=lambda one: one[0])
+            found.append(_Guess(float(odds[index]), start, index + 1, changes[:, index]))
+        return max(found, key=lambda one: one.odds)
 
-    def _local(self, counts: np.ndarray, energy: Float[np.ndarray, "blocks lengths"]) -> np.ndarray:
-        """The errors' variance in each block."""
-        if (prior := self._problem.priors.get("swell")) is None:
-            return np.full(energy.shape, self._variance)
-        return (self._variance * prior.rate + energy / 2) / (prior.shape + counts / 2)
 
-    def _density(self, counts: np.ndarray, energy: Float[np.ndarray, "blocks lengths"]) -> np.ndarray:
-        """The errors' log density up to a constant, with any swell integrated out."""
-        if (prior := self._problem.priors.get("swell")) is None:
-            return -energy.sum(axis=0) / (2 * self._variance)
-        return -np.sum((prior.shape + counts / 2) * np.log(self._local(counts, energy)), axis=0)
+class _Thumps:
+    """Smooth bumps. No single error need be large, but a bump has only its height to pay for."""
+
+    def __init__(self, problem: Problem, echoes: Float[np.ndarray, "span longest"]) -> None:
+        longest, self._order = echoes.shape[1], problem.order
+        lengths = np.unique(np.geomspace(min(longest, 3), longest, _THUMP_LENGTHS).round().astype(int))
+        arches = np.sin(np.pi * np.minimum(1, (np.arange(longest)[:, None] + 0.5) / lengths))
+        shapes = echoes @ np.hstack([arches, arches**2])
+        self._shapes, self._lengths = shapes / np.linalg.norm(shapes, axis=0), np.tile(lengths, 2)
+        self._log_prior = _log_prior(problem, self._lengths) - _THUMP_COST
+
+    def places(self, left: Float[np.ndarray, "time"], variance: float) -> list[int]:
+        """Where some bump fits better than it does nearby."""
+        span = len(self._shapes)
+        fit = np.max((sliding_window_view(np.pad(left, (0, span - 1)), span) @ self._shapes) ** 2, axis=1)
+        peaks = np.flatnonzero((fit > _THUMP_SURPRISE * variance) & (fit == maximum_filter1d(fit, 7)))
+        return peaks[(peaks >= self._order) & (peaks < len(left) - self._lengths.max())].tolist()
+
+    def best(self, near: _Near, starts: Int[np.ndarray, "starts"]) -> _Guess:
+        found = []
+        for start in starts.tolist():
+            heights = near.errors(start) @ self._shapes
+            gain, sd = near.gain(start, near.errors(start)[:, None] - heights * self._shapes)
+            odds = gain + self._log_prior - np.log1p((heights / sd) ** 2) / 2
+            index = int(np.argmax(odds))
+            change = -heights[index] * self._shapes[:, index]
+            found.append(_Guess(float(odds[index]), start, int(self._lengths[index]), change))
+        return max(found, key=lambda one: one.odds)
