@@ -8,15 +8,19 @@ from ..audio import Clip, InputError, save
 from ..audio.output import check_output
 
 
-def check(files: Iterable[Path], inputs: Iterable[Path | None], sd: Path | None = None) -> None:
+def check(
+    files: Iterable[Path], inputs: Iterable[Path | None], sd: Path | None = None, labels: Path | None = None
+) -> None:
     files, sources = list(files), [path for path in inputs if path is not None]
     for path in files:
         check_output(path, sources)
-    if sd is not None:
-        if check_output(sd, sources).suffix.lower() != ".wav":
-            raise InputError(f"--sd writes float WAV, so {sd} must end in .wav.")
-        if sd.resolve() in [path.resolve() for path in files]:
-            raise InputError(f"The audio and its standard deviation would both be {sd}. Give two names.")
+    if sd is not None and sd.suffix.lower() != ".wav":
+        raise InputError(f"--sd writes float WAV, so {sd} must end in .wav.")
+    for what, extra in (("standard deviation", sd), ("labels", labels)):
+        if extra is not None:
+            if check_output(extra, sources).resolve() in [path.resolve() for path in files]:
+                raise InputError(f"The audio and its {what} would both be {extra}. Give two names.")
+            files.append(extra)
 
 
 def save_audio(path: Path, clip: Clip, options: Namespace) -> None:

@@ -35,13 +35,12 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status: 0, or 2 for bad input."""
     options = _parser().parse_args(arguments)
-    startup.unwind_when_terminated()
     from ..audio import InputError
     from . import printing
 
     module, function = options.run.split(".")
     try:
-        startup.keep_compiled_code()
+        startup.prepare()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: printing.say(f"Warning: {message}")
             warnings.filterwarnings(

@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from tqdm import tqdm
+
 
 class Outcome(NamedTuple):
     """A command's result, for people and for programs."""
@@ -16,7 +18,9 @@ class Outcome(NamedTuple):
 
 
 def say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    """Above any progress bars."""
+    tqdm.write(text, sys.stderr)
+    sys.stderr.flush()
 
 
 def show(outcome: Outcome, as_json: bool) -> None:

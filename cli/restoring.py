@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import tasks
-from ..audio import Clip, InputError, load, read_gaps, save
+from ..audio import Clip, load, read_gaps, save
 from ..audio.clip import runs
 from ..audio.files import audio_files, audio_format
 from ..audio.output import check_output
@@ -56,10 +56,6 @@ def inpaint(options: Namespace) -> Outcome:
 
 
 def repair(options: Namespace) -> Outcome:
-    if options.labels is not None:
-        check_output(options.labels, [options.input])
-        if options.labels.resolve() in [path.resolve() for path in (options.output, options.sd) if path]:
-            raise InputError(f"The labels and the audio would both be {options.labels}. Give two names.")
     clip, began = _recording(options, []), time.perf_counter()
     signal = tasks.repair(clip, find=options.find, seed=options.seed)
     if options.labels is not None:
@@ -93,7 +89,7 @@ def _recording(
     options: Namespace, others: list[Path | None], gaps: Iterable[tuple[float, float]] = ()
 ) -> Clip:
     """The input, once it is known that the result can be written."""
-    outputs.check([options.output], [options.input, *others], options.sd)
+    outputs.check([options.output], [options.input, *others], options.sd, getattr(options, "labels", None))
     clip = load(options.input, gaps=gaps, track=options.track)
     audio_format(options.output, clip, options.bits)
     return clip

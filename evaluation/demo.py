@@ -1,6 +1,7 @@
 """The main job, end to end, on bundled speech."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 from ..audio import Clip, example, save
 from ..audio.output import check_output, whole_file
 from ..inference import Posterior, Signal, fit
+from ..inference.core.progress import bar
 from ..models import GTF, GTFTNMF, ISNMF, ISTNMF, LocalGaussian
 from ..tasks import denoise, inpaint
 from .comparison.ranking import compare
@@ -18,7 +20,7 @@ from .comparison.scores import hide_blocks
 from .measures import metrics
 from .papers import trials
 from .plots import basic as plots
-from .reporting import report, zoom
+from .reporting import QUALITY, report, verdict, zoom
 
 SNR_DB = 10.0
 GAPS = [(start, start + 0.012) for start in (0.35, 0.66, 1.31, 1.61)]
@@ -49,54 +51,91 @@ class Outcome(NamedTuple):
 
 
 def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
-    """Compare filter banks, model families and numbers of voices; then denoise, and fill dropouts."""
-    page, picture, *sounds = files = [
-        check_output(folder / name) for name in ("report.html", "overview.png", *_SOUNDS)
-    ]
+    """Denoise and fill dropouts; then compare filter banks, model families and numbers of voices.
+
+    Each result is told as soon as it is known, and the quickest comes first.
+    """
+    files = [check_output(folder / name) for name in ("report.html", "overview.png", *_SOUNDS)]
+    stages = 3 + sum(len(entries) + 1 for entries in (BANKS, FAMILY, COUNTS))
+    with bar("demo", stages, None) as advance:
+
+        @contextmanager
+        def stage(doing: str) -> Iterator[None]:
+            say(doing)
+            yield
+            advance(1)
+
+        return _run(files, seed, say, stage)
+
+
+def _run(
+    files: list[Path], seed: int, say: Callable[[str], None], stage: Callable[[str], AbstractContextManager]
+) -> Outcome:
     clean = example("speech").cut(0.1, 1.9)
     noisy, noise_sd = trials.add_noise(clean, SNR_DB, np.random.default_rng(seed))
+    holed, restoration = clean.with_gaps(GAPS), {}
+
+    def restored(name: str, task: Callable[..., Signal], damaged: Clip, **known: Any) -> tuple[Clip, Signal]:
+        with stage(name.capitalize()):
+            signal = task(damaged, seed=seed, **known)
+        restoration[name] = metrics.restoration(clean, damaged, signal)
+        say("  " + QUALITY.format(**restoration[name]))
+        return damaged, signal
 
     def contest(
         entries: dict[str, Any], clip: Clip, **inputs: Any
     ) -> tuple[dict[str, Posterior], pd.DataFrame]:
         fits = {}
         for name, (model, method) in entries.items():
-            say(f"Fitting {name}")
-            fits[name] = fit(
-                model, clip, method, seed=seed, draws=250, warmup=200, steps=_STEPS.get(name), **inputs
-            )
-        say("Comparing the fits")
-        return fits, compare(fits, max_draws=50 if len(clip.hidden) else 200)
+            with stage(f"Fitting {name}"):
+                fits[name] = fit(
+                    model, clip, method, seed=seed, draws=250, warmup=200, steps=_STEPS.get(name), **inputs
+                )
+        with stage("Comparing the fits"):
+            table = compare(fits, max_draws=50 if len(clip.hidden) else 200)
+        say("  " + verdict(table))
+        return fits, table
 
+    denoising = restored("denoising", denoise, noisy, noise_sd=noise_sd, kind="speech")
+    filling = restored("inpainting", inpaint, holed)
     banks, bank_table = contest(BANKS, noisy)
     family, family_table = contest(FAMILY, hide_blocks(noisy, fraction=0.1, seed=seed), noise_sd=noise_sd)
     counts, count_table = contest(COUNTS, hide_blocks(_mixture(), seed=seed))
     count_table.attrs["subject"] = "How many voices are in a stereo mixture of three? A comparison"
-    best = count_table.index[0]
-    say("Denoising, and filling dropouts")
-    holed = clean.with_gaps(GAPS)
-    denoised, filled = denoise(noisy, noise_sd=noise_sd, seed=seed), inpaint(holed, seed=seed)
+    best, tables = count_table.index[0], [bank_table, family_table, count_table]
+    with stage("Writing the report"):
+        _write(
+            files,
+            banks | family | {f"Three voices, as {best}": counts[best]},
+            tables,
+            clean,
+            denoising,
+            filling,
+        )
+    return Outcome(bank_table, family_table, count_table, restoration, files)
 
-    say("Writing the report")
+
+def _write(
+    files: list[Path],
+    fits: dict[str, Posterior],
+    tables: list[pd.DataFrame],
+    clean: Clip,
+    denoising: tuple[Clip, Signal],
+    filling: tuple[Clip, Signal],
+) -> None:
+    page, picture, *sounds = files
     report(
-        banks | family | {f"Three voices, as {best}": counts[best]},
+        fits,
         page,
-        table=[bank_table, family_table, count_table],
-        restorations={"Denoising": (noisy, denoised), "Filling dropouts": (holed, filled)},
+        table=tables,
+        restorations={"Denoising": denoising, "Filling dropouts": filling},
         clean=clean,
         title=f"Speech in white noise at {SNR_DB:g} dB SNR",
     )
-    for path, sound in zip(sounds, (noisy, denoised.clip, holed, filled.clip), strict=True):
+    for path, sound in zip(sounds, (*denoising, *filling), strict=True):
         save(path, sound)
     with whole_file(picture) as temporary:
-        _overview(family_table, clean, (noisy, denoised), (holed, filled)).savefig(
-            temporary, format="png", dpi=90
-        )
-    restoration = {
-        "denoising": metrics.restoration(clean, noisy, denoised),
-        "inpainting": metrics.restoration(clean, holed, filled),
-    }
-    return Outcome(bank_table, family_table, count_table, restoration, files)
+        _overview(tables[1], clean, denoising, filling).savefig(temporary, format="png", dpi=90)
 
 
 def _mixture() -> Clip:

@@ -1,5 +1,6 @@
 """`fit`, the `Posterior` it returns, and the exact kernels."""
 
+from .core.caching import keep_compiled_code
 from .fitting import fit
 from .kernels.subbands.exact import smooth
 from .methods.gibbs import Gibbs
@@ -9,4 +10,16 @@ from .results.signal import Signal
 from .results.sources import Sources
 from .results.views import Subbands, View
 
-__all__ = ["Cepstra", "Gibbs", "Posterior", "Signal", "Sources", "Subbands", "View", "fit", "mfcc", "smooth"]
+__all__ = [
+    "Cepstra",
+    "Gibbs",
+    "Posterior",
+    "Signal",
+    "Sources",
+    "Subbands",
+    "View",
+    "fit",
+    "keep_compiled_code",
+    "mfcc",
+    "smooth",
+]

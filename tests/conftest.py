@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from audiobayes.audio import Clip, example
 from audiobayes.inference import fit
+from audiobayes.inference.core import caching, compiling
 from audiobayes.models import GTF
 from hypothesis import settings
+from jax.extend.backend import get_backend
 
 # The tests spend most of their time compiling small problems, so they ask for less polish.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, of which there is one a core
@@ -21,6 +23,25 @@ gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and JAX's cach
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+_MOST_EXECUTABLES = 1200  # each takes about a megabyte
+
+
+def pytest_configure(config):
+    """The workers share compiled code on disk, and so do later runs. `--cache-clear` starts afresh."""
+    if hasattr(config, "cache"):
+        caching.trim(folder := config.cache.mkdir("compiled"), 10**9)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_code():
+    yield
+    if len(get_backend().live_executables()) > _MOST_EXECUTABLES:
+        compiling._executables.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

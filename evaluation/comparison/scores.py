@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import logsumexp
 
 from ...audio import Clip, InputError
 from ...audio.errors import finite_number, whole_number
@@ -91,7 +90,7 @@ def leave_one_out(posterior: Posterior, max_draws: int) -> Scores:
     with jax.enable_x64(True):
         closed = hooks.left_out(posterior.model, Reading(posterior.program), posterior.method)
     if closed is not None:
-        return Scores(closed, points, np.sum(logsumexp(table, axis=0, b=1 / len(table)) - closed))
+        return Scores(closed, points, np.sum(_log_mean_exp(table) - closed))
 
     efficiency, limit = 1.0, importance.pareto_k_limit(len(table))
     if posterior.convergence is not None:
@@ -99,12 +98,12 @@ def leave_one_out(posterior: Posterior, max_draws: int) -> Scores:
     weights = importance.log_weights(posterior, max_draws)
     k_hat = np.nan if weights is None else importance.k_hat(weights)
     weights = weights[:, None] if weights is not None and k_hat <= limit else np.zeros((len(table), 1))
-    weights -= logsumexp(weights, b=1 / len(table))
+    weights -= _log_mean_exp(weights)
     values, within, pareto_k = np.empty(len(points)), 0.0, []
     for part in np.array_split(np.arange(len(points)), -(-len(points) // 20_000)):
         densities = table[:, points[part]]
-        within += np.sum(logsumexp(densities + weights, axis=0, b=1 / len(table)))
-        values[part] = -logsumexp(weights - densities, axis=0, b=1 / len(table))
+        within += np.sum(_log_mean_exp(densities + weights))
+        values[part] = -_log_mean_exp(weights - densities)
         if (uneven := np.ptp(densities, axis=0) > _EVEN_WEIGHTS).any():
             values[part[uneven]], k = arviz_versions.psis_loo(densities[:, uneven] - weights, efficiency)
             pareto_k.append(k)
@@ -118,4 +117,11 @@ def hidden_blocks(posterior: Posterior, max_draws: int) -> Scores:
     # With thousands of parameters each draw is dear, and a block depends on few of them.
     draws = averaging.spread(posterior.basis, max_draws if program.size <= LARGE else _FEW_DRAWS)
     table, starts, what = hooks.predicted(program.model, program, draws, posterior.marginals)
-    return Scores(logsumexp(table, axis=0, b=1 / len(table)), starts, what=what)
+    return Scores(_log_mean_exp(table), starts, what=what)
+
+
+def _log_mean_exp(table: Float[np.ndarray, "draws points"]) -> Float[np.ndarray, "points"]:
+    """Over the draws. On millions of values, SciPy's logsumexp takes several times as long."""
+    top = np.nan_to_num(table.max(axis=0), posinf=0.0, neginf=0.0)
+    with np.errstate(divide="ignore", over="ignore"):
+        return top + np.log(np.exp(table - top).mean(axis=0))

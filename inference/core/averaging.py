@@ -23,15 +23,21 @@ def for_each(
     program: Program, function: Callable[..., Any], draws: list[Values], *more: Any
 ) -> Iterator[Any]:
     """`function(distribution, value, *rest)` of the observed site, for each draw and its item of each of `more`."""
+    arguments = list(zip(draws, *more, strict=True))
+    ready = prepared(program, function, *arguments[0])
+    return thread_map(lambda items: ready(*items), arguments)
+
+
+def prepared(program: Program, function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+    """The compiled function of a draw, and of any more arguments, that `for_each` maps."""
     latent = program.names("latent")
 
     def run(values: Values, *rest: Any) -> Any:
         return function(*program.observation(jax.tree.map(in_double_precision, values)), *rest)
 
-    arguments = list(zip([{name: draw[name] for name in latent} for draw in draws], *more, strict=True))
     with jax.enable_x64(True):
-        ready = compiled(run, *arguments[0])
-    return thread_map(lambda items: ready(*items), arguments)
+        ready = compiled(run, {name: example[0][name] for name in latent}, *example[1:])
+    return lambda draw, *rest: ready({name: draw[name] for name in latent}, *rest)
 
 
 def in_double_precision(value: Any) -> Any:

@@ -34,8 +34,10 @@ class _Code:
 def traced(function: Callable[..., Any], *example: Any) -> Partial:
     """The function, for arguments shaped like `example`, as a value that a compiled function can be given."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-    code = _Code(_form(closed.jaxpr), jax.tree.structure(shapes), closed.jaxpr)
-    return Partial(code, jax.device_put(list(closed.consts)))
+    jaxpr, constants = _pruned(closed)
+    with jax.ensure_compile_time_eval():  # so that the result outlives any trace that it was made in
+        constants = jax.device_put(constants)
+    return Partial(_Code(_form(jaxpr), jax.tree.structure(shapes), jaxpr), constants)
 
 
 def compiled(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
@@ -49,6 +51,23 @@ def compiled(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     while len(_executables) > _KEPT:
         _executables.popitem(last=False)
     return lambda *arguments: jax.tree.unflatten(structure, executable(constants, jax.tree.leaves(arguments)))
+
+
+def _pruned(closed: Any) -> tuple[Any, list[Any]]:
+    """Without the steps and constants that no output needs. They often have the length of the clip."""
+    jaxpr, steps = closed.jaxpr, []
+    needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
+    for step in reversed(jaxpr.eqns):
+        if step.effects or not needed.isdisjoint(step.outvars):
+            steps.append(step)
+            needed.update(atom for atom in step.invars if not isinstance(atom, Literal))
+    constants = {
+        name: one for name, one in zip(jaxpr.constvars, closed.consts, strict=True) if name in needed
+    }
+    shorter = Jaxpr(
+        list(constants), jaxpr.invars, jaxpr.outvars, steps[::-1], jaxpr.effects, jaxpr.debug_info
+    )
+    return shorter, list(constants.values())
 
 
 def _form(jaxpr: Any) -> Hashable:

@@ -1,7 +1,7 @@
 """A program's posterior as a function of one unconstrained, roughly whitened vector."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from ...audio import InputError
 from ...models.features.recording import constant
-from .compiling import compiled
+from .compiling import compiled, traced
 from .program import LARGE, Program, Values
 
 
@@ -48,6 +48,7 @@ class Target:
     scale: Float[np.ndarray, "size *size"]  # a vector stands for a diagonal matrix
     whitened: bool
     held: Values  # discrete sites, which gradients cannot move
+    _traces: dict[str, Any] = field(default_factory=dict)  # shared with every moved or rescaled copy
 
     @staticmethod
     def at(program: Program, start: Start, init: Values, key: Array) -> "Target":
@@ -70,7 +71,7 @@ class Target:
         target = Target(program, shapes, centre, _scale(start, given, free), whitened, held)
         for name in (name for name in held if name in start.doubtful and name not in init):
             best = program.conditionals(target.values(jnp.zeros(target.size)), name).argmax(axis=1)
-            target = replace(target, held={**target.held, name: best})
+            target = replace(target, held={**target.held, name: best}, _traces={})
         return target
 
     @property
@@ -93,8 +94,11 @@ class Target:
         return self.centre + (self.scale @ position if self.scale.ndim == 2 else self.scale * position)
 
     def _free(self, position: Float[Array, "size"]) -> dict[str, Array]:
+        return self._named(self._flat(position))
+
+    def _named(self, flat: Float[Array, "size"]) -> dict[str, Array]:
         ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes.values()])
-        parts = jnp.split(self._flat(position), ends[:-1])
+        parts = jnp.split(flat, ends[:-1])
         return {name: part.reshape(self.shapes[name]) for name, part in zip(self.shapes, parts, strict=True)}
 
     def values(self, position: Float[Array, "size"]) -> Values:
@@ -107,7 +111,11 @@ class Target:
 
     def energy(self, position: Float[Array, "size"]) -> Float[Array, ""]:
         """Minus the log density of the position, up to a constant."""
-        return potential_energy(self._given, (), {}, self._free(position))
+        if "energy" not in self._traces:
+            self._traces["energy"] = traced(
+                lambda flat: potential_energy(self._given, (), {}, self._named(flat)), np.zeros(self.size)
+            )
+        return self._traces["energy"](self._flat(position))
 
     def log_joint(self, position: Float[Array, "size"]) -> Float[Array, ""]:
         """The program's log density at the position, with no term for the change of variables."""

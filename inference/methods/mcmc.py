@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
+from numpyro.infer.util import ParamInfo
 
 from ..core import retention
 from ..core.compiling import compiled, traced
@@ -20,7 +21,7 @@ from ..core.progress import bar
 from ..core.result import Options, Result
 from ..core.target import Target
 from ..core.threads import thread_map
-from .optimise import centred
+from .optimise import centred, log_density_slope
 
 _CHUNK = 10  # steps between updates of the progress bar
 # ArviZ's name for each field of NumPyro's states
@@ -42,7 +43,6 @@ class Chain(NamedTuple):
 class _Outputs(NamedTuple):
     values: Values
     stats: Values
-    identified: Values
     moved: Values  # where each discrete site changed
 
 
@@ -62,11 +62,13 @@ def nuts(target: Target, key: Array, options: Options) -> Result:
         max_tree_depth=6 if target.large else 8 if target.whitened else 10,
     )
 
-    def begin(key: Array, position: Array, warmup: int) -> Any:
-        return kernel.init(key, warmup, position, (), {})
+    def begin(key: Array, start: ParamInfo, warmup: int) -> Any:
+        return kernel.init(key, warmup, start, (), {})
 
     chain = Chain(begin, lambda state: kernel.sample(state, (), {}), lambda state: target.sites(state.z))
-    return run(chain, target.program, list(starts), chain_key, options)
+    slope = log_density_slope(target)  # compiled already, if the target was centred
+    points = [ParamInfo(one, *(-np.asarray(part) for part in slope(one))) for one in np.asarray(starts)]
+    return run(chain, target.program, points, chain_key, options)
 
 
 def custom(kernel: MCMCKernel, program: Program, init: Values | None, key: Array, options: Options) -> Result:
@@ -104,54 +106,54 @@ def run(
     latent = program.names("latent")
     discrete = [name for name in latent if program.sites[name].discrete]
 
-    def summarised(values: Values, key: Array, kept: Array) -> Values:
-        """Skipped in the warm-up."""
-        summarise = traced(partial(identified, program), values, key)
-        blank = jax.tree.map(
-            lambda one: jnp.zeros(one.shape, one.dtype), jax.eval_shape(summarise, values, key)
-        )
-        return lax.cond(kept, summarise, lambda *_: blank, values, key)
+    read = traced(kernel.read, states[0])
 
-    def record(state: Any, step: tuple[Array, Array]) -> tuple[Any, _Outputs]:
-        before = kernel.read(state) if discrete else {}
+    def record(state: Any, _: None) -> tuple[Any, tuple[_Outputs, Values]]:
+        before = read(state) if discrete else {}
         state = kernel.step(state)
         inner = getattr(state, "hmc_state", state)
         stats = {name: getattr(inner, field) for field, name in _STATS.items() if hasattr(inner, field)}
         if hasattr(inner, "potential_energy"):
             stats["lp"] = -jnp.asarray(inner.potential_energy)
-        values = dict(kernel.read(state))
-        summaries = summarised({name: values[name] for name in latent}, *step)
+        values = dict(read(state))
+        drawn = {name: values[name] for name in latent}
         moved = {name: values[name] != before[name] for name in discrete}
         values |= {name + retention.SUBSET: retention.subset(values.pop(name)) for name in bulky}
-        return state, _Outputs(values, stats, summaries, moved)
+        return state, (_Outputs(values, stats, moved), drawn)
 
-    def steps(state: Any, key: Array, done: Array, skipped: Array) -> tuple[Any, _Outputs]:
+    def summarise(drawn: Values, key: Array, done: Array) -> Values:
         keys = jax.random.split(jax.random.fold_in(key, done), _CHUNK)
-        return lax.scan(record, state, (keys, done + jnp.arange(_CHUNK) >= skipped))
+        return lax.map(lambda one: identified(program, *one), (drawn, keys))
 
+    # Compiled apart, since the steps may serve clips of other lengths, and the summaries other methods.
     side_keys = list(jax.random.split(jax.random.fold_in(key, len(starts)), len(starts)))
-    chunk = compiled(steps, states[0], side_keys[0], np.int32(0), np.int32(warmup))
-    whole = compiled(kernel.read, states[0]) if bulky else None
+    steps = traced(lambda state: lax.scan(record, state, length=_CHUNK), states[0])
+    chunk, drawn = compiled(steps, states[0]), jax.eval_shape(steps, states[0])[1][1]
+    summarised = compiled(summarise, drawn, side_keys[0], np.int32(0))
+    whole = compiled(read, states[0]) if bulky else None
     rounds, stopped = range(0, total, _CHUNK), Event()
     keepers = [retention.Keeper(bulky, len(rounds) - warmup // _CHUNK, len(starts)) for _ in starts]
     with bar("sampling", total * len(states), options.progress) as advance:
 
         def chain(index: int) -> Any:
-            state, kept = states[index], []
+            state, kept, summaries = states[index], [], []
             for done in rounds:
                 if stopped.is_set():
                     return None
-                state, outputs = chunk(state, side_keys[index], np.int32(done), np.int32(warmup))
+                state, (outputs, drawn) = chunk(state)
                 kept.append(jax.device_get(outputs))
-                if whole is not None and done + _CHUNK > warmup:
-                    keepers[index].add(jax.device_get(whole(state)))
+                if done + _CHUNK > warmup:
+                    summaries.append(jax.device_get(summarised(drawn, side_keys[index], np.int32(done))))
+                    if whole is not None:
+                        keepers[index].add(jax.device_get(whole(state)))
                 advance(min(_CHUNK, total - done))
             found = jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *kept)
             moved = {name: one.any(axis=0) for name, one in found.moved.items()}
-            return jax.tree.map(lambda one: one[warmup:], found)._replace(moved=moved)
+            joined = jax.tree.map(lambda *parts: np.concatenate(parts)[warmup % _CHUNK :][:draws], *summaries)
+            return jax.tree.map(lambda one: one[warmup:], found)._replace(moved=moved), joined
 
         chains = list(thread_map(chain, range(len(states)), stop=stopped))
-    values, stats, summaries, moved = jax.tree.map(lambda *parts: np.stack(parts), *chains)
+    (values, stats, moved), summaries = jax.tree.map(lambda *parts: np.stack(parts), *chains)
     unmoved = tuple(
         name
         for name in discrete

@@ -113,5 +113,10 @@ def rescaled(
     return replace(target, scale=target.scale * factor)
 
 
+def log_density_slope(target: Target) -> Callable[[Any], tuple[Array, Array]]:
+    """The log density of a position, and its gradient."""
+    return compiled(jax.value_and_grad(partial(_log_density, target)), np.zeros(target.size))
+
+
 def _log_density(target: Target, position: Array) -> Array:
     return -target.energy(position)

@@ -14,6 +14,7 @@ from numpyro import handlers
 from numpyro.infer import SVI, Trace_ELBO
 
 from ..core.compiling import compiled
+from ..core.program import Values
 from ..core.progress import bar
 from ..core.result import Options, Result
 from ..core.target import Target
@@ -55,10 +56,13 @@ def svi(target: Target, key: Array, options: Options) -> Result:
             losses.append(np.asarray(loss))
             advance(_CHUNK)
 
-    family = handlers.substitute(_family, data=engine.get_params(state))(target)
-    positions = np.asarray(family.sample(draw_key, (options.draws or (100 if target.large else 1000),)))
-    draws, log_stretch = target.describe(positions), jax.vmap(target.log_jacobian)
-    log_guide = np.asarray(family.log_prob(positions) - compiled(log_stretch, positions)(positions))
+    def drawn(state: Any, key: Array) -> tuple[Values, Array]:
+        family = handlers.substitute(_family, data=engine.get_params(state))(target)
+        positions = family.sample(key, (options.draws or (100 if target.large else 1000),))
+        log_guide = family.log_prob(positions) - jax.vmap(target.log_jacobian)(positions)
+        return jax.vmap(target.sites)(positions), log_guide
+
+    draws, log_guide = jax.device_get(compiled(drawn, state, draw_key)(state, draw_key))
     bound = -np.concatenate(losses)
     values = {name: value[None] for name, value in draws.items()}
     return Result(
@@ -75,10 +79,12 @@ def _family(target: Target) -> Any:
     location = numpyro.param("location", np.zeros(size))
     scale = jnp.exp(numpyro.param("log_scale", np.full(size, 0.0 if target.whitened else np.log(0.1))))
     if size > FULL_RANK_LIMIT:
-        return dist.Normal(location, scale).to_event(1)
+        return dist.Normal(location, scale, validate_args=False).to_event(1)
     # Dividing by √size keeps the noise of so many entries from inflating every variance.
     shear = jnp.tril(numpyro.param("shear", np.zeros((size, size))), -1) / np.sqrt(size)
-    return dist.MultivariateNormal(location, scale_tril=scale[:, None] * (jnp.eye(size) + shear))
+    return dist.MultivariateNormal(
+        location, scale_tril=scale[:, None] * (jnp.eye(size) + shear), validate_args=False
+    )
 
 
 def _warnings(bound: Float[np.ndarray, "steps"], size: int) -> tuple[str, ...]:

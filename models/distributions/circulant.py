@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from ...audio import InputError
 from ..features.periodogram import bin_counts
+from ..features.recording import constant
 from .subband_sum import SubbandSum
 from .whittle import Rational, misfit
 
@@ -52,7 +53,7 @@ class CirculantSubbandSum(SubbandSum):
     def spectrum(self) -> Float[Array, "frequency"]:
         """γ at the frequencies of `numpy.fft.rfft`: the eigenvalues of the covariance."""
         grid = 2 * pi * np.fft.rfftfreq(self.event_shape[0])
-        return Rational.of(*self.terms).spectra(grid).sum(axis=0) + self.noise_floor
+        return Rational.of(*self.terms).total(grid) + self.noise_floor
 
     def _log_density(self, samples: Any) -> Float[Array, ""]:
         length, bank = len(samples), Rational.of(*self.terms)
@@ -65,7 +66,9 @@ class CirculantSubbandSum(SubbandSum):
         # The offset touches only the bin at zero frequency.
         at_zero = bank.spectra(grid[:1]).sum() + self.noise_floor
         total = misfit(bank, self.noise_floor, grid, bin_counts(length), power)
-        return -0.5 * (total + length * (jnp.sum((mean - self.offset) ** 2) / at_zero + log(2 * pi)))
+        return -0.5 * (
+            total + constant(length) * (jnp.sum((mean - self.offset) ** 2) / at_zero + log(2 * pi))
+        )
 
     def _draw(self, key: Array) -> Float[Array, "time"]:
         white = jnp.fft.rfft(jax.random.normal(key, self.event_shape, self.psi.dtype))

@@ -1,11 +1,15 @@
 """The spectrum of a bank of AR(1) sub-bands, and its misfit to a periodogram with a hand-written gradient."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from itertools import compress
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import ArrayLike, Float
 
 _CHUNK = 512  # bins at a time: the bands-by-bins arrays then stay in the processor's cache
@@ -39,6 +43,14 @@ class Rational(NamedTuple):
         constant, slope, peak, depth = (part[:, None] for part in self)
         return (constant + slope * x) / ((x - peak) ** 2 + depth)
 
+    def total(self, omega: Float[np.ndarray, "frequency"]) -> Float[Array, "frequency"]:
+        """The sum of `spectra`. A band at a time is several times as fast, and needs no array of them all."""
+
+        def add(total: Array, band: Rational) -> tuple[Array, None]:
+            return total + Rational(*(part[None] for part in band)).spectra(omega)[0], None
+
+        return lax.scan(add, jnp.zeros(len(omega), self.peak.dtype), self)[0]
+
 
 def misfit(
     bank: Rational,
@@ -47,11 +59,15 @@ def misfit(
     counts: Float[np.ndarray, "frequency"],
     power: Float[ArrayLike, "frequency"],
 ) -> Float[Array, ""]:
-    """Σ_k counts[k] (log γ[k] + power[k] / γ[k])."""
+    """Σ_k counts[k] (log γ[k] + power[k] / γ[k]).
+
+    Empty chunks bring the count up to a power of two, so that clips of about the same length share their code.
+    """
+    padding = (_CHUNK << ((len(omega) - 1) // _CHUNK).bit_length()) - len(omega)
 
     def chunks(array: ArrayLike, mode: str = "constant") -> Array:
         xp = jnp if isinstance(array, jax.core.Tracer) else np
-        return jnp.asarray(xp.pad(array, (0, -len(omega) % _CHUNK), mode).reshape(-1, _CHUNK), float)
+        return jnp.asarray(xp.pad(array, (0, padding), mode).reshape(-1, _CHUNK), float)
 
     return _misfit(
         bank, noise_variance, chunks(counts * power), chunks(np.sin(omega / 2) ** 2, "edge"), chunks(counts)
@@ -60,15 +76,28 @@ def misfit(
 
 @jax.custom_jvp
 def _misfit(bank: Rational, noise: Array, power: Array, x: Array, counts: Array) -> Array:
-    return lax.map(lambda chunk: _chunk(bank, noise, *chunk)[0], (power, x, counts)).sum()
+    return _over_chunks(lambda *chunk: _chunk(bank, noise, *chunk)[0], power, x, counts).sum()
 
 
-@_misfit.defjvp
+@partial(_misfit.defjvp, symbolic_zeros=True)
 def _directional_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     bank, noise, *data = primals
-    values, d_bank, d_noise, d_power = lax.map(lambda chunk: _chunk(bank, noise, *chunk), data)
-    change = sum(part.sum(axis=0) @ tangent for part, tangent in zip(d_bank, tangents[0], strict=True))
-    return values.sum(), change + d_noise.sum() * tangents[1] + jnp.sum(d_power * tangents[2])
+    changes = [*tangents[0], tangents[1], tangents[2]]
+    moving = [not isinstance(one, SymbolicZero) for one in changes]
+
+    def slopes(*chunk: Array) -> tuple[Array, list[Array]]:
+        value, d_bank, *rest = _chunk(bank, noise, *chunk)
+        return value, list(compress([*d_bank, *rest], moving))
+
+    values, found = _over_chunks(slopes, *data)
+    change = sum(jnp.sum(slope * one) for slope, one in zip(found, compress(changes, moving), strict=True))
+    return values.sum(), change + jnp.zeros((), values.dtype)
+
+
+def _over_chunks(function: Callable[..., Any], *data: Float[Array, "chunks chunk"]) -> Any:
+    """Its results, stacked. They are zero for a chunk with no counts, which costs nothing."""
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *(one[0] for one in data)))
+    return lax.map(lambda chunk: lax.cond(chunk[2][0] > 0, function, lambda *_: blank, *chunk), data)
 
 
 def _chunk(

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...audio import InputError
 from ...audio.clip import runs
@@ -30,7 +30,7 @@ class Alone(NamedTuple):
 
 
 def filled(channel: Damaged, seed: int, progress: bool | None, alone: Alone | None = None) -> Signal:
-    _check_lengths(channel)
+    check_lengths(channel.missing, channel.rate)
     offset, scale = channel.level  # what a gap gets if too little around it was observed
     mean, sd = np.where(channel.missing, offset, channel.samples), channel.missing * scale
     mixed: list[slice] = []
@@ -100,8 +100,8 @@ def _draws(
     return found
 
 
-def _check_lengths(channel: Damaged) -> None:
-    for start, end in runs(channel.missing) / channel.rate:
+def check_lengths(missing: Bool[np.ndarray, "time"], rate: int) -> None:
+    for start, end in runs(missing) / rate:
         if end - start > LONGEST_GAP_SECONDS:
             raise InputError(
                 f"The gap at {start:g} s lasts {end - start:g} s, and the limit is "

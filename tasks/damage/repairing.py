@@ -18,7 +18,7 @@ from ..fits import checked_clip
 from . import texture
 from .clicks import find_clicks, unclicked
 from .clipping import declipped
-from .filling import filled
+from .filling import check_lengths, filled
 from .plateaus import find_clipping, find_dropouts
 from .windows import Damaged, around
 
@@ -77,6 +77,7 @@ def repair(clip: Clip, *, find: Iterable[str] = KINDS, seed: int = 0, progress: 
         raise InputError(f"find is empty. Name some of {', '.join(KINDS)}.")
     for kind in find:
         one_of("What to find", kind, KINDS)
+    check_lengths(~clip.mask, clip.rate)
     mean = np.array(np.atleast_2d(clip.samples), float)
     sd, kinds = np.zeros(mean.shape), np.zeros(mean.shape, np.int8)
     size = round(_PIECE_SECONDS * clip.rate)

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from audiobayes.audio import Clip, example, load, resample, save
-from audiobayes.cli import batches, main, startup
+from audiobayes.cli import batches, main
 from audiobayes.cli.printing import Outcome
 from audiobayes.evaluation import snr
+from audiobayes.inference.core import caching
 from audiobayes.tasks import Workers, denoise, pieces
 
 SPEECH = example("speech").cut(0.2, 1.1)
@@ -103,7 +104,7 @@ def test_the_cache_of_compiled_code_drops_its_oldest_entries_and_nothing_else(tm
     for time_used, name in enumerate(names):
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (time_used, time_used))
-    startup.trim(tmp_path, 250)
+    caching.trim(tmp_path, 250)
     assert {path.name for path in tmp_path.iterdir()} == {names[0], *names[3:]}
 
 
@@ -141,7 +142,7 @@ def test_a_killed_run_leaves_nothing_and_keeps_its_compiled_code(takes, tmp_path
         process.terminate()
     assert process.returncode == 130
     assert not (tmp_path / "out").exists()
-    startup.trim(tmp_path / "cache", 0)  # its entries are named as `trim` expects
+    caching.trim(tmp_path / "cache", 0)  # its entries are named as `trim` expects
     assert not list((tmp_path / "cache").iterdir())
 
 

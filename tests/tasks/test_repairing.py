@@ -5,9 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from audiobayes.audio import Clip, InputError, example, load, read_gaps, resample, save
-from audiobayes.cli import main
+from audiobayes.cli import main, parser
 from audiobayes.evaluation import coverage, snr
 from audiobayes.evaluation.papers import trials
+from audiobayes.inference.kernels.autoregression import search
 from audiobayes.tasks import repair
 from audiobayes.tasks.damage import repairing
 from audiobayes.tasks.damage.plateaus import find_clipping, find_dropouts
@@ -33,6 +34,19 @@ def test_clicks_go_and_every_other_sample_stays():
     assert np.all(np.vstack([found.mean, draws])[:, ~touched] == CLICKED.samples[~touched])
     assert coverage(SPEECH, found, where=touched) > 0.75
     assert np.std((draws - found.mean)[:, touched] / found.sd[touched]) == pytest.approx(1, abs=0.15)
+
+
+def test_smooth_thumps_are_found_where_no_single_error_is_large(monkeypatch):
+    samples, starts = SPEECH.samples.copy(), range(3500, 12000, 1700)
+    for start in starts:
+        samples[start : start + 12] += 4 * SPEECH.samples.std() * np.sin(np.pi * (np.arange(12) + 0.5) / 12)
+
+    def found():
+        return np.count_nonzero(repair(Clip(samples, RATE)).sd[np.array(starts) + 6])
+
+    with_bumps = found()
+    monkeypatch.setattr(search, "_THUMP_SURPRISE", np.inf)
+    assert with_bumps >= 4 > found()
 
 
 @pytest.mark.parametrize("rate", [16000, 44100])
@@ -97,6 +111,15 @@ def test_pieces_find_what_the_whole_does(monkeypatch):
     monkeypatch.setattr(repairing, "_PIECE_SECONDS", 0.512)
     monkeypatch.setattr(repairing, "_MARGIN_SECONDS", 0.064)
     np.testing.assert_allclose(repair(CLICKED).mean, whole.mean, atol=1e-9)
+
+
+def test_a_gap_that_is_too_long_is_named_by_its_time_in_the_whole_recording():
+    with pytest.raises(InputError, match="at 38 s lasts 6 s"):
+        repair(Clip(np.zeros(50_000), 1000).with_gaps([(38, 44)]))
+
+
+def test_the_command_offers_every_kind():
+    assert parser._FAULTS == repairing.KINDS
 
 
 def test_an_unknown_kind_is_named():

@@ -73,7 +73,8 @@ def _each(program: Program, draws: list[Values], clip: Clip | None = None) -> It
             process.clean(value if clip is None else clip.samples),
             process.early / process.opening,
         )
-        return _Given(clean, process.whitener, process.weights, opening, *process.damage[::4])  # type: ignore[arg-type]
+        offset, missing = process.damage.offset, process.damage.missing
+        return _Given(clean, process.whitener, process.weights, opening, offset, missing)  # type: ignore[arg-type]
 
     return averaging.for_each(program, given, draws)
 
@@ -103,8 +104,8 @@ def _left_out(one: _Given) -> Float[np.ndarray, "time"]:
             near = one._replace(clean=one.clean[part], weights=one.weights[part], opening=one.opening[part])
             gap, times = near.unknown(group - part.start), np.arange(len(near.clean))
             borders = np.setdiff1d(times, group - part.start)
-            columns = [pressure(1.0 * (times == at), one.whitener, near.weights) for at in borders]
-            through = np.sum(gap.whitened(np.transpose(columns)[group - part.start]) ** 2, axis=0)
+            rows = [pressure(1.0 * (times == at), one.whitener, near.weights) for at in group - part.start]
+            through = np.sum(gap.whitened(np.array(rows)[:, borders]) ** 2, axis=0)
             clean[group], precision[part.start + borders] = (
                 gap.mean,
                 precision[part.start + borders] - through,
@@ -119,8 +120,9 @@ def _left_out(one: _Given) -> Float[np.ndarray, "time"]:
 def _(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.ndarray, "blocks"]]:
     """Each block is given every sample outside it, as under the other models."""
     _check_unclipped(program)
+    blocks = hooks.hidden_samples(clip)
     for one in _each(program, draws, clip):
-        yield np.array([one.log_density(block) for block in hooks.hidden_samples(clip)])
+        yield np.array([one.log_density(block) for block in blocks])
 
 
 @hooks.summaries.register

@@ -24,8 +24,10 @@ _LONGEST_MS = 2.0
 _SUSPECTS_A_SECOND = 30
 _SURPRISE = 16.0  # times the recent mean square, from which an error is looked into
 _RECENT_MS, _LEAD_MS = 2.0, 0.25
-_FADE_MS = 0.3
-_THUMP_LENGTHS, _THUMP_SURPRISE, _THUMP_COST = 40, 30.0, 2.0
+_FADE_MS = 0.3  # in which a fading click falls by a factor of e
+_THUMP_LENGTHS = 40
+_THUMP_SURPRISE = 30.0  # the energy that a bump must explain to be looked into, in error variances
+_THUMP_COST = 2.0  # nats: a click is less likely to be a bump than to have any shape
 
 
 def _counts(rate: int) -> list[int]:
@@ -63,7 +65,9 @@ def clicks(
 
     def smooth(place: int) -> _Guess:
         starts = np.arange(max(problem.order, place - 1), place + 2)
-        return _NONE if hit[place] else thumps.best(_Near(problem, variance, left, starts, len(echoes)), starts)
+        return (
+            _NONE if hit[place] else thumps.best(_Near(problem, variance, left, starts, len(echoes)), starts)
+        )
 
     waiting: list[tuple[float, int, int, Callable[[int], _Guess], int, _Guess]] = []
     ties = count()

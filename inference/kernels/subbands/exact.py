@@ -1,6 +1,7 @@
 """Exact answers for a `SubbandSum` with fixed parameters: its signal, and its held-out densities."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import jax
@@ -15,10 +16,12 @@ from ....models.distributions.whittle import Rational
 from ...core import averaging, hooks
 from ...core.identified import places
 from ...core.program import Program, Values
-from . import smoother, wiener
+from ...core.threads import thread_map
+from . import smoother, stationary, wiener
 from .smoother import BandMoments, Smoothed
 
 PARAMETER_DRAWS = 32  # the signal's moments vary little between draws, so a few are enough
+_BATCH = 16
 
 
 def _solver(distribution: SubbandSum) -> Any:
@@ -86,7 +89,27 @@ def _(program: Program, draws: list[Values], seed: int) -> Iterator[Float[np.nda
 
 @hooks.pointwise.register(SubbandSum)
 def _(program: Program, draws: list[Values]) -> Iterator[Float[np.ndarray, "time"]]:
-    return averaging.for_each(program, pointwise_log_density, draws)
+    """By the FFT under each draw where that is exact, and otherwise by the Kalman smoother."""
+
+    def described(bands: SubbandSum, value: Array) -> tuple[Any, ...] | None:
+        if bands.amplitude is not None:
+            return None
+        noise = bands.system.noise_variance
+        even = bands.observed.all() & (noise == noise[0]).all()
+        return even, Rational.of(*bands.terms), noise[0], value - bands.offset
+
+    def quickly(draw: Values) -> Float[np.ndarray, "time"] | None:
+        even, *rest = jax.device_get(describe(draw)) or (False,)
+        return stationary.loo_log_density(*rest) if even else None
+
+    describe = averaging.prepared(program, described, draws[0])
+    kalman = cache(lambda: averaging.prepared(program, pointwise_log_density, draws[0]))
+    for first in range(0, len(draws), _BATCH):
+        batch = draws[first : first + _BATCH]
+        rows = list(thread_map(quickly, batch))
+        left = [draw for draw, row in zip(batch, rows, strict=True) if row is None]
+        slowly = iter(list(thread_map(kalman(), left)) if left else ())
+        yield from (next(slowly) if row is None else row for row in rows)
 
 
 @hooks.held_out.register(SubbandSum)

@@ -29,3 +29,8 @@ def test_functions_that_differ_only_in_their_arrays_share_their_code():
     first, second = (traced(lambda x, data=data: jax.nn.relu(x * data).sum(), X) for data in (X + 1, X - 1))
     assert jax.tree.structure(first) == jax.tree.structure(second)
     assert (first(X), second(X)) == (20, 8)
+
+
+def test_steps_that_no_output_needs_do_not_tell_functions_apart():
+    first, second = (traced(lambda x, n=n: [x + 1, x.sum() * np.arange(n)][0], X) for n in (5, 6))
+    assert jax.tree.structure(first) == jax.tree.structure(second)

@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from audiobayes.audio import Clip, InputError
 from audiobayes.inference import smooth
-from audiobayes.inference.kernels.subbands import exact
-from audiobayes.models import CirculantSubbandSum, SubbandSum
-from hypothesis import given
+from audiobayes.inference.core import hooks
+from audiobayes.inference.core.program import Program
+from audiobayes.inference.kernels.subbands import exact, stationary
+from audiobayes.models import GTF, CirculantSubbandSum, SubbandSum
+from audiobayes.models.distributions.whittle import Rational
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal, norm
 
@@ -60,6 +63,45 @@ def test_pointwise_densities(x64):
         norm.logpdf(y, mean[0], np.sqrt(var[0, 0])) for y, (mean, var) in zip(samples, moments, strict=True)
     ]
     dense.assert_close(exact.pointwise_log_density(model, samples + OFFSET), expected * case["mask"])
+
+
+@settings(max_examples=16)
+@given(st.integers(0, 10**6), st.sampled_from([300, 301]), st.sampled_from([1e-4, 0.05, 100]), st.booleans())
+def test_leave_one_out_by_the_fft_is_exact_at_every_sample_or_declines(seed, length, noise, sharp):
+    generator = np.random.default_rng(seed)
+    psi = generator.uniform(0.1, 0.6, 3) if seed % 2 else generator.uniform(0.8, 0.999, 3)
+    case = {"omega": generator.uniform(0, np.pi, 3), "psi": psi, "variance": generator.uniform(0.1, 2, 3)}
+    case |= {"noise_variance": np.full(length, noise), "sharp": sharp}
+    matrix = dense.covariance(**case)
+    samples, inverse = np.linalg.cholesky(matrix) @ generator.normal(size=length), np.linalg.inv(matrix)
+    with jax.enable_x64(True):
+        bank = jax.device_get(Rational.of(*SubbandSum(**case).terms))
+    found = stationary.loo_log_density(bank, noise, samples)
+    assert found is not None or not seed % 2
+    if found is not None:
+        precision = inverse.diagonal()
+        dense.assert_close(found, norm.logpdf(inverse @ samples / precision, 0, precision**-0.5))
+
+
+def test_each_draw_is_scored_in_its_place_whichever_way_serves_it(x64, noisy, monkeypatch):
+    program, declined = Program(GTF(1), noisy), []
+    draws = [
+        {"frequency_hz": [250.0], "bandwidth_hz": [hz], "level_db": [-20.0], "noise_db": -17.0}
+        for hz in (400.0, 0.5, 300.0, 1.0)
+    ]
+    draws, quick = (
+        [{name: np.array(one) for name, one in draw.items()} for draw in draws],
+        stationary.loo_log_density,
+    )
+
+    def watched(*arguments):
+        declined.append((found := quick(*arguments)) is None)
+        return found
+
+    monkeypatch.setattr(stationary, "loo_log_density", watched)
+    for draw, found in zip(draws, hooks.pointwise(program, draws), strict=True):
+        dense.assert_close(found, exact.pointwise_log_density(*program.observation(draw)))
+    assert sorted(declined) == [False, False, True, True]
 
 
 @pytest.mark.parametrize("length", [5, 32, 128])

@@ -1,0 +1,35 @@
+import os
+import subprocess
+import sys
+
+import pytest
+from audiobayes.audio import InputError
+from audiobayes.inference import keep_compiled_code
+
+SCRIPT = """
+import sys, jax
+from audiobayes.inference import keep_compiled_code
+
+hits = []
+jax.monitoring.register_event_listener(lambda name, **_: hits.append(name.endswith("/cache_hits")))
+jax.numpy.sin(1.0)  # the call must work even after something has been compiled
+keep_compiled_code(sys.argv[1])
+jax.jit(lambda key: jax.random.gamma(key, 2.0, (3,)))(jax.random.key(0))
+print(sum(hits))
+"""
+
+
+def test_a_second_run_finds_what_the_first_compiled(tmp_path):
+    command = [sys.executable, "-c", SCRIPT, str(tmp_path / "new folder")]
+    first, second = (int(subprocess.run(command, capture_output=True, check=True).stdout) for _ in range(2))
+    assert first == 0 < second
+
+
+def test_a_folder_that_cannot_be_made_is_named_and_an_empty_setting_turns_it_off(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    before = dict(os.environ)
+    with pytest.raises(InputError, match="cannot be kept in"):
+        keep_compiled_code(tmp_path / "file" / "cache")
+    monkeypatch.setenv("AUDIOBAYES_CACHE", "")
+    assert keep_compiled_code() is None
+    assert os.environ == before | {"AUDIOBAYES_CACHE": ""}
