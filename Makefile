@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := audio models inference tasks evaluation cli
 
-.PHONY: demo test tour versions lowest browser docs site lint notebooks refresh-notebooks bench
+.PHONY: demo test slow tour versions lowest browser docs site lint notebooks refresh-notebooks bench
 
 demo: $(VENV)/.base
 	$(BIN)/audiobayes demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile -m "not tour"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not tour and not slow"
+
+slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m "slow and not tour"
 
 tour: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -m tour
@@ -20,7 +23,7 @@ versions: $(VENV)/.dev
 		tests/inference/test_own_functions.py tests/evaluation/comparison/test_comparison.py \
 		tests/evaluation/checks/test_chains.py tests/evaluation/test_reporting.py
 
-# The quick tests under the oldest version of each dependency that pyproject.toml allows.
+# All tests but the tour, under the oldest version of each dependency that pyproject.toml allows.
 lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \

@@ -16,7 +16,7 @@ def prepare() -> None:
 
 def _keep_compiled_code() -> None:
     """Unless JAX has a cache of the user's choosing, or there is nowhere to write."""
-    from ..inference.core import caching  # not above, so that --help stays instant
+    from ..inference import caching  # not above, so that --help stays instant
 
     folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else caching.usual_folder()
     if folder is not None and caching.is_usable(folder):

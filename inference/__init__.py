@@ -1,6 +1,6 @@
 """`fit`, the `Posterior` it returns, and the exact kernels."""
 
-from .core.caching import keep_compiled_code
+from .caching import keep_compiled_code
 from .fitting import fit
 from .kernels.subbands.exact import smooth
 from .methods.gibbs import Gibbs

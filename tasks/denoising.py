@@ -88,7 +88,7 @@ def denoise(
     _warn(task.notes)
     return replace(
         restoration(signal, kept),
-        kinds=tuple(note.kind for note in task.notes) if model is None else (),
+        kinds=tuple(note.choice.kind for note in task.notes) if model is None else (),
         hum_hz=tuple(sorted({float(round(hz)) for note in task.notes for hz in note.hum_hz})),
     )
 
@@ -101,6 +101,12 @@ def _surveys(model: ISTNMF, noise_known: bool) -> bool:
 
 
 def _warn(notes: list[Note]) -> None:
+    if any(note.choice.doubtful for note in notes):
+        warnings.warn(
+            "The sound was taken for speech, but could as well be music, whose held notes would then go with the "
+            "noise. State the kind of sound.",
+            stacklevel=3,
+        )
     if (share := max((note.disputed for note in notes), default=0.0)) > _DISPUTED_SHARE:
         warnings.warn(
             f"Steady sound with up to {share:.0%} of the power could be noise, or could be wanted. It was kept, "

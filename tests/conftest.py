@@ -7,17 +7,18 @@ import matplotlib
 import numpy as np
 import pytest
 from audiobayes.audio import Clip, example
-from audiobayes.inference import fit
-from audiobayes.inference.core import caching, compiling
+from audiobayes.inference import caching, fit
+from audiobayes.inference.core import compiling
 from audiobayes.models import GTF
 from hypothesis import settings
 from jax.extend.backend import get_backend
 
 # The tests spend most of their time compiling small problems, so they ask for less polish.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, of which there is one a core
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-)
+_FLAGS = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
+if jax.__version_info__[:2] == (0, 10):  # later versions have no such flag
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and JAX's caches keep them
 matplotlib.use("Agg")

@@ -136,6 +136,7 @@ NMF, FRAMES = ISNMF(2, shape=4.0, floor_db=20.0, noise_db=(10.0, 20.0)), {"rate"
 MIXTURE = LocalGaussian(2, window_s=0.125, noise_db=-5.0, floor_db=0.0, components=2)
 
 
+@pytest.mark.slow
 def test_gibbs_with_nuts_for_a_hyperprior_is_calibrated():
     def hyperprior():
         return numpyro.sample("centre", dist.Normal(1.0, 0.5))
@@ -145,6 +146,7 @@ def test_gibbs_with_nuts_for_a_hyperprior_is_calibrated():
     assert found.passed, found
 
 
+@pytest.mark.slow
 def test_gibbs_with_nuts_for_one_site_leaves_the_joint_distribution_unchanged():
     model = edited(edited(MIXTURE, "atoms", lambda _: dist.LogNormal(1.0, 1.0)), "patches", moved)
     table = joint_test(model, replicates=1000, rate=32, length=6)
@@ -152,6 +154,7 @@ def test_gibbs_with_nuts_for_one_site_leaves_the_joint_distribution_unchanged():
     assert table.moved.min() > 0.2
 
 
+@pytest.mark.slow
 def test_numpyro_runs_the_mixed_kernel_and_a_factor_hands_its_sites_to_nuts(x64):
     class Quiet(ISNMF):
         def __call__(self, clip=None):
@@ -203,6 +206,7 @@ def test_a_start_gives_way_to_priors_that_exclude_it_and_bands_with_their_own_pr
     assert draws["noise_db"].std() == pytest.approx(1e-3, rel=0.2)
 
 
+@pytest.mark.slow
 def test_held_positions_follow_an_edit_that_the_search_cannot_read():
     model = replace(CASES["binaural"][0], sources=1)
     child = edited(model, "position", lambda _: Tilted(dist.Categorical(logits=1e4 * (np.arange(710) == 5))))

@@ -40,6 +40,7 @@ def test_fit_summarise_save_load_diagnose_and_report(name, method, tmp_path):
     assert ("data:audio/wav" in page) == (name != "timbre")
 
 
+@pytest.mark.slow
 def test_a_users_model_is_fitted_diagnosed_and_compared_with_the_zoo(noisy, fitted):
     def harmonics(clip):
         pitch = numpyro.sample("pitch", dist.Uniform(150, 300))

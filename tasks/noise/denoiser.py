@@ -23,7 +23,7 @@ from ...models.parts.nmf import TemporalModel
 from ..channels import Pool, each_channel
 from ..fits import signal_fit
 from .hum import Hum, find_hum, line_spectrum, no_hum, without
-from .kinds import likeliest, model_for
+from .kinds import Choice, likeliest, model_for
 from .sample import Sample
 
 _TRACE_DB, _LARGEST_TRACE = -37.0, 0.3  # below the sound; of the noise's amplitude
@@ -34,7 +34,7 @@ _LINE_ERROR = 10  # times its posterior variance, which a line's error can reach
 class Note(NamedTuple):
     """What was found in one piece."""
 
-    kind: str
+    choice: Choice
     hum_hz: list[float]
     disputed: float  # the share of its power that is kept and may be noise
 
@@ -62,10 +62,10 @@ class Denoiser:
             return each_channel(piece, partial(self.fitted, model, progress))
         rest, pool, unsure, wiener = piece, None, np.zeros(()), None
         if self.inferring:
-            kind, hum, pool = self.surveyed(piece)
-            model, rest = model_for(kind, self.model), pool.whole
+            choice, hum, pool = self.surveyed(piece)
+            model, rest = model_for(choice.kind, self.model), pool.whole
             unsure, disputed = _unsure(model, pool, hum, self.sample is not None)
-            self.notes.append(Note(kind, [line.hz for own in hum.sure for line in own], disputed))
+            self.notes.append(Note(choice, [line.hz for own in hum.sure for line in own], disputed))
         if self.quick and self.kept is None:
             pool = pool or Pool.of(piece, self.model)
             told, inputs = self.told(model, pool.clip, pool.live)
@@ -80,7 +80,7 @@ class Denoiser:
             return shifted(signal, 10 ** (-self.limit_db / 20) * removed)
         return signal if wiener is None else shifted(signal, _trace(rest, signal))
 
-    def surveyed(self, piece: Clip) -> tuple[str, Hum, Pool]:
+    def surveyed(self, piece: Clip) -> tuple[Choice, Hum, Pool]:
         """The kind of sound, the lines that are noise, and the piece without them."""
         hum = no_hum(piece)
         if self.noise_sd is None and piece.mask.all():
@@ -99,20 +99,18 @@ class Denoiser:
                 frames = replace(frames, background=believed(frames.background, 2 * given + left))
             return pool.analysed(frames), inputs
 
-        def judged(hum: Hum) -> tuple[str, Hum, Pool]:
+        def judged(hum: Hum) -> tuple[Choice, Hum, Pool]:
             pool, inputs = pooled(without(piece, hum.sure), model_for("speech"))
-            kind = self.kind or likeliest(pool.clip, inputs, self.seed)
-            return (
-                kind,
-                hum,
-                pool if self.model is None else pooled(pool.whole, model_for(kind, self.model))[0],
-            )
+            choice = Choice(self.kind) if self.kind else likeliest(pool.clip, inputs, self.seed)
+            if self.model is not None:
+                pool = pooled(pool.whole, model_for(choice.kind, self.model))[0]
+            return choice, hum, pool
 
         # A line that never wavers is no part of speech.
         if any(hum.doubtful) and self.kind in (None, "speech"):
             whine = sum(line.power for own in hum.doubtful for line in own)
-            kind, _, pool = found = judged(hum.assured)
-            if kind == "speech" and whine < _LOUDEST_WHINE * np.sum(pool.whole.samples.var(axis=-1)):
+            choice, _, pool = found = judged(hum.assured)
+            if choice.kind == "speech" and whine < _LOUDEST_WHINE * np.sum(pool.whole.samples.var(axis=-1)):
                 return found
         return judged(hum)
 

@@ -1,6 +1,7 @@
 """The kinds of sound that `denoise` knows, and the choice between them."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -17,8 +18,14 @@ KINDS = ("speech", "music", "free")
 _FRAMES, _HIDDEN, _HIDDEN_EVERY = 64, 6, 16
 _MOST_NATS = 0.5  # that one bin can count for; a few onsets would otherwise decide
 _MARGIN, _MARGIN_HELD = 0.2, 0.5  # nats a bin: speech's head start, and what held partials take off it
+_NARROW = 0.035  # nats a bin, which is about twice the sd of a lead from seed to seed
 _HELD_FRAMES, _HELD_HZ, _ENVELOPE_BINS = 8, (80.0, 3100.0), 15
 _STEADIEST_SPEECH = 0.4  # the share of its loudest moments that may be as loud all the time
+
+
+class Choice(NamedTuple):
+    kind: str
+    doubtful: bool = False  # whether speech, from which the most is removed, only just won
 
 
 def model_for(kind: str, own: ISTNMF | None = None) -> ISTNMF:
@@ -34,7 +41,7 @@ def is_shipped(dictionary: Dictionary | None) -> bool:
     return any(dictionary == getattr(Dictionary, kind)() for kind in KINDS)
 
 
-def likeliest(clip: Analysed, inputs: Values, seed: int) -> str:
+def likeliest(clip: Analysed, inputs: Values, seed: int) -> Choice:
     """The kind whose dictionary best predicts hidden frames in the loudest second of a surveyed clip.
 
     All are tried under the same cautious noise, which would otherwise explain a held note for them.
@@ -53,10 +60,10 @@ def likeliest(clip: Analysed, inputs: Values, seed: int) -> str:
         return float(np.average(nats, weights=1 / (hz + 500)))
 
     speech, music = predictions("speech", "music")
-    margin = _MARGIN - _MARGIN_HELD * _held(frames, loud)
-    if lead(music, speech) < margin and _steady_share(frames, loud) < _STEADIEST_SPEECH:
-        return "speech"
-    return "free" if lead(predictions("free")[0], music) > 0 else "music"
+    ahead = _MARGIN - _MARGIN_HELD * _held(frames, loud) - lead(music, speech)
+    if ahead > 0 and _steady_share(frames, loud) < _STEADIEST_SPEECH:
+        return Choice("speech", ahead < _NARROW)
+    return Choice("free" if lead(predictions("free")[0], music) > 0 else "music")
 
 
 def _loud(frames: Frames) -> Int[np.ndarray, "chosen"]:

@@ -14,7 +14,7 @@ from audiobayes.audio import Clip, example, load, resample, save
 from audiobayes.cli import batches, main
 from audiobayes.cli.printing import Outcome
 from audiobayes.evaluation import snr
-from audiobayes.inference.core import caching
+from audiobayes.inference import caching
 from audiobayes.tasks import Workers, denoise, pieces
 
 SPEECH = example("speech").cut(0.2, 1.1)
@@ -48,6 +48,7 @@ def test_a_bad_file_stops_nothing_and_a_rerun_does_only_what_changed(takes, caps
     assert "is an input" in run(capsys, "denoise", takes / "more", "-o", takes / "more")[1]
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers(takes, tmp_path, capsys):
     for jobs in (1, 2):
         assert (
@@ -68,6 +69,7 @@ def test_results_do_not_depend_on_the_workers(takes, tmp_path, capsys):
     np.testing.assert_array_equal(*(load(tmp_path / jobs / "a.wav").samples for jobs in "12"))
 
 
+@pytest.mark.slow
 def test_an_item_that_kills_its_dask_worker_takes_no_other_with_it():
     from distributed import LocalCluster
 
@@ -125,6 +127,7 @@ def test_a_full_disk_keeps_the_earlier_result_whole(takes, tmp_path, capsys, mon
     assert {path: path.read_bytes() for path in out.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_killed_run_leaves_nothing_and_keeps_its_compiled_code(takes, tmp_path):
     save(tmp_path / "long.wav", Clip(np.tile(NOISY.samples, 200), 16000))
     command = [

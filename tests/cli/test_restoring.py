@@ -59,6 +59,7 @@ def test_inpaint_stereo_with_nan_in_the_gap(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["denoising", "inpainting"])
+@pytest.mark.slow
 def test_reproduce_quickly(name, capsys, tmp_path):
     assert main(["reproduce", name, "--quick", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)

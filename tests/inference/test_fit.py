@@ -34,6 +34,7 @@ def assert_recovered(posterior):
 
 
 @pytest.mark.parametrize("method", ["nuts", "svi"])
+@pytest.mark.slow
 def test_simulated_parameters_are_recovered(method):
     posterior = fit(GTF(bands=3), simulate(16000), method)
     assert coverage(simulate(16000, noise_db=np.array(-200.0)), posterior.signal) == pytest.approx(
@@ -43,17 +44,20 @@ def test_simulated_parameters_are_recovered(method):
     assert not posterior.warnings
 
 
+@pytest.mark.slow
 def test_nuts_recovers_them_through_gaps():
     clip = simulate(3000).with_gaps([(0.0, 0.005), (0.05, 0.07), (0.1, 0.101)])
     assert_recovered(fit(GTF(bands=3), clip, "nuts", chains=2, draws=150, warmup=150))
 
 
+@pytest.mark.slow
 def test_nuts_mixes_on_the_bundled_speech():
     posterior = fit(GTF(bands=8), example("speech"), "nuts", draws=250)
     assert posterior.r_hat_max <= 1.05
     assert np.all(np.diff(posterior.estimate["frequency_hz"]) > 0)
 
 
+@pytest.mark.slow
 def test_svi_agrees_with_nuts(fitted):
     for name, exact in fitted("nuts").draws.items():
         approximate, sd = fitted("svi").draws[name], exact.std(axis=(0, 1))
@@ -82,6 +86,7 @@ def test_level_and_offset_do_not_matter(fitted, noisy):
     )
 
 
+@pytest.mark.slow
 def test_noise_that_varies_is_inferred_or_given():
     clean, sd = simulate(6000, noise_db=np.array(-100.0)), np.geomspace(0.01, 0.1, 6000)
     clip = Clip(clean.samples + np.random.default_rng(0).normal(0, sd), 16000)
@@ -158,6 +163,7 @@ def test_the_mode_is_in_the_sites_own_units():
     assert estimate["x"] == pytest.approx(2.0, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_users_subband_program_gets_the_kalman_method_and_a_signal(noisy, clean):
     def resonance(clip):
         psi = numpyro.sample("psi", dist.Beta(20, 1).expand([1]))

@@ -19,6 +19,7 @@ def observed(model, *arguments, **inputs):
     return handlers.trace(handlers.seed(model, 0)).get_trace(*arguments, **inputs)["y"]["fn"]
 
 
+@pytest.mark.slow
 def test_plain_mcmc_and_predictive_in_single_precision(noisy):
     start = init_to_value(
         values={
@@ -35,6 +36,7 @@ def test_plain_mcmc_and_predictive_in_single_precision(noisy):
     assert Predictive(GTF(bands=1), draws)(KEY, length=300)["y"].shape == (50, 300)
 
 
+@pytest.mark.slow
 def test_plain_svi_with_gaps(x64, noisy):
     model = GTF(bands=2)
     engine = SVI(model, AutoNormal(model), numpyro.optim.Adam(0.1), Trace_ELBO())

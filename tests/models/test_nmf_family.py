@@ -96,6 +96,7 @@ def test_the_spectrogram_likelihood_is_gamma_and_drops_frames_in_long_gaps(x64, 
 @pytest.mark.parametrize(
     "model", [ISNMF(2), ISTNMF(2, noise="coloured"), GTFTNMF(3, 2), LocalGTF(3)], ids=repr
 )
+@pytest.mark.slow
 def test_prior_draws_are_sounds(x64, model):
     sounds = jax.jit(partial(Predictive(model, num_samples=2), length=1000))(jax.random.key(0))["y"]
     assert sounds.shape == (2, 1000)

@@ -18,6 +18,7 @@ def found():
     return decompose(GLIDE)
 
 
+@pytest.mark.slow
 def test_a_glide_is_traced_and_its_envelope_beats_liftering(found):
     path = found.trace(0.5, 6 * 180)
     assert len(path) > 20

@@ -65,6 +65,7 @@ def test_awkward_clips_give_finite_results(samples):
 
 
 @pytest.mark.parametrize("model", [GTF(6), ISNMF(4), GTFTNMF(12, 4)], ids=repr)
+@pytest.mark.slow
 def test_other_models_with_no_word_on_the_noise(model):
     assert snr(SPEECH, denoise(NOISY, model=model, method="map")) > 8
 
@@ -73,6 +74,7 @@ def test_other_models_with_no_word_on_the_noise(model):
 @pytest.mark.parametrize(
     ("model", "steps"), [(ISTNMF(12), 8), (ISNMF(8), None), (GTFTNMF(20, 8), 100)], ids=str
 )
+@pytest.mark.slow
 def test_a_trained_dictionary_denoises_another_voice(model, steps):
     dictionary = train_speech([example("speech_male")], model, steps=steps)
     assert snr(SPEECH, denoise(NOISY, noise_sd=SD, model=type(model)(dictionary=dictionary))) > 9
@@ -105,6 +107,7 @@ DEFAULT = ISTNMF(dictionary=Dictionary.speech())
 
 
 @pytest.mark.filterwarnings("ignore:.* by langevin")
+@pytest.mark.slow
 def test_the_default_runs_its_program_and_can_keep_the_posterior(clean, noisy):
     plain, kept = (denoise(noisy, noise_sd=0.15, keep_posteriors=keep) for keep in (False, True))
     (posterior,) = kept.posteriors

@@ -32,6 +32,7 @@ def test_a_chord_with_gaps_at_the_edges_close_together_and_in_silence():
 
 
 @pytest.mark.parametrize("model", [AR(), GTF(8), ISNMF(4), ISTNMF(4), GTFTNMF(16, 3)], ids=repr)
+@pytest.mark.slow
 def test_any_model_of_the_family(model, clean):
     holed = clean.with_gaps([(0.06, 0.064)])
     signal = inpaint(holed, model=model)
@@ -44,6 +45,7 @@ def test_a_gap_outside_the_clip_is_named():
         inpaint(SPEECH, [(450, 460)])
 
 
+@pytest.mark.slow
 def test_a_model_that_is_given_is_fitted_alone_and_hidden_stretches_scale_its_spread():
     tuned, plain = (inpaint(SPEECH, GAPS[:1], model=LocalGTF(6), corrections=one) for one in (True, False))
     factors = tuned.sd[plain.sd > 0] / plain.sd[plain.sd > 0]
@@ -64,6 +66,7 @@ def test_a_steady_cluster_of_notes_gets_the_long_context_that_resolves_it():
 
 
 @pytest.mark.filterwarnings("ignore:.* by (langevin|map)")
+@pytest.mark.slow
 def test_an_edited_prior_is_followed_and_the_posterior_kept(clean):
     holed, loud = (
         resample(clean, 4000).with_gaps([(0.06, 0.064)]),

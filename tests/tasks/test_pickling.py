@@ -34,12 +34,14 @@ def same_draws(one, other):
     ],
 )
 @pytest.mark.parametrize("piece_seconds", [33.0, 0.35])
+@pytest.mark.slow
 def test_restorations(task, piece_seconds, monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_SECONDS", piece_seconds)
     monkeypatch.setattr(pieces, "_OVERLAP_SECONDS", 0.02)
     same_draws(found := task(), again(found))
 
 
+@pytest.mark.slow
 def test_separations():
     same_draws((found := separate(MIXTURE, pan=[0, 53])).images[1], again(found).images[1])
     head = HRTF.kemar()
@@ -47,6 +49,7 @@ def test_separations():
     same_draws((found := localize(ears, 2)).signals[0], again(found).signals[0])
 
 
+@pytest.mark.slow
 def test_posteriors_and_analyses():
     (posterior,) = denoise(HER, noise_sd=0.01, model=ISNMF(2), method="mu", keep_posteriors=True).posteriors
     same_draws(posterior.signal, again(posterior).signal)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from audiobayes.audio import Clip, InputError, example, load, resample
@@ -7,6 +9,7 @@ from audiobayes.evaluation.papers import trials
 from audiobayes.inference import Posterior
 from audiobayes.models import ISTNMF, Dictionary
 from audiobayes.tasks import denoise
+from audiobayes.tasks.noise import kinds
 from scipy.signal import butter, sosfilt, sosfiltfilt
 
 RATE = 16000
@@ -60,12 +63,22 @@ def test_a_held_note_is_kept_with_a_warning_and_wide_intervals(hz):
     assert coverage(np.zeros(len(held)), found) > 0.8
 
 
+def test_speech_that_only_just_wins_is_warned_of(monkeypatch):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        denoise(NOISY)
+        monkeypatch.setattr(kinds, "_NARROW", 1.0)
+        denoise(NOISY, kind="speech")
+    with pytest.warns(UserWarning, match="could as well be music"):
+        denoise(NOISY)
+
+
 def test_rumble_goes_and_the_intervals_allow_for_the_recordings_own():
     low = butter(4, 40, fs=RATE, output="sos")
     clean = Clip(SPEECH.samples + at(22, sosfilt(low, HISS[::-1])), RATE)
-    found = denoise(Clip(clean.samples + at(10, sosfilt(low, HISS)), RATE))
-    assert snr(SPEECH, found) > 19.5  # over seeds the mean is 21, with an sd of 0.7
-    assert coverage(clean, found) > 0.85
+    found = [denoise(Clip(clean.samples + at(10, sosfilt(low, HISS)), RATE), seed=seed) for seed in range(3)]
+    assert np.mean([snr(SPEECH, one) for one in found]) > 19  # over seeds it is 20.8, with an sd of 0.9
+    assert coverage(clean, found[0]) > 0.85
 
 
 def test_a_passing_event_is_turned_down():

@@ -49,6 +49,7 @@ def test_bounded_marginalisation_equals_numerical_integration(x64):
     assert not np.any(missing_features.log_likelihood(mean, covariance, levels, arguments[0], ~arguments[0]))
 
 
+@pytest.mark.slow
 def test_the_closed_form_is_the_programs_posterior():
     table = np.column_stack([np.arange(6) % 2, 50 + 4 * np.arange(6), np.arange(6) // 3, np.zeros((6, 3))])
     table[-2:, -1] = np.nan
@@ -269,6 +270,7 @@ def test_bad_input_names_its_cause(clip, pitches, cause):
         recognize(clip, pitches)
 
 
+@pytest.mark.slow
 def test_corrections_can_be_switched_off_and_an_edited_likelihood_is_refused():
     tuned, plain = (recognize(example("flute"), [81], corrections=one).probabilities for one in (True, False))
     assert not np.allclose(tuned, plain, atol=1e-3)

@@ -33,6 +33,7 @@ def images(delays_ms, echoes=0.0, decay_s=0.15, sources=PANNED.sources):
 CLOSE = images([0.12, 0.0, -0.12], 0.3, sources=mixtures(None, 1, 5.0, 0)[0].sources)
 
 
+@pytest.mark.slow
 def test_the_command_counts_talkers_at_close_microphones_and_knows_a_room(tmp_path, capsys):
     save(tmp_path / "mix.wav", Clip(CLOSE.sum(axis=0) / 10, RATE))
     arguments = [
@@ -97,6 +98,7 @@ def test_mfcc_intervals_cover_once_shared_errors_are_allowed_for(mix):
     assert covered(False) < 0.7 < 0.8 < covered(True) < 0.98
 
 
+@pytest.mark.slow
 def test_sensor_noise_is_inferred_and_silence_is_no_evidence_about_it():
     truth, sd = PANNED.images[:2], 0.2 * PANNED.images[:2].sum(axis=0).std()
     noisy = truth.sum(axis=0) + np.random.default_rng(0).normal(0, sd, truth.shape[1:])

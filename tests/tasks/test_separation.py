@@ -19,6 +19,7 @@ from hypothesis import strategies as st
 PANNED, ROOM = mixtures(None, 1, 2.0, 0)
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_angles_and_beats_maximum_likelihood(tmp_path, capsys):
     save(tmp_path / "mix.wav", Clip(PANNED.clip.samples + 0.1, 16000))
     arguments = [
@@ -123,6 +124,7 @@ def test_a_clip_of_exactly_an_excerpts_length_is_its_own_excerpt():
 
 
 @pytest.mark.filterwarnings("ignore:.* by svi")
+@pytest.mark.slow
 def test_corrections_belong_to_the_task_and_an_edited_program_gets_a_method_that_can_fit_it():
     clip, model = small.STEREO, LocalGaussian(pan=(10, 45, 80), variances="independent")
     tuned, plain = (separate(clip, model=model, corrections=one).signals[0] for one in (True, False))

@@ -26,6 +26,7 @@ def test_gibbs_chains_start_apart_in_every_site(x64, name):
     assert all(np.mean(one[site] != other[site]) > 0.9 for site in one)
 
 
+@pytest.mark.slow
 def test_the_binaural_sampler_finds_both_talkers_from_wrong_directions():
     head, (her, him) = HRTF.kemar(), (example(name).cut(0.5, 1.0) for name in ("speech", "speech_male"))
     mixture = sum(

@@ -30,6 +30,7 @@ def conjugate(sd):
 
 
 @pytest.mark.parametrize("method", ["nuts", "svi", conjugate(0.5)])
+@pytest.mark.slow
 def test_right_methods_pass_calibration(method):
     assert calibrate(level, method, warmup=100, thinning=5).passed
 
@@ -42,6 +43,7 @@ def test_right_methods_pass_calibration(method):
         lambda values, data, key: {"mean": jax.random.normal(key)},
     ],
 )
+@pytest.mark.slow
 def test_planted_faults_fail_both_tests(step):
     found = calibrate(level, step, simulations=400)
     assert not found.passed
@@ -49,6 +51,7 @@ def test_planted_faults_fail_both_tests(step):
     assert sum(bar.get_height() for bar in plot_ranks(found).containers[0]) == 400
 
 
+@pytest.mark.slow
 def test_gibbs_is_calibrated_and_vb_is_too_sure():
     model = LocalGaussian(
         pan=(10, 50, 80), variances="independent", shape=1.0, window_s=0.125, noise_db=-15.0, floor_db=0.0
@@ -59,6 +62,7 @@ def test_gibbs_is_calibrated_and_vb_is_too_sure():
         calibrate(model, "em")
 
 
+@pytest.mark.slow
 def test_a_funnel_and_swapped_labels_are_named():
     def funnel():
         scale = numpyro.sample("scale", dist.LogNormal(0, 3))
@@ -73,6 +77,7 @@ def test_a_funnel_and_swapped_labels_are_named():
     assert "swapped labels" in diagnose(fit(two_modes, chains=8, draws=100, warmup=100)).problems[0]
 
 
+@pytest.mark.slow
 def test_k_hat_and_compare_methods_tell_a_good_approximation_from_a_poor_one():
     def heavy():
         numpyro.sample(

@@ -131,6 +131,7 @@ def test_a_frames_kernels_are_summed_out_exactly(seed, centred):
     assert found.item() == pytest.approx(logsumexp(terms), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_deformation_predicts_hidden_frames_better_than_standing_still():
     times = np.arange(4000) / 4000
     glide = sum(np.sin(2 * np.pi * harmonic * (150 * times + 100 * times**2)) for harmonic in range(1, 6))

@@ -69,6 +69,7 @@ def test_moments_and_held_out_densities_are_those_of_dense_algebra(seed):
         assert len(block) > 1 or each[block[0]] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_sweep_keeps_the_joint_distribution_and_a_wrong_one_does_not():
     size = {"rate": 1000, "length": 12}
     found = joint_test(SMALL, **size)
@@ -80,6 +81,7 @@ def test_the_sweep_keeps_the_joint_distribution_and_a_wrong_one_does_not():
 
 
 @pytest.mark.filterwarnings("ignore:.* by nuts")
+@pytest.mark.slow
 def test_gibbs_and_em_agree_with_nuts_through_a_gap_and_clipping(tmp_path):
     model = AR(2, clipped_at=(-0.14, 0.12))
     clip = Clip(CLEAN[:150].clip(*model.clipped_at), 1000).with_gaps([(0.05, 0.056)])
@@ -99,6 +101,7 @@ def test_gibbs_and_em_agree_with_nuts_through_a_gap_and_clipping(tmp_path):
 
 
 @pytest.mark.parametrize("swell_ms", [None, 2.0, 25.0])
+@pytest.mark.slow
 def test_em_ends_where_the_programs_density_is_level(x64, swell_ms):
     model, clip = AR(3, swell_ms=swell_ms), Clip(CLEAN, 1000).with_gaps([(0, 0.002), (0.1, 0.2)])
     posterior = fit(model, clip, "em")
@@ -113,6 +116,7 @@ def test_em_ends_where_the_programs_density_is_level(x64, swell_ms):
 
 @pytest.mark.filterwarnings("ignore:.* by gibbs")
 @pytest.mark.parametrize("method", ["gibbs", "em"])
+@pytest.mark.slow
 def test_clicks_are_found_and_the_coefficients_recovered(method):
     clicks = np.zeros(400)
     clicks[[100, 101, 102, 250]] = 0.5, -0.7, 0.4, 0.6
@@ -123,6 +127,7 @@ def test_clicks_are_found_and_the_coefficients_recovered(method):
     assert coverage(CLEAN, posterior.signal, 0.999, where=clicks != 0) == 1
 
 
+@pytest.mark.slow
 def test_compare_ranks_it_beside_another_family():
     clip = hide_blocks(example("speech").cut(0.5, 0.7), 16, 0.1)
     fits = {

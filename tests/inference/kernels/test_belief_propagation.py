@@ -73,6 +73,7 @@ def test_filling_equals_dense_conditioning(seed):
     np.testing.assert_allclose(sd[~observed], np.sqrt(np.diag(covariance)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_layers_with_templates_have_a_finite_density_and_are_saved_whole(x64, clean, tmp_path):
     model = Deformation(2, initial_states=2)
     posterior = fit(model, clean, "bp")

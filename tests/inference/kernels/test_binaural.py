@@ -30,6 +30,7 @@ CLIP = Clip(
 )
 
 
+@pytest.mark.slow
 def test_gibbs_leaves_the_programs_joint_distribution_unchanged():
     table = joint_test(MODEL, **TINY)
     assert table.passed.all(), table
@@ -41,6 +42,7 @@ def test_a_planted_fault_is_caught(x64):
     assert joint_test(MODEL, wrong, **TINY).z.abs().max() > 6
 
 
+@pytest.mark.slow
 def test_gibbs_matches_enumeration_of_the_positions(x64):
     """Given the positions, frequencies are independent, so prior draws sum out the rest of each."""
     prior = Predictive(
@@ -71,6 +73,7 @@ def test_gibbs_matches_enumeration_of_the_positions(x64):
     )
 
 
+@pytest.mark.slow
 def test_gibbs_agrees_with_nuts_at_known_directions():
     model, found = replace(MODEL, directions=[(0, 0), (90, 0)]), []
     for method in ("gibbs", "nuts"):
@@ -129,6 +132,7 @@ def test_summing_the_positions_out_equals_enumeration(x64):
 @pytest.mark.parametrize(
     "settings", [{"directions": [(0, 0), (90, 0)]}, {"sum_out": True}], ids=["known", "summed out"]
 )
+@pytest.mark.slow
 def test_numpyros_own_nuts_and_svi_run_with_no_help(settings):
     model, key = replace(MODEL, **settings), jax.random.key(0)
     guide = AutoNormal(model)

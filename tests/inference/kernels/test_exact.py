@@ -155,6 +155,7 @@ def test_single_precision_is_refused():
 
 
 @pytest.mark.parametrize("circulant", [False, True])
+@pytest.mark.slow
 def test_sharp_bands_and_complex_amplitudes_are_the_dense_gaussians(x64, circulant):
     _, case, samples = build(circulant)
     case["sharp"] = True

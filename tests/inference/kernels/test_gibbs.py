@@ -19,11 +19,13 @@ MODEL, SHAPE = (
 )
 
 
+@pytest.mark.slow
 def test_the_kernel_leaves_the_programs_joint_distribution_unchanged():
     assert joint_test(MODEL, replicates=4000, **SHAPE).passed.all()
 
 
 @pytest.mark.parametrize("fault", ["shape", "factor of two", "other data"])
+@pytest.mark.slow
 def test_a_planted_fault_is_caught(x64, fault):
     sweep = Sweeps(replace(MODEL, shape=4.5) if fault == "shape" else MODEL, **SHAPE)
 
@@ -38,6 +40,7 @@ def test_a_planted_fault_is_caught(x64, fault):
     assert joint_test(MODEL, faulty, **SHAPE).z.abs().max() > 6
 
 
+@pytest.mark.slow
 def test_gibbs_agrees_with_nuts_under_numpyros_mcmc_with_a_dropped_frame(x64):
     clip = Clip(np.random.default_rng(0).normal(0, 5, 40), 125).with_gaps([(0.08, 0.12)])
     found = []

@@ -41,6 +41,7 @@ def noise(channels=2, length=32):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_gibbs_leaves_the_programs_joint_distribution_unchanged(case):
     model, inputs = CASES[case]
     table = joint_test(model, **TINY, **inputs)
@@ -49,6 +50,7 @@ def test_gibbs_leaves_the_programs_joint_distribution_unchanged(case):
 
 
 @pytest.mark.parametrize("fault", ["shape", "factor of two"])
+@pytest.mark.slow
 def test_a_planted_fault_is_caught(x64, fault):
     model = LocalGaussian(pan=(10, 50, 80), variances="independent", shape=2.5, **SMALL)
     wrong = Sweeps(replace(model, shape=3.0) if fault == "shape" else model, **TINY)
@@ -60,6 +62,7 @@ def test_a_planted_fault_is_caught(x64, fault):
     assert joint_test(model, step, **TINY).z.abs().max() > 6
 
 
+@pytest.mark.slow
 def test_gibbs_agrees_with_nuts():
     model = LocalGaussian(pan=(10, 50, 80), variances="independent", shape=1.5, **SMALL)
     fits = (fit(model, noise(), method, chains=2, draws=1500) for method in ("gibbs", "nuts"))
@@ -72,6 +75,7 @@ def test_gibbs_agrees_with_nuts():
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_em_climbs_the_programs_density_and_vb_its_bound(x64, case):
     model, inputs = CASES[case]
     clip = noise(3 if inputs else 2, 40)
@@ -124,6 +128,7 @@ def test_the_wiener_filter_equals_dense_conditioning(x64):
     )
 
 
+@pytest.mark.slow
 def test_large_sites_keep_moments_and_survive_saving(tmp_path, monkeypatch):
     model, clip = LocalGaussian(pan=(10, 50, 80), variances="independent", shape=4.0, **SMALL), noise(2, 64)
     monkeypatch.setattr(retention, "_MOST_BYTES", 1000)

@@ -24,6 +24,7 @@ MODELS = [ISNMF(2), ISTNMF(2), GTFTNMF(6, 2)]
 @pytest.mark.parametrize(
     ("model", "method"), [(model, method) for model in MODELS for method in model.methods], ids=str
 )
+@pytest.mark.slow
 def test_every_method_denoises_and_is_saved(model, method, clean, noisy, tmp_path):
     steps = {"svi": 100, "kalman": 10}.get(method)
     posterior = fit(model, noisy, method, noise_sd=0.15, chains=2, warmup=30, draws=10, steps=steps)
@@ -35,11 +36,13 @@ def test_every_method_denoises_and_is_saved(model, method, clean, noisy, tmp_pat
     assert hasattr(loaded.to_arviz(), "posterior") == (method in ("nuts", "gibbs", "svi", "langevin"))
 
 
+@pytest.mark.slow
 def test_the_local_model_is_a_program_like_any_other(clean):
     clip = clean.cut(0.02, 0.08).with_gaps([(0.025, 0.035)])
     assert snr(clean.cut(0.02, 0.08), fit(LocalGTF(10), clip, "kalman", steps=60).signal, ~clip.mask) > 10
 
 
+@pytest.mark.slow
 def test_the_family_shares_one_table_by_hidden_blocks_only(noisy):
     clip = hide_blocks(noisy, fraction=0.2)
     fits = {model.name: fit(model, clip, "map", noise_sd=0.15) for model in [GTF(3), *MODELS]}

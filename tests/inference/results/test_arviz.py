@@ -22,6 +22,7 @@ def level(y, sd=1.0):
     numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal(3, 2)), sd), obs=y)
 
 
+@pytest.mark.slow
 def test_arviz_scores_checks_and_plots_saved_files_as_compare_does(tmp_path):
     az, fits = arviz(), {f"sd {sd}": fit(level, Y, sd=sd, chains=2, draws=300) for sd in (0.6, 2.0)}
     for name, posterior in fits.items():
@@ -48,6 +49,7 @@ def test_arviz_scores_checks_and_plots_saved_files_as_compare_does(tmp_path):
     np.testing.assert_equal(Posterior.load(tmp_path / "sd 2.0.nc").identified, fits["sd 2.0"].identified)
 
 
+@pytest.mark.slow
 def test_gaps_are_left_out_for_arviz_and_kept_for_load(tmp_path):
     model, clip = small.case("gtf")
     clip = clip.with_gaps([(0.05, 0.07)])

@@ -33,6 +33,7 @@ def test_save_and_load(fitted, tmp_path, method):
     assert "level_db" in arviz().from_netcdf(str(tmp_path / "a é.nc"))[group]
 
 
+@pytest.mark.slow
 def test_gaps_hidden_blocks_and_known_noise_are_saved(noisy, tmp_path):
     clip = hide_blocks(noisy.with_gaps([(0.1, 0.11)]))
     saved = fit(GTF(bands=2, level_db=(-30, 0)), clip, "kalman", noise_sd=np.full(len(clip), 0.05))

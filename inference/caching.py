@@ -8,8 +8,8 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from ...audio import InputError
-from ...audio.output import PathLike
+from ..audio import InputError
+from ..audio.output import PathLike
 
 _MOST_MB = 500
 _ENTRY = re.compile(r".*-[0-9a-f]{64}-cache")

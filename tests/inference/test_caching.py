@@ -19,6 +19,7 @@ print(sum(hits))
 """
 
 
+@pytest.mark.slow
 def test_a_second_run_finds_what_the_first_compiled(tmp_path):
     command = [sys.executable, "-c", SCRIPT, str(tmp_path / "new folder")]
     first, second = (int(subprocess.run(command, capture_output=True, check=True).stdout) for _ in range(2))
