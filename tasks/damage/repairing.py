@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from threadpoolctl import threadpool_limits
 
 from ...audio import Clip, InputError
 from ...audio.clip import runs
@@ -82,7 +83,8 @@ def repair(clip: Clip, *, find: Iterable[str] = KINDS, seed: int = 0, progress: 
     sd, kinds = np.zeros(mean.shape), np.zeros(mean.shape, np.int8)
     size = round(_PIECE_SECONDS * clip.rate)
     parts = [slice(start, min(len(clip), start + size)) for start in range(0, len(clip), size)]
-    with bar("repairing", clip.channels * len(parts), progress) as advance:
+    # More threads only slow such small matrices.
+    with bar("repairing", clip.channels * len(parts), progress) as advance, threadpool_limits(1):
         for index, samples in enumerate(np.atleast_2d(clip.samples)):
             for part in parts:
                 whole, inner = around(part, round(_MARGIN_SECONDS * clip.rate))

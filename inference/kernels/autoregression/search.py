@@ -24,9 +24,9 @@ _LONGEST_MS = 2.0
 _SUSPECTS_A_SECOND = 30
 _SURPRISE = 16.0  # times the recent mean square, from which an error is looked into
 _RECENT_MS, _LEAD_MS = 2.0, 0.25
-_FADE_MS = 0.3  # in which a fading click falls by a factor of e
 _THUMP_LENGTHS = 40
 _THUMP_SURPRISE = 30.0  # the energy that a bump must explain to be looked into, in error variances
+_THUMP_SHARE = 0.2  # and as a share of the energy of the errors that it reaches
 _THUMP_COST = 2.0  # nats: a click is less likely to be a bump than to have any shape
 
 
@@ -64,17 +64,17 @@ def clicks(
         return bursts().best(_Near(problem, variance, left, starts, len(echoes)), starts)
 
     def smooth(place: int) -> _Guess:
-        starts = np.arange(max(problem.order, place - 1), place + 2)
-        return (
-            _NONE if hit[place] else thumps.best(_Near(problem, variance, left, starts, len(echoes)), starts)
-        )
+        if hit[place]:
+            return _NONE
+        return thumps.best(_Near(problem, variance, left, np.array([place]), len(echoes)), place)
 
     waiting: list[tuple[float, int, int, Callable[[int], _Guess], int, _Guess]] = []
     ties = count()
+    accepted: list[int] = []
 
     def propose(guesser: Callable[[int], _Guess], place: int) -> None:
         if (guess := guesser(place)).odds > 0:
-            heappush(waiting, (-guess.odds, next(ties), place, guesser, int(hit.sum()), guess))
+            heappush(waiting, (-guess.odds, next(ties), place, guesser, len(accepted), guess))
 
     tried = 0
     for place in np.flatnonzero(left**2 > limits).tolist():
@@ -85,9 +85,10 @@ def clicks(
         propose(smooth, place)
     while waiting:
         _, _, place, guesser, taken, (_, start, length, change) = heappop(waiting)
-        if taken < hit.sum():  # the errors have changed since
+        if any(abs(other - start) < 2 * len(echoes) for other in accepted[taken:]):  # its errors have changed
             propose(guesser, place)
         else:
+            accepted.append(start)
             hit[start : start + length] = True
             left[start : start + len(change)] += change[: len(left) - start]
     return hit
@@ -120,10 +121,13 @@ class _Near:
         blocks, low, high = problem.blocks, starts.min(), starts.max() + span
         if self._swell is not None:  # whole blocks
             low, high = np.searchsorted(blocks, [blocks[low], blocks[min(high, len(left)) - 1] + 1])
-        self.end, self._low, self._errors = len(left), low, np.pad(left[low:high], (0, span + 1))
-        self._ids = np.pad(blocks[low:high] - blocks[low], (0, span + 1), "edge")
+        self.end, self._low, self._errors = len(left), low, np.append(left[low:high], np.zeros(span))
+        self._ids = (
+            blocks[np.minimum(np.arange(low, low + len(self._errors)), min(high, len(left)) - 1)]
+            - blocks[low]
+        )
         self._member = 1.0 * (self._ids == np.arange(self._ids[-1] + 1)[:, None])
-        self._counts = np.bincount(self._ids[: -span - 1])[:, None]
+        self._counts = np.bincount(self._ids[:-span])[:, None]
         self._energy = (self._member @ self._errors**2)[:, None]
         self._now = self._density(self._energy)
 
@@ -164,14 +168,11 @@ class _Bursts:
         longest = echoes.shape[1]
         self._basis, upper = np.linalg.qr(echoes)
         inverse, self._lengths = solve_triangular(upper, np.eye(longest)), np.arange(1, longest + 1)
-        # A rough click has small values, a smooth one small steps, and one that fades has small values once its
-        # fading is undone. These give the sum of squares of each.
-        growth = np.arange(longest) * 1000 / (_FADE_MS * problem.rate)
-        shapes = np.stack([inverse, np.diff(inverse, axis=0, prepend=0), np.exp(growth)[:, None] * inverse])
+        # A rough click has small values, and a smooth one small steps. These give the sum of squares of each.
+        shapes = np.stack([inverse, np.diff(inverse, axis=0, prepend=0)])
         self._shapes, self._within = shapes, np.triu(np.ones((longest, longest)))
-        self._shrink = np.exp(-np.outer([0, 0, 1], growth))  # what keeps each shape's volume
         self._doubt = np.sum(np.cumsum(shapes**2, axis=2) * self._within, axis=1)
-        self._least = self._lengths / 2 * np.log((self._shrink * self._doubt).min(axis=0) / self._lengths)
+        self._least = self._lengths / 2 * np.log(self._doubt.min(axis=0) / self._lengths)
         volume = np.cumsum(np.log(abs(upper.diagonal())))
         self._log_prior = _log_prior(problem, self._lengths) - volume - self._lengths / 2
 
@@ -179,16 +180,17 @@ class _Bursts:
         found = [_NONE]
         for start in starts.tolist():
             weights = near.errors(start) @ self._basis
-            changes = -np.cumsum(self._basis * weights, axis=1)
+            changes = self._basis @ (-weights[:, None] * self._within)
             gain, sd = near.gain(start, near.errors(start)[:, None] + changes)
             # Laplace's approximation to the integral over the click's values. Even the faintest has this cost.
             odds = gain + self._log_prior
             hopeful = np.flatnonzero(odds > self._least)
             if not (most := min(hopeful.max(initial=-1) + 1, near.end - start)):
                 continue
-            values = np.cumsum(self._shapes[:, :most, :most] * weights[:most], axis=2)
-            squares = np.sum((values * self._within[:most, :most]) ** 2, axis=1) / sd[:most] ** 2
-            size = np.min(self._shrink[:, :most] * (squares + self._doubt[:, :most]), axis=0)
+            within = self._within[:most, :most]
+            values = self._shapes[:, :most, :most] @ (weights[:most, None] * within) * within
+            squares = np.einsum("stl,stl->sl", values, values) / sd[:most] ** 2
+            size = np.min(squares + self._doubt[:, :most], axis=0)
             odds = odds[:most] - self._lengths[:most] / 2 * np.log(size / self._lengths[:most])
             index = int(np.argmax(odds))
             found.append(_Guess(float(odds[index]), start, index + 1, changes[:, index]))
@@ -207,19 +209,18 @@ class _Thumps:
         self._log_prior = _log_prior(problem, self._lengths) - _THUMP_COST
 
     def places(self, left: Float[np.ndarray, "time"], variance: float) -> list[int]:
-        """Where some bump fits better than it does nearby."""
-        span = len(self._shapes)
-        fit = np.max((sliding_window_view(np.pad(left, (0, span - 1)), span) @ self._shapes) ** 2, axis=1)
-        peaks = np.flatnonzero((fit > _THUMP_SURPRISE * variance) & (fit == maximum_filter1d(fit, 7)))
-        return peaks[(peaks >= self._order) & (peaks < len(left) - self._lengths.max())].tolist()
+        """Where some bump fits better than it does nearby, and accounts for a fair share of the errors."""
+        span, longest = len(self._shapes), self._lengths.max()
+        ahead = sliding_window_view(np.pad(left.astype(np.float32), (0, span - 1)), span).copy()
+        fit = np.max(np.square(self._shapes.T.astype(np.float32) @ ahead.T), axis=0)
+        least = np.maximum(_THUMP_SURPRISE * variance, _THUMP_SHARE * np.einsum("ts,ts->t", ahead, ahead))
+        peaks = np.flatnonzero((fit > least) & (fit == maximum_filter1d(fit, 1 + longest // 5)))
+        return peaks[(peaks >= self._order) & (peaks < len(left) - longest)].tolist()
 
-    def best(self, near: _Near, starts: Int[np.ndarray, "starts"]) -> _Guess:
-        found = []
-        for start in starts.tolist():
-            heights = near.errors(start) @ self._shapes
-            gain, sd = near.gain(start, near.errors(start)[:, None] - heights * self._shapes)
-            odds = gain + self._log_prior - np.log1p((heights / sd) ** 2) / 2
-            index = int(np.argmax(odds))
-            change = -heights[index] * self._shapes[:, index]
-            found.append(_Guess(float(odds[index]), start, int(self._lengths[index]), change))
-        return max(found, key=lambda one: one.odds)
+    def best(self, near: _Near, start: int) -> _Guess:
+        heights = near.errors(start) @ self._shapes
+        gain, sd = near.gain(start, near.errors(start)[:, None] - heights * self._shapes)
+        odds = gain + self._log_prior - np.log1p((heights / sd) ** 2) / 2
+        index = int(np.argmax(odds))
+        change = -heights[index] * self._shapes[:, index]
+        return _Guess(float(odds[index]), start, int(self._lengths[index]), change)
