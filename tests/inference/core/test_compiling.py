@@ -2,6 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from audiobayes.inference.core.compiling import compiled, traced
+from audiobayes.inference.core.program import Program
+from audiobayes.models import GTF
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
@@ -34,3 +36,12 @@ def test_functions_that_differ_only_in_their_arrays_share_their_code():
 def test_steps_that_no_output_needs_do_not_tell_functions_apart():
     first, second = (traced(lambda x, n=n: [x + 1, x.sum() * np.arange(n)][0], X) for n in (5, 6))
     assert jax.tree.structure(first) == jax.tree.structure(second)
+
+
+def test_clips_of_about_the_same_length_share_the_code_of_the_fft_likelihood(x64, noisy):
+    at = {"frequency_hz": [250.0], "bandwidth_hz": [50.0], "level_db": [-20.0], "noise_db": -17.0}
+    at = {name: np.array(value) for name, value in at.items()}
+    programs = [Program(GTF(1), noisy.cut(0, seconds)) for seconds in (0.14, 0.25)]
+    first, second = (traced(program.log_density, at) for program in programs)
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    np.testing.assert_allclose(first.func(*second.args, at), programs[1].log_density(at), rtol=1e-12)
