@@ -6,20 +6,20 @@ at once, which turns the work into a few small matrix products. docs/kalman.md d
 """
 
 from collections.abc import Callable
-from math import ceil, log, prod
+from math import ceil, log
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 
 BLOCK = 32
 # The backward pass needs the filter's state at every block. Past KEEP_BYTES only one state a segment
-# is kept, and each segment is filtered again when the backward pass reaches it. A segment that fits
-# in the processor's cache pays for that second filtering.
-KEEP_BYTES = 32 * 2**20
+# is kept, and each segment is filtered again when the backward pass reaches it. That takes a quarter
+# more time, which is least if a segment fits in the processor's cache.
+KEEP_BYTES = 128 * 2**20
 SEGMENT_BYTES = 2 * 2**20
 
 
@@ -66,10 +66,10 @@ class Prediction(NamedTuple):
 class Update(NamedTuple):
     """What the filter learns from a block, whose covariance given the past is L Lᵀ."""
 
+    weights: Float[Array, "block state"]
     cross: Float[Array, "block state"]  # times ψ^B, the block's covariance with the next state
     whitener: Float[Array, "block block"]  # L⁻¹
     innovation: Float[Array, "block"]  # whitened
-    gain: Float[Array, "block state"]  # whitened
 
 
 class Future(NamedTuple):
@@ -85,6 +85,7 @@ class Visit(NamedTuple):
     tables: Tables
     block: Block
     prediction: Prediction
+    weights: Float[Array, "block state"]  # of each sample on the state at its own time
     cross: Float[Array, "block state"]
     future: Future  # of the samples after this block
     alpha: Float[Array, "block"]  # this block's part of Σ⁻¹ y
@@ -97,16 +98,25 @@ def psi_floor(block: int, dtype: Any) -> float:
     return float(jnp.finfo(dtype).max) ** (-0.85 / block)
 
 
+def transposed(matrix: Float[Array, "rows columns"]) -> Float[Array, "columns rows"]:
+    """For the left side of a product. XLA would fold a plain transpose into a kernel that is a third as fast."""
+    return lax.optimization_barrier(matrix.T)
+
+
 def carriers(tables: Tables, phase: Float[Array, "2 bands"]) -> Float[Array, "block state"]:
     """[cos ωt, −sin ωt] over a block that starts at the given phase."""
     cos, sin = tables.cos[:-1], tables.sin[:-1]
     return jnp.concatenate([cos * phase[0] - sin * phase[1], -sin * phase[0] - cos * phase[1]], axis=1)
 
 
+def by_band(array: Float[Array, "rows state"]) -> Float[Array, "rows 2 bands"]:
+    """The real and the imaginary parts along an axis of their own."""
+    return array.reshape(len(array), 2, -1)
+
+
 def quarter_turn(weights: Float[Array, "block state"]) -> Float[Array, "block state"]:
     """The weights of carriers a quarter of a cycle ahead, which is also their derivative in phase."""
-    real, imaginary = jnp.split(weights, 2, axis=1)
-    return jnp.concatenate([imaginary, -real], axis=1)
+    return (by_band(weights)[:, ::-1] * jnp.array([[1], [-1]], weights.dtype)).reshape(weights.shape)
 
 
 def loadings(tables: Tables, block: Block, phase: Float[Array, "2 bands"]) -> Float[Array, "block state"]:
@@ -121,8 +131,8 @@ def loadings(tables: Tables, block: Block, phase: Float[Array, "2 bands"]) -> Fl
 def log_likelihood(system: System, samples: Float[Array, "time"], block: int = BLOCK) -> Float[Array, ""]:
     """The log density of the observed samples, by the forward pass alone."""
     tables = _tables(system, block)
-    blocks = _split(system, samples, (ceil(len(samples) / block), block))
-    return _filter(tables, _stationary(tables), blocks)[1]
+    read = _reader(system, samples, block)
+    return _filter(tables, read, _stationary(tables), jnp.arange(ceil(len(samples) / block)))[1]
 
 
 def sweep(
@@ -137,20 +147,21 @@ def sweep(
     count, size = ceil(len(samples) / block), len(tables.step)
     stored_bytes = count * (size + block) ** 2 * samples.dtype.itemsize
     segments = 1 if stored_bytes <= KEEP_BYTES else ceil(min(stored_bytes / SEGMENT_BYTES, count / 16))
-    blocks = _split(system, samples, (segments, ceil(count / segments), block))
+    blocks = jnp.arange(segments * ceil(count / segments)).reshape(segments, -1)
+    read = _reader(system, samples, block)
 
-    def checkpoint(start: Prediction, segment: Block) -> tuple[Prediction, Prediction]:
-        return _filter(tables, start, segment)[0], start
+    def checkpoint(start: Prediction, segment: Int[Array, "blocks"]) -> tuple[Prediction, Prediction]:
+        return _filter(tables, read, start, segment)[0], start
 
-    def forward(prediction: Prediction, data: Block) -> tuple[Prediction, Any]:
-        following, update, term = _condition(tables, prediction, data)
+    def forward(prediction: Prediction, index: Int[Array, ""]) -> tuple[Prediction, Any]:
+        following, update, term = _condition(tables, prediction, read(index))
         return following, (prediction, update, term)
 
-    def backward(future: Future, stored: tuple[Block, Prediction, Update]) -> tuple[Future, Any]:
-        earlier, here = _look_back(tables, future, *stored)
+    def backward(future: Future, stored: tuple[Int[Array, ""], Prediction, Update]) -> tuple[Future, Any]:
+        earlier, here = _look_back(tables, future, read(stored[0]), *stored[1:])
         return earlier, visit(here)
 
-    def both_ways(future: Future, inputs: tuple[Prediction, Block]) -> tuple[Future, Any]:
+    def both_ways(future: Future, inputs: tuple[Prediction, Int[Array, "blocks"]]) -> tuple[Future, Any]:
         start, segment = inputs
         _, (predictions, updates, terms) = lax.scan(forward, start, segment)
         earlier, results = lax.scan(backward, future, (segment, predictions, updates), reverse=True)
@@ -180,19 +191,28 @@ def _tables(system: System, block: int) -> Tables:
     )
 
 
-def _split(system: System, samples: Float[Array, "time"], shape: tuple[int, ...]) -> Block:
-    """Fold time into `shape`, padding the end with missing samples."""
+def _reader(system: System, samples: Float[Array, "time"], size: int) -> Callable[[Int[Array, ""]], Block]:
+    """Blocks are read in place, since a copy of the amplitudes costs a sixth of the filter."""
+    whole = len(samples) // size
+    arrays = jnp.where(system.mask, samples, 0.0), system.noise_variance, system.amplitude, system.mask
+    ends = jax.tree.map(lambda one: _widened(one[..., whole * size :], size).T, arrays)
 
-    def fold(array: Array) -> Array:
-        padding = [(0, prod(shape) - len(array))] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, padding).reshape(shape + array.shape[1:])
+    def block(index: Int[Array, ""]) -> Block:
+        def inner(array: Array) -> Array:
+            return lax.dynamic_slice_in_dim(array, index * size, size, -1).T
 
-    amplitude, quadrature = None, None
-    if system.amplitude is not None:
-        amplitude = fold(system.amplitude.real.T)
-        quadrature = fold(system.amplitude.imag.T) if jnp.iscomplexobj(system.amplitude) else None
-    observed = jnp.where(system.mask, samples, 0.0)
-    return Block(fold(observed), fold(system.noise_variance), amplitude, quadrature, fold(system.mask))
+        # A branch also makes XLA read each amplitude once, where it would do so for each of its uses.
+        found = lax.cond(index < whole, lambda: jax.tree.map(inner, arrays), lambda: ends) if whole else ends
+        values, noise, gains, mask = found
+        mask &= index <= whole
+        quadrature = gains.imag if jnp.iscomplexobj(gains) else None
+        return Block(values * mask, noise, None if gains is None else gains.real, quadrature, mask)
+
+    return block
+
+
+def _widened(array: Array, size: int) -> Array:
+    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, size - array.shape[-1])])
 
 
 def _stationary(tables: Tables) -> Prediction:
@@ -201,9 +221,11 @@ def _stationary(tables: Tables) -> Prediction:
     return Prediction(jnp.zeros_like(tables.step), jnp.zeros((size, size), tables.step.dtype), phase)
 
 
-def _filter(tables: Tables, start: Prediction, blocks: Block) -> tuple[Prediction, Float[Array, ""]]:
-    def step(prediction: Prediction, block: Block) -> tuple[Prediction, Array]:
-        following, _, term = _condition(tables, prediction, block)
+def _filter(
+    tables: Tables, read: Callable[[Array], Block], start: Prediction, blocks: Int[Array, "blocks"]
+) -> tuple[Prediction, Float[Array, ""]]:
+    def step(prediction: Prediction, index: Int[Array, ""]) -> tuple[Prediction, Array]:
+        following, _, term = _condition(tables, prediction, read(index))
         return following, term
 
     end, terms = lax.scan(step, start, blocks)
@@ -229,24 +251,27 @@ def _condition(
     cos, sin = tables.cos[-1], tables.sin[-1]
     following = Prediction(
         mean=tables.step * mean + innovation @ gain,
-        explained=jnp.outer(tables.step, tables.step) * explained + gain.T @ gain,
+        explained=tables.step[:, None] * explained * tables.step + transposed(gain) @ gain,
         phase=jnp.stack([cos * phase[0] - sin * phase[1], sin * phase[0] + cos * phase[1]]),
     )
-    return following, Update(cross, whitener, innovation, gain), term
+    return following, Update(weights, cross, whitener, innovation), term
 
 
 def _look_back(
     tables: Tables, future: Future, block: Block, prediction: Prediction, update: Update
 ) -> tuple[Future, Visit]:
     """One block of the backward pass, which inverts nothing."""
-    observation = loadings(tables, block, prediction.phase) * tables.decay
-    gain = update.whitener.T @ update.gain
-    alpha = (update.innovation - update.gain @ future.score) @ update.whitener
+    observation, upper = update.weights * tables.decay, transposed(update.whitener)
+    inverse = upper @ update.whitener
+    gain = (inverse @ update.cross) * tables.step
+    alpha = upper @ update.innovation - gain @ future.score
     coupling = gain @ future.information
-    precision = update.whitener.T @ update.whitener + coupling @ gain.T
-    half = observation.T @ (0.5 * precision @ observation - coupling * tables.step)
+    precision = inverse + coupling @ gain.T
+    half = transposed(observation) @ (0.5 * precision @ observation - coupling * tables.step)
     earlier = Future(
         score=tables.step * future.score + alpha @ observation,
-        information=jnp.outer(tables.step, tables.step) * future.information + half + half.T,
+        information=tables.step[:, None] * future.information * tables.step + half + half.T,
     )
-    return earlier, Visit(tables, block, prediction, update.cross, future, alpha, precision, coupling)
+    return earlier, Visit(
+        tables, block, prediction, update.weights, update.cross, future, alpha, precision, coupling
+    )

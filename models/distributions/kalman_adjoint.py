@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -15,11 +16,11 @@ from .kalman import System, Visit
 class _BlockGradient(NamedTuple):
     samples: Float[Array, "block"]
     noise_variance: Float[Array, "block"]
-    amplitude: Float[Array, "block bands"] | None
-    quadrature: Float[Array, "block bands"] | None
-    phase: Float[Array, "bands"]  # of the carriers at the block's first sample
-    omega: Float[Array, "bands"]  # with that phase held fixed
-    log_psi: Float[Array, "bands"]
+    amplitude: Float[Array, "bands block"] | None
+    quadrature: Float[Array, "bands block"] | None
+    # The first row is to be multiplied by the time at which the block starts, and added to the second.
+    omega: Float[Array, "2 bands"]
+    log_psi: Float[Array, "2 bands"]
     variance: Float[Array, "bands"]
 
 
@@ -36,58 +37,51 @@ def _directional_derivative(
     (system, samples), (change, sample_change) = primals, tangents
     value, blocks = kalman.sweep(system, samples, _block_gradient, block)
     length = len(samples)
-    starts = block * jnp.arange(len(blocks.phase), dtype=samples.dtype)
+    starts = block * jnp.arange(len(blocks.omega), dtype=samples.dtype)
     psi = jnp.maximum(system.psi, kalman.psi_floor(block, samples.dtype))
+    d_omega, d_log_psi = (starts @ one[:, 0] + one[:, 1].sum(0) for one in (blocks.omega, blocks.log_psi))
     pairs: list[tuple[Array, Any]] = [
-        (blocks.omega.sum(0) + starts @ blocks.phase, change.omega),
-        (blocks.log_psi.sum(0) / psi, change.psi),
+        (d_omega, change.omega),
+        (d_log_psi / psi, change.psi),
         (blocks.variance.sum(0), change.variance),
         (blocks.noise_variance.reshape(-1)[:length], change.noise_variance),
         (blocks.samples.reshape(-1)[:length], sample_change),
     ]
     for gradient, part in ((blocks.amplitude, jnp.real), (blocks.quadrature, jnp.imag)):
         if gradient is not None and change.amplitude is not None:
-            pairs.append((gradient.reshape(-1, len(psi))[:length].T, part(change.amplitude)))
+            pairs.append((gradient.swapaxes(0, 1).reshape(len(psi), -1)[:, :length], part(change.amplitude)))
     return value, jnp.stack([jnp.sum(gradient * tangent) for gradient, tangent in pairs]).sum()
 
 
 def _block_gradient(visit: Visit) -> _BlockGradient:
     """Pull ∂ℓ/∂Σ = (ααᵀ − Σ⁻¹)/2 back through one block of `kalman._condition`."""
-    tables, block, (mean, explained, phase), cross, (score, information), alpha, precision, coupling = visit
-    size, bands = len(alpha), phase.shape[1]
-    weights = kalman.loadings(tables, block, phase)
-    observation = weights * tables.decay
+    tables, block, (mean, explained, phase), weights, cross, (score, _), alpha, precision, coupling = visit
+    size, observation = len(alpha), weights * tables.decay
 
     d_covariance = jnp.outer(alpha, alpha) - precision
     d_noise = 0.5 * jnp.diag(d_covariance)
     d_lower = jnp.tril(d_covariance, -1) + jnp.diag(d_noise)
-    d_next_cross = jnp.outer(alpha, score) + coupling
-    d_cross = d_lower.T @ observation + d_next_cross * tables.step
+    d_cross = kalman.transposed(d_lower) @ observation + (jnp.outer(alpha, score) + coupling) * tables.step
     d_observation = d_lower @ cross + jnp.outer(alpha, mean) - d_cross @ explained
-    d_step = (
-        score * mean
-        + ((information - jnp.outer(score, score)) * explained) @ tables.step
-        + jnp.sum(d_next_cross * cross, axis=0)
-    )
 
-    through_decay = d_observation * tables.decay
-    through_growth = d_cross * tables.growth
+    through_decay, through_growth = d_observation * tables.decay, d_cross * tables.growth
     d_weights = through_decay + through_growth * tables.variance
-    lag = jnp.arange(size, dtype=alpha.dtype)
-    d_log_psi = lag @ ((through_decay - through_growth * tables.variance) * weights)
-    d_phase = d_weights[:, :bands] * weights[:, bands:] - d_weights[:, bands:] * weights[:, :bands]
 
-    def per_band(array: Array) -> Array:
-        return array[..., :bands] + array[..., bands:]
+    def moments(array: Float[Array, "block state"]) -> Float[Array, "2 bands"]:
+        """Its sum over the block, and its sum weighted by the time within the block."""
+        return kalman.by_band(np.vander(np.arange(size, dtype=alpha.dtype), 2, True).T @ array).sum(1)
 
-    waves = kalman.carriers(tables, phase) * block.mask[:, None]
+    def along(waves: Float[Array, "block state"]) -> Float[Array, "bands block"]:
+        parts = kalman.by_band(d_weights * waves)
+        return (parts[:, 0] + parts[:, 1]).T * block.mask
+
+    waves = kalman.carriers(tables, phase)
     return _BlockGradient(
         samples=-alpha,
         noise_variance=d_noise * block.mask,
-        amplitude=None if block.amplitude is None else per_band(d_weights * waves),
-        quadrature=None if block.quadrature is None else per_band(d_weights * kalman.quarter_turn(waves)),
-        phase=d_phase.sum(0),
-        omega=lag @ d_phase,
-        log_psi=per_band(d_log_psi + size * d_step * tables.step),
-        variance=per_band(jnp.sum(through_growth * weights, axis=0)),
+        amplitude=None if block.amplitude is None else along(waves),
+        quadrature=None if block.quadrature is None else along(kalman.quarter_turn(waves)),
+        omega=moments(d_weights * kalman.quarter_turn(weights)),
+        log_psi=moments((through_decay - through_growth * tables.variance) * weights),
+        variance=moments(through_growth * weights)[0],
     )

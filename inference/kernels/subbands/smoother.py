@@ -116,8 +116,7 @@ def _bands(visit: Visit, stride: int, count: int) -> BandMoments:
     """Shaped (frames, bands). The state is smoothed first, then put back on its carrier."""
     tables, block, (mean, explained, phase) = visit.tables, visit.block, visit.prediction
     size, terms = len(block.samples), phase.shape[1]
-    at = jnp.arange(0, size, stride)
-    weights = kalman.loadings(tables, block, phase)
+    at, weights = jnp.arange(0, size, stride), visit.weights
     # Adds up the terms of each band, giving the real parts and then the imaginary ones.
     gather = jnp.kron(jnp.eye(2), jnp.tile(jnp.eye(count), terms // count))
     decayed = gather * tables.decay[at, None]
