@@ -58,12 +58,7 @@ class Clip:
                 raise InputError(f"The hidden block {start}:{end} is outside the {len(known)} samples.")
             observed[start:end], known[start:end] = False, True
         values[..., ~known] = 0.0
-        if not np.isfinite(values).all():
-            first = int(np.argmin(np.isfinite(np.atleast_2d(values)).all(axis=0)))
-            raise InputError(
-                f"Sample {first} (at {first / rate:.4f} s) is NaN or infinite. To treat such samples "
-                "as gaps, list them in --gaps, or use Clip(samples, rate, mask=numpy.isfinite(samples))."
-            )
+        check_finite(values, rate)
         for array in (values, observed, blocks):
             array.flags.writeable = False
         self.__dict__.update(samples=values, rate=rate, mask=observed, hidden=blocks, name=name)
@@ -115,6 +110,16 @@ class Clip:
     def with_gaps(self, gaps: Iterable[tuple[float, float]]) -> "Clip":
         """Mark stretches as missing. Each is (start, end) in seconds; order and overlap do not matter."""
         return Clip(self.samples, self.rate, self.mask & gap_mask(gaps, len(self), self.rate), name=self.name)
+
+
+def check_finite(samples: Float[np.ndarray, "*channels time"], rate: int, start: int = 0) -> None:
+    """`start` is the place of these samples in their recording."""
+    if not np.isfinite(samples).all():
+        first = start + int(np.argmin(np.isfinite(np.atleast_2d(samples)).all(axis=0)))
+        raise InputError(
+            f"Sample {first} (at {first / rate:.4f} s) is NaN or infinite. To treat such samples "
+            "as gaps, list them in --gaps, or use Clip(samples, rate, mask=numpy.isfinite(samples))."
+        )
 
 
 def gap_mask(gaps: Iterable[tuple[float, float]], length: int, rate: int) -> Bool[np.ndarray, "time"]:

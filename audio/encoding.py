@@ -1,8 +1,9 @@
 """Samples as the bytes of an audio file, with every channel kept."""
 
 import io
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -11,6 +12,7 @@ from jaxtyping import Float
 from .errors import InputError
 
 Samples = Float[np.ndarray, "channels time"]
+Write = Callable[[Samples], None]
 
 VORBIS_ORDER = {
     3: [0, 2, 1],
@@ -79,17 +81,62 @@ def format_for(suffix: str, channels: int, length: int, bits: int | None) -> For
     )
 
 
-def encode(
-    samples: Float[np.ndarray, "*channels time"],
-    rate: int,
-    form: Format,
-    tags: Mapping[str, str] | None = None,
-) -> memoryview:
-    buffer, kept = io.BytesIO(), {name: text for name, text in (tags or {}).items() if name in TAGS and text}
-    if form.container == "MP3" and kept:
-        return memoryview(_id3(kept) + encode(samples, rate, form))
-    (_with_ffmpeg if form.layout else _with_libsndfile)(buffer, np.atleast_2d(samples), rate, form, kept)
+def encode(samples: Float[np.ndarray, "*channels time"], rate: int, form: Format) -> memoryview:
+    buffer, samples = io.BytesIO(), np.atleast_2d(samples)
+    with encoder(buffer, len(samples), rate, form, {}) as write:
+        write(samples)
     return buffer.getbuffer()
+
+
+@contextmanager
+def encoder(
+    file: IO[bytes], channels: int, rate: int, form: Format, tags: Mapping[str, str]
+) -> Iterator[Write]:
+    """Yields a function that adds samples to the end of the file."""
+    kept = {name: text for name, text in tags.items() if name in TAGS and text}
+    if form.container == "MP3" and kept:
+        file.write(_id3(kept))
+        kept = {}
+    guarded, library = _Guarded(file), _with_ffmpeg if form.layout else _with_libsndfile
+    with library(guarded, channels, rate, form, kept) as put:
+
+        def write(samples: Samples) -> None:
+            for start in range(0, samples.shape[1], _BLOCK):
+                put(samples[:, start : start + _BLOCK])
+                guarded.check()
+
+        yield write
+    guarded.check()
+
+
+class _Guarded:
+    """A file from its present place on. An encoder would print an error in its callback and go on, so it is kept."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._start, self._at, self._size = file, file.tell(), 0, 0
+        self._error: OSError | None = None
+
+    def write(self, content: bytes) -> int:
+        try:
+            if self._file.tell() != self._start + self._at:
+                self._file.seek(self._start + self._at)
+            self._file.write(content)
+        except OSError as error:
+            self._error = self._error or error
+        self._at += len(content)
+        self._size = max(self._size, self._at)
+        return len(content)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._at = offset + (0, self._at, self._size)[whence]
+        return self._at
+
+    def tell(self) -> int:
+        return self._at
+
+    def check(self) -> None:
+        if self._error is not None:
+            raise self._error
 
 
 def _id3(tags: dict[str, str]) -> bytes:
@@ -105,17 +152,21 @@ def _id3(tags: dict[str, str]) -> bytes:
     return b"ID3\4\0\0" + size(frames) + frames
 
 
+@contextmanager
 def _with_libsndfile(
-    buffer: io.BytesIO, samples: Samples, rate: int, form: Format, tags: dict[str, str]
-) -> None:
-    order = VORBIS_ORDER.get(len(samples), slice(None)) if form.container == "OGG" else slice(None)
+    file: Any, channels: int, rate: int, form: Format, tags: dict[str, str]
+) -> Iterator[Write]:
+    order = VORBIS_ORDER.get(channels, slice(None)) if form.container == "OGG" else slice(None)
+
+    def put(samples: Samples) -> None:
+        block = samples[order].T
+        sound.write(_rounded(block, _BITS[form.codec]) if form.codec.startswith("PCM") else block)
+
     try:
-        with soundfile.SoundFile(buffer, "w", rate, len(samples), form.codec, format=form.container) as sound:
+        with soundfile.SoundFile(file, "w", rate, channels, form.codec, format=form.container) as sound:
             for name, text in tags.items():
                 setattr(sound, "tracknumber" if name == "track" else name, text)
-            for start in range(0, samples.shape[1], _BLOCK):
-                block = samples[order, start : start + _BLOCK].T
-                sound.write(_rounded(block, _BITS[form.codec]) if form.codec.startswith("PCM") else block)
+            yield put
     except soundfile.LibsndfileError as error:
         raise InputError(f"{error.error_string.removeprefix('Error : ')} Save it as WAV.") from error
 
@@ -126,22 +177,34 @@ def _rounded(samples: Float[np.ndarray, "*shape"], bits: int) -> np.ndarray:
     return np.clip(np.round(samples * full), -full, full - 1).astype(np.int32) << (32 - bits)
 
 
-def _with_ffmpeg(buffer: io.BytesIO, samples: Samples, rate: int, form: Format, tags: dict[str, str]) -> None:
+@contextmanager
+def _with_ffmpeg(file: Any, channels: int, rate: int, form: Format, tags: dict[str, str]) -> Iterator[Write]:
     import av  # slow to import
 
-    bit_rate = {"b": str(len(samples) * min(128_000, 4 * rate))}
+    bit_rate, written = {"b": str(channels * min(128_000, 4 * rate))}, 0
     options = {"aac": bit_rate, "libopus": bit_rate | {"mapping_family": "255"}}
     # By default MP4 keeps the length only to the millisecond.
     timescale = {"movie_timescale": str(rate)} if form.container == "ipod" else {}
-    try:
-        with av.open(buffer, "w", format=form.container, container_options=timescale) as output:
+
+    @contextmanager
+    def explained() -> Iterator[None]:
+        try:
+            yield
+        except (av.FFmpegError, ValueError) as error:
+            raise InputError("Its codec does not take that rate. Save it as WAV.") from error
+
+    def put(samples: Samples) -> None:
+        nonlocal written
+        with explained():
+            frame = av.AudioFrame.from_ndarray(
+                samples.T.reshape(1, -1).astype(np.float32), "flt", form.layout
+            )
+            frame.rate, frame.pts, written = rate, written, written + samples.shape[1]
+            output.mux(stream.encode(frame))
+
+    with av.open(file, "w", format=form.container, container_options=timescale) as output:
+        with explained():
             stream: Any = output.add_stream(form.codec, rate, options.get(form.codec), layout=form.layout)
-            (stream if form.container == "ogg" else output).metadata.update(tags)
-            for start in range(0, samples.shape[1], _BLOCK):
-                block = samples[:, start : start + _BLOCK].T.reshape(1, -1).astype(np.float32)
-                frame = av.AudioFrame.from_ndarray(block, "flt", form.layout)
-                frame.rate, frame.pts = rate, start
-                output.mux(stream.encode(frame))
-            output.mux(stream.encode())
-    except (av.FFmpegError, ValueError) as error:
-        raise InputError("Its codec does not take that rate. Save it as WAV.") from error
+        (stream if form.container == "ogg" else output).metadata.update(tags)
+        yield put
+        output.mux(stream.encode())

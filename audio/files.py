@@ -1,20 +1,25 @@
 """Reading and writing audio files."""
 
+import io
+import shutil
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import IO, Any
 
 import numpy as np
 import soundfile
 
-from . import ffmpeg
-from .clip import MAX_CHANNELS, Clip, gap_mask, resample
-from .decoding import decode
-from .encoding import WRITABLE, Format, encode, format_for
+from .clip import MAX_CHANNELS, Clip, check_finite, gap_mask, resample
+from .encoding import WRITABLE, Format, Samples, Write, encode, encoder, format_for
 from .errors import InputError, whole_number
-from .output import PathLike, check_output, whole_file
+from .output import PathLike, blaming, check_output, nearest_folder, whole_file
+from .reading import ffmpeg
+from .reading.decoding import decode
+from .reading.section import Section
+from .reading.tape import BLOCK, Tape
 
 _SOUND = (
     "aac ac3 adts aifc amr ape au bwf caf dsf dts eac3 ec3 m4b m4r mka mp2 mpc mpga nist oga rf64 shn snd sph "
@@ -44,20 +49,41 @@ def load(
         gaps: (start, end) in seconds of stretches that are missing. Samples there may be NaN.
         track: Which audio track, counted from 1. By default the one that a player would choose.
     """
-    notes: list[str] = []
-    with _opened(path) as source:
-        content = source.read()
-    try:
-        samples, file_rate = decode(content, None if track is None else whole_number("track", track), notes)
-        if len(samples) > min(samples.shape[1], MAX_CHANNELS):
-            raise InputError(f"{len(samples)} channels of {samples.shape[1]} samples is not usable audio.")
-        clip = Clip(samples, file_rate, gap_mask(gaps, samples.shape[1], file_rate), name=Path(path).name)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    for note in dict.fromkeys(notes):
-        warnings.warn(f"{path}: {note}", stacklevel=2)
+    with _decoded(path, track, io.BytesIO) as tape:
+        clip = Clip(tape.read(), tape.rate, gap_mask(gaps, len(tape), tape.rate), name=Path(path).name)
     clip = clip.mono() if mono else clip
     return clip if rate is None else resample(clip, rate)
+
+
+@contextmanager
+def on_disk(path: PathLike, beside: PathLike, track: int | None = None) -> Iterator[Tape]:
+    """As `load`, for a recording that need not fit in memory. Its samples go to a nameless file near `beside`."""
+    with ExitStack() as scratch:
+        folder = nearest_folder(Path(beside))  # the system's own folder for such files may be in memory
+        with _decoded(path, track, lambda: scratch.enter_context(TemporaryFile(dir=folder))) as tape:
+            for start, block in tape.blocks():
+                check_finite(block, tape.rate, start)
+        yield tape
+
+
+@contextmanager
+def _decoded(path: PathLike, track: int | None, scratch: Callable[[], IO[bytes]]) -> Iterator[Tape]:
+    """Errors within name the file, and what the user should know of the reading is told if there are none."""
+    notes: list[str] = []
+    with _opened(path) as source:
+        if not (file := source).seekable():
+            shutil.copyfileobj(source, file := scratch())
+        try:
+            tape = decode(
+                Section(file), scratch(), None if track is None else whole_number("track", track), notes
+            )
+            if tape.channels > min(len(tape), MAX_CHANNELS):
+                raise InputError(f"{tape.channels} channels of {len(tape)} samples is not usable audio.")
+            yield tape
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+    for note in dict.fromkeys(notes):
+        warnings.warn(f"{path}: {note}", stacklevel=4)
 
 
 def header(path: PathLike) -> tuple[float, int]:
@@ -88,30 +114,57 @@ def save(path: PathLike, clip: Any, *, bits: int | None = None, tags_from: PathL
             f"save takes a path and then a Clip or a Signal, not a {type(clip).__name__}. "
             "Give an array its rate with Clip(samples, rate)."
         )
-    form, samples, tags = audio_format(path, sound, bits), sound.samples, {}
+    with writer(path, sound.channels, len(sound), sound.rate, bits, tags_from) as write:
+        write(np.atleast_2d(sound.samples))
+
+
+@contextmanager
+def writer(
+    path: PathLike,
+    channels: int,
+    length: int,
+    rate: int,
+    bits: int | None = None,
+    tags_from: PathLike | None = None,
+) -> Iterator[Write]:
+    """As `save`, for samples that come a stretch at a time. The file appears once the block has succeeded."""
+    form, tags, peak, written = audio_format(path, channels, length, rate, bits), {}, 0.0, 0
     if tags_from is not None and not Path(tags_from).is_fifo():  # a pipe can be read only once
         with _opened(tags_from) as source:
             tags = ffmpeg.tags(source)
-    if form.codec != "FLOAT" and (peak := np.abs(samples).max()) > 1:
-        warnings.warn(
-            f"{path}: a peak of {peak:.2f} was limited to ±1. Float WAV would keep it.", stacklevel=2
-        )
-        samples = np.clip(samples, -1.0, 1.0)
-    content = encode(samples, sound.rate, form, tags)
-    with whole_file(path) as temporary:
-        temporary.write_bytes(content)
+
+    def write(samples: Samples) -> None:
+        nonlocal peak, written
+        for block in np.split(samples, range(BLOCK, samples.shape[1], BLOCK), axis=1):
+            check_finite(block, rate, written)
+            peak, written = max(peak, np.abs(block).max(initial=0)), written + block.shape[1]
+            with blaming(path):  # several files may be open, and the innermost would take the blame
+                put(block if form.codec == "FLOAT" else np.clip(block, -1.0, 1.0))
+
+    with (
+        whole_file(path) as temporary,
+        temporary.open("wb") as file,
+        encoder(file, channels, rate, form, tags) as put,
+    ):
+        yield write
+        if form.codec != "FLOAT" and peak > 1:
+            warnings.warn(
+                f"{path}: a peak of {peak:.2f} was limited to ±1. Float WAV would keep it.", stacklevel=4
+            )
 
 
-def audio_format(path: PathLike, clip: Clip, bits: int | None = None) -> Format:
+def audio_format(path: PathLike, channels: int, length: int, rate: int, bits: int | None = None) -> Format:
     """The format that `save` would use. It is tried on a moment of silence, so a command can ask before its work."""
     suffix = check_output(path).suffix.lower()
     if suffix not in WRITABLE:
         raise InputError(f"Cannot write audio to {path}. End the name with one of {', '.join(WRITABLE)}.")
     try:
-        form = format_for(suffix, clip.channels, len(clip), bits)
-        encode(np.zeros((clip.channels, 64)), clip.rate, form)
+        form = format_for(suffix, channels, length, bits)
+        encode(np.zeros((channels, 64)), rate, form)
     except InputError as error:
-        raise InputError(f"{path} cannot hold {clip!r}: {error}") from error
+        raise InputError(
+            f"{path} cannot hold {length / rate:.3f} s of {channels} channel(s) at {rate} Hz: {error}"
+        ) from error
     return form
 
 

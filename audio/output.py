@@ -22,28 +22,41 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     for source in inputs:
         if target.exists() and Path(source).exists() and target.samefile(source):
             raise InputError(f"{target} is also an input. Choose another name for the output.")
-    folder = next(parent for parent in target.absolute().parents if parent.exists())
+    folder = nearest_folder(target)
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"Cannot write {target}: {folder} is not a writable folder.")
     return target
 
 
+def nearest_folder(path: Path) -> Path:
+    """The closest of its parents that exists."""
+    return next(parent for parent in path.absolute().parents if parent.exists())
+
+
+@contextmanager
+def blaming(path: PathLike) -> Iterator[None]:
+    """An error of the system within is one in writing `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
 @contextmanager
 def whole_file(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, and move it into place if the block succeeds."""
+    """Yield a temporary path near `path`. If the block succeeds, make the folder and move the file into place."""
     target = check_output(path)
-    temporary = target.with_name(f".{uuid.uuid4().hex}.part")
+    temporary = nearest_folder(target) / f".{uuid.uuid4().hex}.part"
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        with temporary.open("r+b") as written:
-            os.fsync(written.fileno())
-        if (staged := _staged.get()) is None:
-            temporary.replace(target)
-        else:
-            staged[target], temporary = temporary, staged.get(target, temporary.with_suffix(".none"))
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
+        with blaming(target):
+            yield temporary
+            with temporary.open("r+b") as written:
+                os.fsync(written.fileno())
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if (staged := _staged.get()) is None:
+                temporary.replace(target)
+            else:
+                staged[target], temporary = temporary, staged.get(target, temporary.with_suffix(".none"))
     finally:
         with suppress(OSError):
             temporary.unlink()

@@ -3,42 +3,49 @@
 import time
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import tasks
-from ..audio import Clip, load, read_gaps, save
+from ..audio import Clip, load, read_gaps
 from ..audio.clip import runs
-from ..audio.files import audio_files, audio_format
+from ..audio.encoding import Samples
+from ..audio.files import audio_files, audio_format, on_disk, writer
 from ..audio.output import check_output
+from ..audio.reading.tape import Tape
 from ..inference import Signal
+from ..tasks.denoising import denoiser, findings
+from ..tasks.pieces import as_made
 from . import outputs, recognizing, specs
 from .printing import Outcome
 
 
 def denoise(options: Namespace) -> Outcome:
+    """Neither the recording nor the result is ever in memory whole."""
     model, method = specs.for_task(options.model, options.method, options.params)
-    clip, began = _recording(options, [options.params, options.noise]), time.perf_counter()
-    noise = None if options.noise is None else load(options.noise)
-    signal = tasks.denoise(
-        clip,
-        noise_sd=options.noise_sd,
-        noise=noise,
-        kind=options.kind,
-        limit_db=options.limit_db,
-        model=model,
-        method=method,
-        seed=options.seed,
+    outputs.check([options.output], [options.input, options.params, options.noise], options.sd)
+    with on_disk(options.input, options.output, options.track) as tape, _writing(tape, options) as write:
+        began, done, removed = time.perf_counter(), 0, 0.0
+        noise = None if options.noise is None else load(options.noise)
+        task = denoiser(
+            tape, options.noise_sd, noise, options.kind, options.limit_db, model, method, options.seed
+        )
+        for mean, sd in as_made(tape, task, "denoising", None):
+            write(mean, sd)
+            removed += np.sum((tape.read(done, done + mean.shape[1]) - mean) ** 2)
+            done += mean.shape[1]
+    kinds, hum_hz = findings(task)
+    rms = float(np.sqrt(removed / (tape.channels * done)))
+    found = f"The kind of sound was {' and '.join(dict.fromkeys(kinds))}. " * bool(kinds)
+    if hum_hz:
+        found += f"Took out {len(hum_hz)} line(s) of hum, from {hum_hz[0]:g} Hz up. "
+    return _outcome(
+        options, tape.rate, began, {"removed_rms": rms, "kinds": list(kinds), "hum_hz": list(hum_hz)}, found
     )
-    removed = float(np.sqrt(np.mean((clip.samples - signal.mean) ** 2)))
-    details = {"removed_rms": removed, "kinds": list(signal.kinds), "hum_hz": list(signal.hum_hz)}
-    found = f"The kind of sound was {' and '.join(dict.fromkeys(signal.kinds))}. " * bool(signal.kinds)
-    if signal.hum_hz:
-        found += f"Took out {len(signal.hum_hz)} line(s) of hum, from {signal.hum_hz[0]:g} Hz up. "
-    return _write(signal, options, began, details, found)
 
 
 def inpaint(options: Namespace) -> Outcome:
@@ -91,22 +98,42 @@ def _recording(
     """The input, once it is known that the result can be written."""
     outputs.check([options.output], [options.input, *others], options.sd, getattr(options, "labels", None))
     clip = load(options.input, gaps=gaps, track=options.track)
-    audio_format(options.output, clip, options.bits)
+    audio_format(options.output, clip.channels, len(clip), clip.rate, options.bits)
     return clip
+
+
+@contextmanager
+def _writing(like: Clip | Tape, options: Namespace) -> Iterator[Callable[[Samples, Samples], None]]:
+    """Yields a function that takes the next stretch of the result's mean and of its standard deviation."""
+    shape = like.channels, len(like), like.rate
+    with (
+        writer(options.output, *shape, options.bits, options.input) as write_mean,
+        nullcontext(None) if options.sd is None else writer(options.sd, *shape) as write_sd,
+    ):
+
+        def write(mean: Samples, sd: Samples) -> None:
+            write_mean(mean)
+            if write_sd is not None:
+                write_sd(sd)
+
+        yield write
 
 
 def _write(
     signal: Signal, options: Namespace, began: float, details: dict[str, Any], found: str = ""
 ) -> Outcome:
+    with _writing(signal.clip, options) as write:
+        write(np.atleast_2d(signal.mean), np.atleast_2d(signal.sd))
+    return _outcome(options, signal.rate, began, details, found)
+
+
+def _outcome(options: Namespace, rate: int, began: float, details: dict[str, Any], found: str) -> Outcome:
     seconds = time.perf_counter() - began
-    outputs.save_audio(options.output, signal.clip, options)
-    if options.sd is not None:
-        save(options.sd, Clip(signal.sd, signal.rate))
     written = " and ".join(str(path) for path in (options.output, options.sd) if path)
     record = {
         "file": options.output,
         "sd_file": options.sd,
-        "rate": signal.rate,
+        "rate": rate,
         "seconds": seconds,
     } | details
     return Outcome(f"{found}Wrote {written} in {seconds:.1f} s", record)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..audio import Clip, InputError
+from ..audio.reading.tape import Tape
 from ..inference import Posterior, Signal
 from ..inference.results.signal import certain
 from ..models.features.frames import Frames
@@ -73,7 +74,7 @@ def restoration(signal: Signal, posteriors: Sequence[Posterior] | None) -> Resto
     return Restoration(signal.mean, signal.sd, signal.rate, signal.draws, tuple(posteriors or ()))
 
 
-def posterior_list(clip: Clip, keep: bool) -> list[Posterior] | None:
+def posterior_list(clip: Clip | Tape, keep: bool) -> list[Posterior] | None:
     """Where a task puts its fits, if they are to be kept."""
     if keep and clip.duration > PIECE_SECONDS:
         raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..audio import Clip, InputError
 from ..audio.errors import finite_number, one_of, seed_number
+from ..audio.reading.tape import Tape
 from ..models import GTF, ISTNMF, Model
 from ..models.parts.nmf import NMFModel
 from . import pieces
@@ -57,7 +58,25 @@ def denoise(
     >>> signal.kinds, signal.mean.shape, signal.interval(0.9).shape
     (('speech',), (14400,), (2, 14400))
     """
-    clip, seed = checked_clip(clip), seed_number(seed)
+    task = denoiser(checked_clip(clip), noise_sd, noise, kind, limit_db, model, method, seed, keep_posteriors)
+    signal = pieces.in_pieces(clip, task, "denoising", progress)
+    kinds, hum_hz = findings(task)
+    return replace(restoration(signal, task.kept), kinds=kinds, hum_hz=hum_hz)
+
+
+def denoiser(
+    clip: Clip | Tape,
+    noise_sd: float | None,
+    noise: Clip | None,
+    kind: str | None,
+    limit_db: float | None,
+    model: Model | None,
+    method: str | None,
+    seed: int,
+    keep_posteriors: bool = False,
+) -> Denoiser:
+    """What `denoise` does to each piece, once its arguments are checked."""
+    seed, gaps = seed_number(seed), isinstance(clip, Clip) and not clip.mask.all()
     if kind is not None:
         one_of("kind", kind, KINDS)
         if model is not None:
@@ -66,13 +85,13 @@ def denoise(
     if not isinstance(chosen, GTF | NMFModel):
         raise InputError(f"{model!r} cannot denoise. Use GTF, ISNMF, ISTNMF or GTFTNMF.")
     trained = chosen if isinstance(chosen, ISTNMF) and chosen.dictionary is not None else None
-    slow_nuts = isinstance(chosen, GTF) and not clip.mask.all()  # gaps rule out the FFT likelihood
+    slow_nuts = isinstance(chosen, GTF) and gaps  # gaps rule out the FFT likelihood
     preferred = ("langevin",) if trained else ("kalman",) if slow_nuts else ()
     check_method(chosen, method, preferred)
     quick, kept = bool(trained) and method in (None, "langevin"), posterior_list(clip, keep_posteriors)
     if noise_sd is not None and noise is not None:
         raise InputError("Give the noise's standard deviation or a sample of it, not both.")
-    if quick and not clip.mask.all():
+    if quick and gaps:
         raise InputError("The clip has gaps. Fill them first, with denoise(inpaint(clip).clip).")
     if noise_sd is not None:
         noise_sd = finite_number("noise_sd", noise_sd, above=0)
@@ -82,15 +101,14 @@ def denoise(
     if trained is not None and trained is model and trained.infers_noise:
         kind = "speech" if trained.noise == "inferred" else "free"
     sample = None if noise is None else measured(checked_clip(noise, "The noise sample"), clip, inferring)
+    return Denoiser(model, kind, inferring, method, preferred, quick, noise_sd, sample, limit_db, seed, kept)
 
-    task = Denoiser(model, kind, inferring, method, preferred, quick, noise_sd, sample, limit_db, seed, kept)
-    signal = pieces.in_pieces(clip, task, "denoising", progress)
+
+def findings(task: Denoiser) -> tuple[tuple[str, ...], tuple[float, ...]]:
+    """The `kinds` and the `hum_hz` of the pieces that were denoised. It warns of what was in doubt."""
     _warn(task.notes)
-    return replace(
-        restoration(signal, kept),
-        kinds=tuple(note.choice.kind for note in task.notes) if model is None else (),
-        hum_hz=tuple(sorted({float(round(hz)) for note in task.notes for hz in note.hum_hz})),
-    )
+    kinds = tuple(note.choice.kind for note in task.notes) if task.model is None else ()
+    return kinds, tuple(sorted({float(round(hz)) for note in task.notes for hz in note.hum_hz}))
 
 
 def _surveys(model: ISTNMF, noise_known: bool) -> bool:
@@ -105,12 +123,12 @@ def _warn(notes: list[Note]) -> None:
         warnings.warn(
             "The sound was taken for speech, but could as well be music, whose held notes would then go with the "
             "noise. State the kind of sound.",
-            stacklevel=3,
+            stacklevel=4,
         )
     if (share := max((note.disputed for note in notes), default=0.0)) > _DISPUTED_SHARE:
         warnings.warn(
             f"Steady sound with up to {share:.0%} of the power could be noise, or could be wanted. It was kept, "
             "and the intervals allow for both. To remove it, give a sample of the noise, or say that the "
             "kind of sound is speech.",
-            stacklevel=3,
+            stacklevel=4,
         )

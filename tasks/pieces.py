@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..audio import STFT, Clip
+from ..audio.reading.tape import Tape
 from ..inference import Signal, Sources
 from ..inference.core.progress import bar
 from ..inference.results.signal import certain
@@ -54,12 +55,16 @@ def frame_spans(clip: Clip, hop: int, longest: int, overlap_seconds: float) -> l
     return spans(len(clip), max(longest, 4 * overlap), overlap, hop)
 
 
-def cut(clip: Clip, span: Span) -> Clip:
+def cut(clip: Clip | Tape, span: Span) -> Clip:
+    if isinstance(clip, Tape):
+        return clip.clip(span.start, span.end)
     part = slice(span.start, span.end)
     return Clip(clip.samples[..., part], clip.rate, clip.mask[part], name=clip.name)
 
 
-def each(clip: Clip, parts: list[Span], label: str, progress: bool | None) -> Iterator[tuple[Span, Clip]]:
+def each(
+    clip: Clip | Tape, parts: list[Span], label: str, progress: bool | None
+) -> Iterator[tuple[Span, Clip]]:
     """The pieces in turn, under a bar that shows the time left if there are several."""
     with bar(label, len(parts), progress if len(parts) > 1 else False) as advance:
         for span in parts:
@@ -207,13 +212,31 @@ def in_pieces(
 
     The result keeps `task` in order to draw, so that must be no closure, or the result cannot be pickled.
     """
-    parts = spans(len(clip), round(PIECE_SECONDS * clip.rate), round(_OVERLAP_SECONDS * clip.rate))
+    parts = _half_minutes(clip)
     if len(parts) == 1:
         return task(clip, progress)
     joined = Stitcher(parts, partial(_quietly, task, clip))
     for span, piece in each(clip, parts, label, progress):
         joined.add(span, task(piece, False))
     return joined.signal
+
+
+def as_made(
+    tape: Tape, task: Callable[[Clip, bool | None], Signal], label: str, progress: bool | None
+) -> Iterator[Float[np.ndarray, "2 channels time"]]:
+    """The mean and the standard deviation that `in_pieces` would give, a stretch at a time."""
+    parts, fading = _half_minutes(tape), np.zeros((2, tape.channels, 0))
+    for span, piece in each(tape, parts, label, progress):
+        signal = task(piece, progress if len(parts) == 1 else False)
+        both = span.weight * np.reshape([signal.mean, signal.sd], (2, tape.channels, -1))
+        del signal  # it holds the piece's posterior, which would stay in memory beside the next one's
+        both[..., : span.rise] += fading
+        finished, fading = np.split(both, [len(piece) - span.fall], axis=-1)
+        yield finished
+
+
+def _half_minutes(clip: Clip | Tape) -> list[Span]:
+    return spans(len(clip), round(PIECE_SECONDS * clip.rate), round(_OVERLAP_SECONDS * clip.rate))
 
 
 def _quietly(task: Callable[[Clip, bool | None], Signal], clip: Clip, span: Span) -> Signal:

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
 from ...audio import Clip, InputError, resample, stft
+from ...audio.reading.tape import Tape
 from ...inference.kernels import lines
 from ...inference.kernels.lines import Line
 from .hum import Hum, without
@@ -29,7 +30,7 @@ class Sample(NamedTuple):
         return bool(loud and self.hum_power / _SAME_POWER < heard < self.hum_power * _SAME_POWER)
 
 
-def measured(noise: Clip, clip: Clip, with_lines: bool) -> Sample:
+def measured(noise: Clip, clip: Clip | Tape, with_lines: bool) -> Sample:
     """The sample at the rate of `clip`, for each of its channels. Unless `with_lines`, hum stays in the spectra."""
     if noise.duration < _SHORTEST_NOISE_SECONDS:
         raise InputError(

@@ -1,14 +1,20 @@
+import io
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
-from audiobayes.audio import Clip, InputError, encoding, example, ffmpeg, load, save
+from audiobayes.audio import Clip, InputError, encoding, example, load, save
 from audiobayes.audio.encoding import WRITABLE
+from audiobayes.audio.files import on_disk, writer
 from audiobayes.audio.output import all_or_none, check_output, whole_file
+from audiobayes.audio.reading import ffmpeg
+from audiobayes.audio.reading.section import Section
 from audiobayes.evaluation import snr
 from audiobayes.inference import Signal
-from media import tone, written
+from hypothesis import given
+from hypothesis import strategies as st
+from media import disk_full_at, tone, written
 
 SPEECH = example("speech").cut(0.3, 2.3)
 
@@ -149,6 +155,40 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path):
     with pytest.raises(InputError, match="No space"):
         fail()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize("suffix", WRITABLE)
+def test_a_full_disk_is_an_error_in_every_format(tmp_path, suffix, capfd):
+    with disk_full_at(1), pytest.raises(InputError, match=rf"a\{suffix}: No space"):
+        save(tmp_path / "new" / f"a{suffix}", SPEECH)
+    assert (list(tmp_path.iterdir()), capfd.readouterr().err) == ([], "")
+
+
+@pytest.mark.parametrize("suffix", WRITABLE)
+def test_writing_in_stretches_keeps_the_sound(tmp_path, suffix):
+    with writer(tmp_path / f"a{suffix}", 1, len(SPEECH), SPEECH.rate) as write:
+        for part in np.split(SPEECH.samples, [1, 1, 700, 20001]):
+            write(part[None])
+    save(tmp_path / f"b{suffix}", SPEECH)
+    assert snr(SPEECH, load(tmp_path / f"a{suffix}")) >= snr(SPEECH, load(tmp_path / f"b{suffix}")) - 0.5
+
+
+def test_a_recording_on_disk_is_checked_to_its_end(tmp_path):
+    soundfile.write(tmp_path / "a.wav", np.append(np.zeros(160000), np.nan), 16000, "FLOAT")
+    with (
+        pytest.raises(InputError, match=r"a\.wav.* 10\.0000 s"),
+        on_disk(tmp_path / "a.wav", tmp_path / "b.wav"),
+    ):
+        pytest.fail("It was read.")
+
+
+@given(st.binary(max_size=30), st.lists(st.slices(30).filter(lambda one: one.step in (None, 1)), max_size=3))
+def test_a_section_of_a_file_is_like_a_slice_of_its_bytes(content, parts):
+    section = Section(io.BytesIO(content))
+    for part in parts:
+        section, content = section[part], content[part]
+    assert (len(section), section.is_blank()) == (len(content), not any(content))
+    assert section.read(3) + section.read() == bytes(section) == content
 
 
 def test_an_output_may_not_be_an_input_under_another_name(tmp_path):

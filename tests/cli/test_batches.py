@@ -1,10 +1,10 @@
-import errno
 import json
 import os
 import shutil
 import subprocess
 import sys
 import time
+import tracemalloc
 from argparse import Namespace
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from audiobayes.cli.printing import Outcome
 from audiobayes.evaluation import snr
 from audiobayes.inference import caching
 from audiobayes.tasks import Workers, denoise, pieces
+from media import disk_full_at
 
 SPEECH = example("speech").cut(0.2, 1.1)
 NOISY = Clip(SPEECH.samples + np.random.default_rng(0).normal(0, 0.03, len(SPEECH)), 16000)
@@ -110,20 +111,14 @@ def test_the_cache_of_compiled_code_drops_its_oldest_entries_and_nothing_else(tm
     assert {path.name for path in tmp_path.iterdir()} == {names[0], *names[3:]}
 
 
-def test_a_full_disk_keeps_the_earlier_result_whole(takes, tmp_path, capsys, monkeypatch):
-    out, write = tmp_path / "out", Path.write_bytes
+def test_a_full_disk_keeps_the_earlier_result_whole(takes, tmp_path, capsys):
+    out = tmp_path / "out"
     command = ("denoise", takes / "a.wav", "-o", out / "clean.wav", "--sd", out / "sd.wav", "--noise-sd")
     run(capsys, *command, 0.03)
-    before, calls = {path: path.read_bytes() for path in out.iterdir()}, []
-
-    def second_fails(path, content):
-        calls.append(write(path, content[: 100 if calls else None]))
-        if len(calls) > 1:
-            raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(Path, "write_bytes", second_fails)
-    status, message = run(capsys, *command, 0.01)
-    assert (status, "No space" in message) == (2, True)
+    before = {path: path.read_bytes() for path in out.iterdir()}
+    with disk_full_at(2):
+        status, message = run(capsys, *command, 0.01)
+    assert (status, "sd.wav: No space" in message) == (2, True)
     assert {path: path.read_bytes() for path in out.iterdir()} == before
 
 
@@ -144,7 +139,7 @@ def test_a_killed_run_leaves_nothing_and_keeps_its_compiled_code(takes, tmp_path
             time.sleep(0.1)
         process.terminate()
     assert process.returncode == 130
-    assert not (tmp_path / "out").exists()
+    assert {path.name for path in tmp_path.iterdir()} <= {"in", "long.wav", "cache"}
     caching.trim(tmp_path / "cache", 0)  # its entries are named as `trim` expects
     assert not list((tmp_path / "cache").iterdir())
 
@@ -171,6 +166,34 @@ def test_pieces_leave_no_seam(monkeypatch):
     assert not np.array_equal(joined.mean, whole.mean)
     assert snr(clean, joined, seam) > snr(clean, whole, seam) - 0.3
     assert np.std(joined.draws(1)[0] - joined.mean) == pytest.approx(np.sqrt(np.mean(joined.sd**2)), rel=0.25)
+
+
+def test_denoising_a_file_piece_by_piece_gives_what_the_function_gives(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pieces, "PIECE_SECONDS", 1.2)
+    sound = np.concatenate([NOISY.samples, np.zeros(30000), NOISY.samples[::-1]])
+    save("in.wav", Clip(np.stack([sound, 0.5 * np.roll(sound, 7)]), 16000))
+    status, record = run(
+        capsys, "denoise", "in.wav", "-o", "a/b/out.wav", "--sd", "sd.wav", "--noise-sd", 0.03
+    )
+    expected = denoise(given := load("in.wav"), noise_sd=0.03)
+    assert (status, record["kinds"]) == (0, list(expected.kinds))
+    assert record["removed_rms"] == pytest.approx(np.sqrt(np.mean((given.samples - expected.mean) ** 2)))
+    np.testing.assert_allclose(load("a/b/out.wav").samples, expected.mean, atol=1e-7)
+    np.testing.assert_allclose(load("sd.wav").samples, expected.sd, atol=1e-7)
+    assert {path.name for path in tmp_path.iterdir()} == {"in.wav", "a", "sd.wav"}
+
+
+def test_the_memory_for_denoising_a_file_does_not_grow_with_its_length(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(pieces, "PIECE_SECONDS", 4.0)
+    save(tmp_path / "in.flac", Clip(silence := np.zeros((2, 2_000_000)), 16000))
+    tracemalloc.start()
+    try:
+        assert run(capsys, "denoise", tmp_path / "in.flac", "-o", tmp_path / "out.wav")[0] == 0
+        assert tracemalloc.get_traced_memory()[1] < silence.nbytes / 2
+    finally:
+        tracemalloc.stop()
+    assert len(load(tmp_path / "out.wav")) == silence.shape[1]
 
 
 @pytest.mark.parametrize(

@@ -96,7 +96,7 @@ def test_tags_are_kept_and_the_depth_can_be_chosen():
 
 
 def test_an_output_that_cannot_hold_the_result_is_refused_before_the_fit(monkeypatch, capsys):
-    monkeypatch.setattr("audiobayes.tasks.denoise", lambda *_, **__: pytest.fail("The fit began."))
+    monkeypatch.setattr("audiobayes.cli.restoring.as_made", lambda *_, **__: pytest.fail("The fit began."))
     save("cd.wav", Clip(SPEECH.samples, 44100))
     assert main(["denoise", "cd.wav", "-o", "out.opus"]) == 2
     assert "44100 Hz" in capsys.readouterr().err

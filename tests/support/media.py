@@ -1,8 +1,13 @@
 """Audio and video files as FFmpeg writes them, and as FFmpeg alone reads them."""
 
+import errno
 import io
+import itertools
+from contextlib import contextmanager
 from fractions import Fraction
+from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import av
 import numpy as np
@@ -54,3 +59,26 @@ def seconds(content):
             except av.FFmpegError:
                 continue
     return total
+
+
+class _Full(io.FileIO):
+    """Takes a header and no more."""
+
+    def write(self, content):
+        if self.tell() + len(content) > 100:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return super().write(content)
+
+
+@contextmanager
+def disk_full_at(count):
+    """There is no room for the `count`th file that is opened for writing."""
+    opened, numbers = Path.open, itertools.count(1)
+
+    def opening(path, mode="r", *rest, **more):
+        return (
+            _Full(path, "w") if mode == "wb" and next(numbers) == count else opened(path, mode, *rest, **more)
+        )
+
+    with mock.patch.object(Path, "open", opening):
+        yield

@@ -4,14 +4,12 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import groupby
 from types import SimpleNamespace
 from typing import IO, Any, NamedTuple
 
-import numpy as np
-from jaxtyping import Float
-
-from .errors import InputError
+from ..errors import InputError
+from .section import Section
+from .tape import Tape
 
 # Only self-contained containers: a playlist would make FFmpeg open other files or addresses.
 _CONTAINERS = (
@@ -27,13 +25,6 @@ _IN_STEP_SECONDS = 0.05
 REMEDY = "Copy or export it again."
 
 
-class Part(NamedTuple):
-    """A stretch with one rate and one number of channels."""
-
-    samples: Float[np.ndarray, "channels time"]
-    rate: int
-
-
 class Header(NamedTuple):
     """What a file says of itself. `seconds` is zero unless the file states a length."""
 
@@ -45,7 +36,7 @@ class Header(NamedTuple):
     speakers: bool = False  # whether each channel is meant for a named loudspeaker
 
 
-def header(source: IO[bytes]) -> Header:
+def header(source: IO[bytes] | Section) -> Header:
     """Read as from a pipe: not knowing the file's size, FFmpeg cannot pass off a guess as the length."""
     with suppress(InputError), _opened(SimpleNamespace(read=source.read)) as container:
         stream, seconds = _track(container, None), (container.duration or 0) / 1e6
@@ -71,7 +62,7 @@ def is_open_ended(size: float) -> bool:
     return size > 2**40 or any(abs(size / 2**bits - 1) < 0.01 for bits in (31, 32))
 
 
-def _mp3_seconds(source: IO[bytes]) -> float:
+def _mp3_seconds(source: IO[bytes] | Section) -> float:
     """FFmpeg takes a pipe for joined MP3 files, and drops the stated length. A size of one byte does not mislead it."""
 
     def seek(offset: int, whence: int = io.SEEK_SET) -> int:
@@ -82,42 +73,51 @@ def _mp3_seconds(source: IO[bytes]) -> float:
         return (container.duration or 0) / 1e6
 
 
-def decode(content: bytes, stated: float, track: int | None, notes: list[str], **options: str) -> list[Part]:
-    """One audio track, which must reach the `stated` seconds. What the user should know is added to `notes`."""
+def decode(
+    content: Section, scratch: IO[bytes], stated: float, track: int | None, notes: list[str], **options: str
+) -> list[Tape]:
+    """One audio track, which must reach the `stated` seconds, as a tape for each rate and number of channels in turn.
+
+    What the user should know is added to `notes`.
+    """
     import av  # slow to import
 
-    with _opened(io.BytesIO(content), **options) as container:
+    with _opened(content[:], **options) as container:
         stream, kind = _track(container, track), container.format.name
         stream.codec_context.options = {"err_detect": "crccheck+explode"} if kind == "flac" else {}
         notes += _choices(container, stream)
-        frames: list[Any] = []
-        faults, reach = [], _Reach()
+        runs: list[_Run] = []
+        faults, reach, heard, longest = [], _Reach(), 0.0, 0.0
         for packet in container.demux():
             reach.add(packet)
             if packet.is_corrupt and kind in _FRAMED:
-                faults.append(len(frames))
+                faults.append(heard)
             try:
-                frames += packet.decode() if packet.stream.index == stream.index else []
+                frames = packet.decode() if packet.stream.index == stream.index else []
             except av.FFmpegError:
-                faults.append(len(frames))
-        runs = [list(run) for _, run in groupby(frames, lambda one: (one.rate, len(one.layout.channels)))]
+                faults.append(heard)
+                continue
+            for frame in frames:
+                if not (runs and runs[-1].takes(frame)):
+                    runs.append(_Run(scratch, frame))
+                runs[-1].add(frame)
+                heard, longest = heard + frame.samples / frame.rate, max(longest, frame.samples / frame.rate)
         # A tag between joined streams can hold bytes that pass for a frame of another rate.
-        parts = [_part(run) for run in runs if len(run) > 2 or len(runs) == 1]
+        parts = [run.tape for run in runs if run.frames > 2 or len(runs) == 1]
         notes += ["A frame or two of another format were passed over."] * (len(parts) < len(runs))
         if not parts:
             raise InputError(f"The file holds no samples, or is truncated or damaged. {REMEDY}")
-        seconds = sum(part.samples.shape[1] / part.rate for part in parts)
-        slack = 1e-4 if kind in _EXACT else 0.05 + 2 * max(frame.samples / frame.rate for frame in frames)
+        seconds, slack = sum(part.duration for part in parts), 1e-4 if kind in _EXACT else 0.05 + 2 * longest
         if "mp4" in kind and stream.duration:  # its index may follow the sound, where a pipe cannot reach it
             length = round(stream.duration * stream.time_base * parts[0].rate)
             check_length(seconds, length / parts[0].rate, slack)
-            if len(parts) == 1 and parts[0].samples.shape[1] - length < slack * parts[0].rate:
-                parts = [Part(parts[0].samples[:, :length], parts[0].rate)]  # the last frame was padded
+            if len(parts) == 1 and 0 < len(parts[0]) - length < slack * parts[0].rate:
+                parts[0].length = length  # the last frame was padded
         else:
             check_length(seconds, stated, slack + (kind not in _EXACT) * max(0.0, reach.seconds - seconds))
         if faults:
-            at = f"{sum(frame.samples / frame.rate for frame in frames[: faults[0]]):.2f} s"
-            if kind not in _STREAMS or len(faults) > 2 + len(frames) / 4:
+            at = f"{faults[0]:.2f} s"
+            if kind not in _STREAMS or len(faults) > 2 + sum(run.frames for run in runs) / 4:
                 raise InputError(f"The file is truncated or damaged at {at}. {REMEDY}")
             notes.append(
                 f"Data that are no sound were passed over at {at}, as where a file is cut or joined."
@@ -215,13 +215,22 @@ def _choices(container: Any, stream: Any) -> list[str]:
     return notes
 
 
-def _part(frames: list[Any]) -> Part:
-    import av
+class _Run:
+    """Frames that follow each other with one rate and one number of channels."""
 
-    # Interleaved, since PyAV cannot hand over more than seven planes.
-    convert, channels = av.AudioResampler(format="dbl"), len(frames[0].layout.channels)
-    rows = [one.to_ndarray() for frame in frames for one in convert.resample(frame)]
-    return Part(np.concatenate(rows, axis=1).reshape(-1, channels).T, frames[0].rate)
+    def __init__(self, scratch: IO[bytes], first: Any) -> None:
+        import av
+
+        self.tape, self.frames = Tape(scratch, len(first.layout.channels), first.rate), 0
+        self._convert = av.AudioResampler(format="dbl")  # interleaved: PyAV hands over at most seven planes
+
+    def takes(self, frame: Any) -> bool:
+        return (frame.rate, len(frame.layout.channels)) == (self.tape.rate, self.tape.channels)
+
+    def add(self, frame: Any) -> None:
+        self.frames += 1
+        for one in self._convert.resample(frame):
+            self.tape.append(one.to_ndarray().reshape(-1, self.tape.channels).T)
 
 
 class _Reach:
