@@ -56,7 +56,7 @@ refresh-notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/run.py --save
 
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/kalman.py
+	$(BIN)/python benchmarks/timings.py "$(AUDIOBAYES_DATA)"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

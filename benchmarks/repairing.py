@@ -1,17 +1,16 @@
 """`repair` on damaged speech that it was not tuned on, and on recordings that need nothing done.
 
-python benchmarks/repairing.py DATA_DIR [--only clicks clipping dropouts undamaged gap]
+python benchmarks/repairing.py DATA_DIR [--only clicks clipping dropouts undamaged]
 """
 
-import time
 from pathlib import Path
 
 import numpy as np
 import running
-from audiobayes.audio import Clip, load, resample
+from audiobayes.audio import Clip, load
 from audiobayes.evaluation import baselines, coverage, snr
 from audiobayes.evaluation.papers import trials
-from audiobayes.tasks import inpaint, repair
+from audiobayes.tasks import repair
 from restoration import show
 from scipy.interpolate import CubicSpline
 
@@ -77,18 +76,5 @@ def undamaged(folder: Path) -> None:
         )
 
 
-def gap(folder: Path) -> None:
-    """The seconds that `inpaint` takes for one gap of 10 ms at 44.1 kHz, once compiled."""
-    generator, music = np.random.default_rng(0), sorted((folder / "sqam").glob("*.flac"))
-    groups = {"speech": [resample(one, 44100) for one in _voices(folder)], "music": map(load, music)}
-    for name, clips in groups.items():
-        seconds = []
-        for clean in clips:
-            holed, began = trials.add_gaps(clean, 10, 1, generator), time.perf_counter()
-            inpaint(holed)
-            seconds.append(time.perf_counter() - began)
-        print(f"{name}: {np.round(seconds, 2)}", flush=True)
-
-
 if __name__ == "__main__":
-    running.run(__doc__, {part.__name__: part for part in (clicks, clipping, dropouts, undamaged, gap)})
+    running.run(__doc__, {part.__name__: part for part in (clicks, clipping, dropouts, undamaged)})

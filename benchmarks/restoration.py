@@ -1,9 +1,8 @@
 """The default `denoise` and `inpaint` beside the classic methods, on speakers that they were not tuned on.
 
-python benchmarks/restoration.py DATA_DIR [--only white real gaps music speed]
+python benchmarks/restoration.py DATA_DIR [--only white real gaps music]
 """
 
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -17,9 +16,8 @@ from audiobayes.evaluation import coverage, pesq, snr, stoi
 from audiobayes.evaluation.measures import baselines
 from audiobayes.evaluation.papers import trials
 from audiobayes.evaluation.papers.reproduce_sqam import JANSSEN
-from audiobayes.inference import Signal, fit
-from audiobayes.models import GTFTNMF
-from audiobayes.tasks import denoise, inpaint, train_speech
+from audiobayes.inference import Signal
+from audiobayes.tasks import denoise, inpaint
 
 FOR_MUSIC = JANSSEN["Janssen, tuned on other music"]
 
@@ -125,44 +123,9 @@ def music(speakers: list[trials.Speaker], folder: Path, generator: np.random.Gen
     show(filled, ["ms"])
 
 
-def speed(speakers: list[trials.Speaker], folder: Path, generator: np.random.Generator) -> None:
-    """Each job runs on one clip, which compiles it, and then on another."""
-    bank = train_speech([speakers[0].training], GTFTNMF(40, 40))
-    jobs = {
-        "log-MMSE": baselines.log_mmse,
-        "default denoise": lambda clip, sd: denoise(clip, noise_sd=sd),
-        "default denoise, noise inferred": lambda clip, _: denoise(clip),
-        "GTF-tNMF, exact smoother": lambda clip, sd: denoise(
-            clip, noise_sd=sd, model=GTFTNMF(dictionary=bank)
-        ),
-        "GTF-tNMF, 50 exact steps": lambda clip, sd: (
-            fit(GTFTNMF(dictionary=bank), clip, "kalman", steps=50, noise_sd=sd).signal
-        ),
-    }
-    cases, rows = [(clean, *trials.add_noise(clean, 5, generator)) for clean in speakers[0].tests], []
-    clean = cases[-1][0]
-    for name, job in jobs.items():
-        seconds = []
-        for _, noisy, sd in cases:
-            began = time.perf_counter()
-            estimate = job(noisy, sd)
-            seconds.append(time.perf_counter() - began)
-        rows.append(
-            {
-                "job": name,
-                "s a second": seconds[1] / clean.duration,
-                "compilation": max(0, seconds[0] - seconds[1]),
-                **scores(clean, estimate),
-            }
-        )
-    show([row | {"times log-MMSE": row["s a second"] / rows[0]["s a second"]} for row in rows], ["job"])
-
-
 def on_speakers(part: Callable[..., None], folder: Path) -> None:
     part(trials.speakers(folder, tests=2), folder, np.random.default_rng(0))
 
 
 if __name__ == "__main__":
-    running.run(
-        __doc__, {part.__name__: partial(on_speakers, part) for part in (white, real, gaps, music, speed)}
-    )
+    running.run(__doc__, {part.__name__: partial(on_speakers, part) for part in (white, real, gaps, music)})

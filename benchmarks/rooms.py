@@ -3,7 +3,6 @@
 python benchmarks/rooms.py DATA_DIR [--only live close short noisy count]
 """
 
-import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -37,9 +36,15 @@ class Scene(NamedTuple):
 
 
 def simulated(
-    voices: list[np.ndarray], talkers: int, spacing: float, decay: float, seed: int, seconds: float = 10.0
+    voices: list[np.ndarray],
+    talkers: int,
+    spacing: float,
+    decay: float,
+    seed: int,
+    seconds: float = 10.0,
+    microphones: int = 2,
 ) -> Scene:
-    """In a random shoebox. Talkers are 0.8 to 1.3 m from a pair of microphones, and 25 degrees or more apart."""
+    """In a random shoebox. Talkers are 0.8 to 1.3 m from a row of microphones, and 25 degrees or more apart."""
     import pyroomacoustics as pra
 
     generator = np.random.default_rng(seed)
@@ -47,7 +52,9 @@ def simulated(
     absorption, order = pra.inverse_sabine(decay, size)
     room = pra.ShoeBox(size, RATE, materials=pra.Material(absorption), max_order=order)
     centre = size * [0.5, 0.4, 0.55] + generator.uniform(-0.2, 0.2, 3)
-    room.add_microphone_array(centre[:, None] + np.outer([1, 0, 0], [-spacing / 2, spacing / 2]))
+    room.add_microphone_array(
+        centre[:, None] + np.outer([spacing, 0, 0], np.arange(microphones) - (microphones - 1) / 2)
+    )
     angles = np.zeros(talkers)
     while np.diff(angles).min(initial=90) < 25:
         angles = np.sort(generator.uniform(-65, 65, talkers))
@@ -109,22 +116,17 @@ def scores(scene: Scene, images: np.ndarray) -> tuple[dict[str, Any], np.ndarray
 
 
 def ours(scene: Scene, clip: Clip, **options: Any) -> dict[str, Any]:
-    began = time.perf_counter()
     found = separate(clip, sources=len(scene.images), progress=False, **options)
-    speed = (time.perf_counter() - began) / clip.duration
     row, order = scores(scene, np.array([image.mean for image in found.images]))
     covered = np.mean(
         [coverage(truth, found.images[at]) for truth, at in zip(scene.images, order, strict=True)]
     )
-    return row | {"coverage": covered, "of real time": speed, "full rank": found.mixing == "full rank"}
+    return row | {"coverage": covered, "full rank": found.mixing == "full rank"}
 
 
 def compared(scenes: list[Scene]) -> list[dict[str, Any]]:
-    rows, compiled = [], set()
+    rows = []
     for scene in scenes:
-        if (kind := (scene.images.shape, "_inst" in scene.name)) not in compiled:  # SiSEC's word for panned
-            compiled.add(kind)
-            ours(scene, scene.clip)
         own = [{"method": "ours"} | ours(scene, scene.clip)]
         for name, images in peers(scene.clip, len(scene.images)).items():
             own.append({"method": name} | scores(scene, images)[0])

@@ -1,30 +1,21 @@
-"""Blind separation beside FastMNMF2 and MNMF, and the kernels' speed beside norbert and NUTS.
+"""Blind separation beside FastMNMF2 and MNMF, and the error bars of MFCCs.
 
-python benchmarks/separation.py DATA_DIR [--only blind mfcc speed]
+python benchmarks/separation.py DATA_DIR [--only blind mfcc]
 """
 
 import itertools
-import resource
-import time
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import running
 from audiobayes.audio import Clip, istft, stft
 from audiobayes.evaluation import mfcc_error, sdr
 from audiobayes.evaluation.papers.mixtures import Mix, mixtures
-from audiobayes.inference import fit, mfcc
-from audiobayes.inference.core.program import Program
-from audiobayes.inference.core.reading import Reading
-from audiobayes.inference.kernels.local_gaussian import updates
-from audiobayes.inference.results import arviz_versions
-from audiobayes.models import LocalGaussian
+from audiobayes.inference import mfcc
 from audiobayes.tasks import Workers, separate
 
 
@@ -94,68 +85,5 @@ def cepstra(folder: Path) -> None:
     print(table.groupby(["mixing", "features"], sort=False).mean().round(3).to_string())
 
 
-def timed(function: Callable[[], Any]) -> tuple[float, float, Any]:
-    """Seconds once compiled, the extra seconds of the first call, and the result."""
-    times = []
-    for _ in range(2):
-        began = time.perf_counter()
-        result = jax.block_until_ready(function())
-        times.append(time.perf_counter() - began)
-    return times[1], times[0] - times[1], result
-
-
-def speed(folder: Path) -> None:
-    import norbert
-
-    warnings.simplefilter("ignore")
-    mix = mixtures(folder, 1, 10.0, 1)[0]
-    for variances in ("independent", "hybrid"):
-        model = LocalGaussian(variances=variances, **mix.mixing)
-        for chains in (1, 2):
-            began = time.perf_counter()
-            fit(model, mix.clip, "gibbs", chains=chains, warmup=0, draws=10)
-            middle = time.perf_counter()
-            fit(model, mix.clip, "gibbs", chains=chains, warmup=0, draws=500 // chains)
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-            print(
-                f"{variances}: 500 sweeps in {chains} chain(s) {time.perf_counter() - middle:.1f} s, "
-                f"peak so far {peak:.0f} MB (first call {middle - began:.1f} s)"
-            )
-    transform = stft(mix.clip, 1024, 512, "sine").values.T
-    guess = np.stack([transform / 3] * 3, axis=-1) * np.random.default_rng(0).uniform(
-        size=(*transform.shape, 3)
-    )
-    peer = timed(lambda: norbert.expectation_maximization(guess, transform, 5))[0] / 5
-    print(f"norbert: {1000 * peer:.0f} ms an EM iteration")
-    for variances, spread in itertools.product(("independent", "hybrid"), (False, True)):
-        model, method = LocalGaussian(variances=variances, **mix.mixing), "vb" if spread else "em"
-        with jax.enable_x64(True):
-            setup = Reading(Program(model, mix.clip)).problem
-            first = setup.first_state({}, jax.random.key(0), spread)
-
-            def fifty(spread: bool = spread, setup: Any = setup, state: Any = first) -> Any:
-                for _ in range(50):
-                    state = updates.step(setup.prior, spread, setup.problem, state)[0]
-                return state
-
-            seconds, compiling, _ = timed(fifty)
-        whole = timed(lambda model=model, method=method: fit(model, mix.clip, method))[0]
-        print(
-            f"{variances}, {method}: 50 iterations {seconds:.2f} s, {50 * peer / seconds:.0f} times norbert's speed; "
-            f"the whole fit {whole:.2f} s (compiling {compiling:.1f} s)"
-        )
-    model, clip = LocalGaussian(variances="independent", **mix.mixing), mix.clip.cut(1, 1.25)
-    for method, draws in (("gibbs", 1000), ("nuts", 200)):
-        seconds, _, posterior = timed(
-            lambda method=method, draws=draws: fit(
-                model, clip, method, chains=2, warmup=150, draws=draws, keep_draws=True
-            )
-        )
-        ess = arviz_versions.mixing(posterior.draws["variance"].reshape(2, draws, -1)[..., ::37])[1]
-        print(
-            f"{method} on 0.25 s: median {np.median(ess) / seconds:.1f} ESS a second, least {ess.min() / seconds:.2f}"
-        )
-
-
 if __name__ == "__main__":
-    running.run(__doc__, {"speed": speed, "blind": blind, "mfcc": cepstra})
+    running.run(__doc__, {"blind": blind, "mfcc": cepstra})

@@ -1,0 +1,99 @@
+"""Long recordings: whether time, memory and quality hold."""
+
+import itertools
+import resource
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+from audiobayes import tasks
+from audiobayes.audio import HRTF, Clip, resample
+from audiobayes.evaluation import snr
+from audiobayes.evaluation.papers import trials
+from jaxtyping import Float
+
+from .clock import Rows, alone, peak_mb, timed
+from .shell import command
+
+RATE = trials.RATE
+_INPUTS = {
+    "denoise": "Speech in white noise at 5 dB",
+    "inpaint": "Speech with a gap of 10 ms every 5 s",
+    "separate": "Three panned talkers",
+    "localize": "Three talkers at KEMAR's ears",
+}
+
+
+def _talk(folder: Path, seconds: int, talker: int = 0) -> Float[np.ndarray, "time"]:
+    """A third of the voices, one after another, over and over."""
+    voices = [0.05 * voice / voice.std() for voice in trials.voices(folder)[talker::3]]
+    return np.resize(np.concatenate(voices), seconds * RATE)
+
+
+def _case(name: str, folder: Path, seconds: int) -> tuple[Callable[[], Any], Callable[[Any], float]]:
+    """A task's call, and the SNR of its result."""
+    generator, clean = np.random.default_rng(0), Clip(_talk(folder, seconds), RATE)
+    if name == "denoise":
+        noisy, _ = trials.add_noise(clean, 5, generator)
+        return lambda: tasks.denoise(noisy), lambda found: snr(clean, found)
+    if name == "inpaint":
+        holed = clean.with_gaps([(at, at + 0.01) for at in np.arange(2.0, seconds, 5)])
+        return lambda: tasks.inpaint(holed), lambda found: snr(clean, found, ~holed.mask)
+
+    def images() -> list[Float[np.ndarray, "channels time"]]:
+        talkers = (Clip(_talk(folder, seconds, talker), RATE) for talker in range(3))
+        if name == "localize":
+            return [HRTF.kemar().place(*pair).samples for pair in zip(talkers, (-50, 10, 45), strict=True)]
+        pairs = zip(talkers, np.radians([15, 45, 75]), strict=True)
+        return [np.outer([np.cos(angle), np.sin(angle)], one.samples) for one, angle in pairs]
+
+    def score(found: Any) -> float:
+        """Under one matching of sources to talkers for the whole recording."""
+        table = np.array([[snr(truth, one.mean) for one in found.images] for truth in images()])
+        return max(table[range(3), order].mean() for order in itertools.permutations(range(3)))
+
+    mix = Clip(sum(images()), RATE)
+    return lambda: getattr(tasks, name)(mix, sources=3), score
+
+
+def _long(name: str, folder: Path) -> dict[str, Any]:
+    call, score = _case(name, folder, 30)
+    short = score(call())
+    call, score = _case(name, folder, 600)
+    seconds, found = timed(call)
+    return {
+        "Task": f"`{name}`",
+        "Input": _INPUTS[name],
+        "Of real time": seconds / 600,
+        "Peak memory (MB)": peak_mb(),
+        "SNR (dB)": f"{score(found):.1f}",
+        "SNR of the first 30 s, taken alone (dB)": f"{short:.1f}",
+    }
+
+
+def ten_minutes(folder: Path) -> Rows:
+    return [alone(_long, name, folder) for name in _INPUTS]
+
+
+def an_hour(folder: Path) -> Rows:
+    """The command's peak memory, on one minute of stereo at 48 kHz and on sixty."""
+    clean, rows = resample(Clip(_talk(folder, 60), RATE), 48000).samples[:, None] * [1.0, 0.7], []
+    for minutes in (1, 60):
+        generator = np.random.default_rng(0)
+        with tempfile.TemporaryDirectory() as scratch:
+            with soundfile.SoundFile(f"{scratch}/in.flac", "w", 48000, 2, "PCM_24") as file:
+                for _ in range(minutes):
+                    file.write(clean + generator.normal(0, 0.02, clean.shape))
+            command(scratch, "denoise", "in.flac", "-o", "out.flac")
+            last = soundfile.read(f"{scratch}/out.flac", start=(minutes - 1) * len(clean))[0]
+        rows.append(
+            {
+                "Minutes": minutes,
+                "Peak memory (MB)": peak_mb(resource.RUSAGE_CHILDREN),
+                "SNR of the last minute (dB)": f"{snr(clean.T, last.T):.1f}",
+            }
+        )
+    return rows
