@@ -7,11 +7,15 @@ import threading
 from typing import Any, NoReturn
 
 
-def prepare() -> None:
+def prepare(command: str) -> None:
     """Nothing is done for a command that is called from a program, whose settings are its own."""
     if "jax" not in sys.modules:
         _unwind_when_terminated()
         _keep_compiled_code()
+        if command == "demo":  # which runs many things, each for a moment
+            from ..inference.core.compiling import hasten_everything
+
+            hasten_everything()
 
 
 def _keep_compiled_code() -> None:

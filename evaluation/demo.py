@@ -1,26 +1,32 @@
 """The main job, end to end, on bundled speech."""
 
+import os
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import joblib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from ..audio import Clip, example, save
 from ..audio.output import check_output, whole_file
-from ..inference import Posterior, Signal, fit
-from ..inference.core.progress import bar
+from ..inference import Signal, fit
+from ..inference.core.compiling import hasten_everything
+from ..inference.core.progress import bar, hidden
+from ..inference.core.threads import cores
 from ..models import GTF, GTFTNMF, ISNMF, ISTNMF, LocalGaussian
 from ..tasks import denoise, inpaint
+from . import reporting
 from .comparison.ranking import compare
 from .comparison.scores import hide_blocks
 from .measures import metrics
 from .papers import trials
 from .plots import basic as plots
-from .reporting import QUALITY, report, verdict, zoom
+from .reporting import QUALITY, Part, verdict, zoom
 
 SNR_DB = 10.0
 GAPS = [(start, start + 0.012) for start in (0.35, 0.66, 1.31, 1.61)]
@@ -50,92 +56,116 @@ class Outcome(NamedTuple):
     files: list[Path]
 
 
+class _Contest(NamedTuple):
+    table: pd.DataFrame
+    sections: list[Part]
+
+
 def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
-    """Denoise and fill dropouts; then compare filter banks, model families and numbers of voices.
+    """Denoise and fill dropouts; then compare filter banks, numbers of voices and model families.
 
-    Each result is told as soon as it is known, and the quickest comes first.
+    Each result is told as soon as it is known, and the quickest comes first. The families take as long
+    as all the rest, so another process fits them meanwhile.
     """
-    files = [check_output(folder / name) for name in ("report.html", "overview.png", *_SOUNDS)]
-    stages = 3 + sum(len(entries) + 1 for entries in (BANKS, FAMILY, COUNTS))
-    with bar("demo", stages, None) as advance:
-
-        @contextmanager
-        def stage(doing: str) -> Iterator[None]:
-            say(doing)
-            yield
-            advance(1)
-
-        return _run(files, seed, say, stage)
-
-
-def _run(
-    files: list[Path], seed: int, say: Callable[[str], None], stage: Callable[[str], AbstractContextManager]
-) -> Outcome:
+    page, picture, *sounds = files = [
+        check_output(folder / name) for name in ("report.html", "overview.png", *_SOUNDS)
+    ]
     clean = example("speech").cut(0.1, 1.9)
     noisy, noise_sd = trials.add_noise(clean, SNR_DB, np.random.default_rng(seed))
     holed, restoration = clean.with_gaps(GAPS), {}
+    # Two restorations; each contest's fits, its comparison and its figures; the families; the report.
+    stages = 2 + sum(len(entries) + 2 for entries in (BANKS, COUNTS)) + 2
+    with (
+        _meanwhile(_families, clean, noisy, noise_sd, seed) as families,
+        bar("demo", stages, None) as advance,
+    ):
 
-    def restored(name: str, task: Callable[..., Signal], damaged: Clip, **known: Any) -> tuple[Clip, Signal]:
-        with stage(name.capitalize()):
+        def begin(doing: str) -> None:
+            advance(1)
+            say(doing)
+
+        def restored(
+            name: str, task: Callable[..., Signal], damaged: Clip, **known: Any
+        ) -> tuple[Clip, Signal]:
+            begin(name.capitalize())
             signal = task(damaged, seed=seed, **known)
-        restoration[name] = metrics.restoration(clean, damaged, signal)
-        say("  " + QUALITY.format(**restoration[name]))
-        return damaged, signal
+            restoration[name] = metrics.restoration(clean, damaged, signal)
+            say("  " + QUALITY.format(**restoration[name]))
+            return damaged, signal
 
-    def contest(
-        entries: dict[str, Any], clip: Clip, **inputs: Any
-    ) -> tuple[dict[str, Posterior], pd.DataFrame]:
-        fits = {}
-        for name, (model, method) in entries.items():
-            with stage(f"Fitting {name}"):
-                fits[name] = fit(
-                    model, clip, method, seed=seed, draws=250, warmup=200, steps=_STEPS.get(name), **inputs
-                )
-        with stage("Comparing the fits"):
-            table = compare(fits, max_draws=50 if len(clip.hidden) else 200)
-        say("  " + verdict(table))
-        return fits, table
-
-    denoising = restored("denoising", denoise, noisy, noise_sd=noise_sd, kind="speech")
-    filling = restored("inpainting", inpaint, holed)
-    banks, bank_table = contest(BANKS, noisy)
-    family, family_table = contest(FAMILY, hide_blocks(noisy, fraction=0.1, seed=seed), noise_sd=noise_sd)
-    counts, count_table = contest(COUNTS, hide_blocks(_mixture(), seed=seed))
-    count_table.attrs["subject"] = "How many voices are in a stereo mixture of three? A comparison"
-    best, tables = count_table.index[0], [bank_table, family_table, count_table]
-    with stage("Writing the report"):
-        _write(
-            files,
-            banks | family | {f"Three voices, as {best}": counts[best]},
-            tables,
-            clean,
-            denoising,
-            filling,
+        denoising = restored("denoising", denoise, noisy, noise_sd=noise_sd, kind="speech")
+        filling = restored("inpainting", inpaint, holed)
+        banks = _contest(BANKS, noisy, clean, seed, begin, say)
+        counts = _contest(COUNTS, hide_blocks(_mixture(), seed=seed), clean, seed, begin, say)
+        counts.table.attrs["subject"] = "How many voices are in a stereo mixture of three? A comparison"
+        parts = [
+            reporting.restoration("Denoising", *denoising, clean),
+            reporting.restoration("Filling dropouts", *filling, clean),
+        ]
+        begin(f"Fitting and comparing {', '.join(FAMILY)}")
+        family = families()
+        say("  " + verdict(family.table))
+        begin("Writing the report")
+        tables, title = (
+            [banks.table, family.table, counts.table],
+            f"Speech in white noise at {SNR_DB:g} dB SNR",
         )
-    return Outcome(bank_table, family_table, count_table, restoration, files)
+        reporting.write(page, title, tables, parts, banks.sections + family.sections + counts.sections)
+        for path, sound in zip(sounds, (*denoising, *filling), strict=True):
+            save(path, sound)
+        with whole_file(picture) as temporary:
+            _overview(family.table, clean, denoising, filling).savefig(temporary, format="png", dpi=90)
+    return Outcome(banks.table, family.table, counts.table, restoration, files)
 
 
-def _write(
-    files: list[Path],
-    fits: dict[str, Posterior],
-    tables: list[pd.DataFrame],
+def _contest(
+    entries: dict[str, Any],
+    clip: Clip,
     clean: Clip,
-    denoising: tuple[Clip, Signal],
-    filling: tuple[Clip, Signal],
-) -> None:
-    page, picture, *sounds = files
-    report(
-        fits,
-        page,
-        table=tables,
-        restorations={"Denoising": denoising, "Filling dropouts": filling},
-        clean=clean,
-        title=f"Speech in white noise at {SNR_DB:g} dB SNR",
-    )
-    for path, sound in zip(sounds, (*denoising, *filling), strict=True):
-        save(path, sound)
-    with whole_file(picture) as temporary:
-        _overview(tables[1], clean, denoising, filling).savefig(temporary, format="png", dpi=90)
+    seed: int,
+    begin: Callable[[str], Any],
+    say: Callable[[str], Any],
+    **inputs: Any,
+) -> _Contest:
+    """Of the fits of a mixture, the report shows only the best."""
+    fits, draws = {}, 100 if len(clip.hidden) else 250
+    for name, (model, method) in entries.items():
+        begin(f"Fitting {name}")
+        fits[name] = fit(
+            model, clip, method, seed=seed, draws=draws, warmup=200, steps=_STEPS.get(name), **inputs
+        )
+    begin("Comparing the fits")
+    table = compare(fits, max_draws=50 if len(clip.hidden) else 200)
+    say("  " + verdict(table))
+    begin("Checking the fits, and drawing them")
+    shown = fits if clip.channels == 1 else {f"Three voices, as {table.index[0]}": fits[table.index[0]]}
+    return _Contest(table, [reporting.section(name, posterior, clean) for name, posterior in shown.items()])
+
+
+def _families(clean: Clip, noisy: Clip, noise_sd: float, seed: int) -> _Contest:
+    clip = hide_blocks(noisy, fraction=0.1, seed=seed)
+    return _contest(FAMILY, clip, clean, seed, lambda _: None, lambda _: None, noise_sd=noise_sd)
+
+
+@contextmanager
+def _meanwhile(function: Callable[..., Any], *arguments: Any) -> Iterator[Callable[[], Any]]:
+    """Start the call on another core, if there is one. Yield a function that waits for it and gives its warnings."""
+
+    def quietly(parent: int) -> tuple[Any, list[Any]]:
+        if os.getpid() != parent:
+            hasten_everything()
+        with hidden(), warnings.catch_warnings(record=True) as caught:
+            return function(*arguments), [one.message for one in caught]
+
+    def result() -> Any:
+        ((found, messages),) = running
+        for message in messages:
+            warnings.warn(message, stacklevel=2)
+        return found
+
+    running = joblib.Parallel(min(2, cores()), return_as="generator")([joblib.delayed(quietly)(os.getpid())])
+    with closing(running):
+        yield result
 
 
 def _mixture() -> Clip:

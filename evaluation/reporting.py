@@ -31,6 +31,9 @@ _ZOOM_SECONDS = 0.03
 _SPECTROGRAM_FRAMES = 800
 _CHECKED_SECONDS = 30.0
 
+Part = dict[str, Any]
+"""A finished part of the page, as text and numbers that another process can send."""
+
 
 def report(
     fits: Posterior | Mapping[str, Posterior],
@@ -56,14 +59,18 @@ def report(
     )
     table = compare(named) if table is None and len(named) > 1 and comparable else table
     tables = [] if table is None else [table] if isinstance(table, pd.DataFrame) else table
+    sections = [section(str(name), posterior, clean) for name, posterior in named.items()]
+    restored = [restoration(name, *pair, clean) for name, pair in (restorations or {}).items()]
+    write(path, title, tables, restored, sections)
+
+
+def write(
+    path: PathLike, title: str, tables: Sequence[pd.DataFrame], restorations: list[Part], sections: list[Part]
+) -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(Path(__file__).with_name("report.html").read_text(encoding="utf-8"))
-    page = template.render(
-        title=title,
-        comparisons=[_comparison(one) for one in tables],
-        restorations=[{"name": name} | _media(*pair, clean) for name, pair in (restorations or {}).items()],
-        sections=[_section(str(name), posterior, clean) for name, posterior in named.items()],
-    )
+    comparisons = [_comparison(one) for one in tables]
+    page = template.render(title=title, comparisons=comparisons, restorations=restorations, sections=sections)
     with whole_file(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
 
@@ -96,10 +103,14 @@ def _comparison(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _section(name: str, posterior: Posterior, clean: Clip | None) -> dict[str, Any]:
-    section = {
+def restoration(name: str, clip: Clip, signal: Signal, clean: Clip | None) -> Part:
+    return {"name": name} | _media(clip, signal, clean)
+
+
+def section(name: str, posterior: Posterior, clean: Clip | None) -> Part:
+    part = {
         "name": name,
-        "posterior": posterior,
+        "posterior": {field: getattr(posterior, field) for field in ("label", "method", "seed", "seconds")},
         "diagnosis": Markup(diagnose(posterior, loo=False)._repr_html_()),
         "checks": _checks(posterior),
         "parameters": Markup(
@@ -107,11 +118,11 @@ def _section(name: str, posterior: Posterior, clean: Clip | None) -> dict[str, A
         ),
     }
     if isinstance(posterior.data, Clip) and posterior.separable:
-        return section | _sources(posterior)
+        return part | _sources(posterior)
     if not isinstance(posterior.data, Clip) or posterior.signal is None:
         players = {"Input": Markup(player(posterior.data))} if isinstance(posterior.data, Clip) else {}
-        return section | {"players": players, "quality": None, "figure": _marginals(posterior)}
-    return section | _media(posterior.data, posterior.signal, clean, posterior)
+        return part | {"players": players, "quality": None, "figure": _marginals(posterior)}
+    return part | _media(posterior.data, posterior.signal, clean, posterior)
 
 
 def _checks(posterior: Posterior) -> str | None:
@@ -123,9 +134,7 @@ def _checks(posterior: Posterior) -> str | None:
         else None
     )
     names = [] if check is None else list(check.curves)
-    figure = Figure(figsize=(12, 2.6 * (1 + bool(names))), layout="constrained")
-    layout: Any = [["trace"] * len(names), names] if names else [["trace"]]
-    panels = figure.subplot_mosaic(layout)
+    figure, panels = _panels([["trace"] * len(names), names] if names else [["trace"]])
     try:
         plot_trace(posterior, ax=panels["trace"]).set_title(
             "The worst-mixing element" if posterior.convergence else "Progress"
@@ -135,6 +144,15 @@ def _checks(posterior: Posterior) -> str | None:
     for name in names:
         plot_check(check, name, ax=panels[name]).set_title(name.capitalize())  # type: ignore[arg-type]
     return plots.data_url(figure)
+
+
+def _panels(layout: Any) -> tuple[Figure, dict[str, Axes]]:
+    """With fixed margins, since fitting them to the labels takes longer than all the drawing."""
+    height = 2.9 * len(layout)
+    figure = Figure(figsize=(12, height))
+    margins = {"left": 0.09, "right": 0.985, "bottom": 0.5 / height, "top": 1 - 0.3 / height}
+    spaces = {"hspace": 0.42, "wspace": 0.1 * len(layout[0])}
+    return figure, figure.subplot_mosaic(layout, gridspec_kw=margins | spaces)
 
 
 def _sources(posterior: Posterior) -> dict[str, Any]:
@@ -183,8 +201,7 @@ def _media(
     layout = [["input", "restored"], ["waveform", "waveform"]]
     if posterior is not None and plots.has_filter_bank(posterior):
         layout = [["input", "restored"], ["power", "spread"], ["waveform", "bank"]]
-    figure = Figure(figsize=(12, 2.8 * len(layout)), layout="constrained")
-    axes = figure.subplot_mosaic(layout)  # type: ignore[arg-type]
+    figure, axes = _panels(layout)
     top_db = 10 * np.log10(plots.spectrogram(clip)[0].max() + 1e-300)
     plots.plot_spectrogram(clip, top_db=top_db, ax=axes["input"]).set_title("Input")
     plots.plot_spectrogram(signal, top_db=top_db, ax=axes["restored"]).set_title("Posterior mean")

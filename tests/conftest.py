@@ -15,12 +15,7 @@ from jax.extend.backend import get_backend
 
 # The tests spend most of their time compiling small problems, so they ask for less polish.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, of which there is one a core
-_FLAGS = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
-if jax.__version_info__[:2] == (0, 10):  # later versions have no such flag
-    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
-jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and JAX's caches keep them
+compiling.hasten_everything()
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -4,6 +4,9 @@ A NumPyro program closes over its data, and `jax.jit` would compile it afresh fo
 the closed-over arrays become arguments, and code is recognised by the form of what is left.
 """
 
+import atexit
+import gc
+import os
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -12,9 +15,17 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.stages import Compiled, Lowered
 from jax.tree_util import Partial
 
 _KEPT = 64
+# XLA's settings for less polish, each with the last version of JAX that is known to have it.
+_HASTE = {
+    "xla_backend_optimization_level": (1, (0, 12)),
+    "xla_llvm_disable_expensive_passes": (True, (0, 12)),
+    "xla_cpu_parallel_codegen_split_count": (1, (0, 12)),
+    "xla_cpu_use_fusion_emitters": (False, (0, 10)),
+}
 _executables: OrderedDict[Hashable, Any] = OrderedDict()
 
 
@@ -40,17 +51,41 @@ def traced(function: Callable[..., Any], *example: Any) -> Partial:
     return Partial(_Code(_form(jaxpr), jax.tree.structure(shapes), jaxpr), constants)
 
 
-def compiled(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
-    """Like `jax.jit` for arguments shaped like `example`. The result does no tracing, so any thread may call it."""
+def compiled(function: Callable[..., Any], *example: Any, polished: bool = False) -> Callable[..., Any]:
+    """Like `jax.jit` for arguments shaped like `example`. The result does no tracing, so any thread may call it.
+
+    Unless it is `polished`, it is compiled `hastily`.
+    """
     whole: Any = traced(function, *example)
-    (constants,), form, structure = whole.args, whole.func.form, whole.func.structure
+    (constants,), form, structure = whole.args, (whole.func.form, polished), whole.func.structure
     if (executable := _executables.pop(form, None)) is None:
         flat = jax.jit(lambda *arguments: jax.tree.leaves(whole.func(*arguments)), keep_unused=True)
-        executable = flat.lower(constants, jax.tree.leaves(example)).compile()
+        lowered = flat.lower(constants, jax.tree.leaves(example))
+        executable = lowered.compile() if polished else hastily(lowered)
     _executables[form] = executable
     while len(_executables) > _KEPT:
         _executables.popitem(last=False)
     return lambda *arguments: jax.tree.unflatten(structure, executable(constants, jax.tree.leaves(arguments)))
+
+
+def hastily(lowered: Lowered) -> Compiled:
+    """Up to three times sooner. Of our kernels, only the Gibbs sweeps then run noticeably slower."""
+    return lowered.compile(_haste() or None)
+
+
+def hasten_everything() -> None:
+    """For a process of our own that mostly compiles. It must come before JAX first computes."""
+    flags = [f"--{name}={str(value).lower()}" for name, value in _haste().items()]
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and JAX's caches keep them
+    atexit.register(gc.freeze)  # or the process spends its last seconds in collecting them
+
+
+def _haste() -> dict[str, Any]:
+    """Without the settings that the user has chosen. One that XLA does not know would end the process."""
+    chosen, version = os.environ.get("XLA_FLAGS", ""), jax.__version_info__[:2]
+    return {name: value for name, (value, last) in _HASTE.items() if version <= last and name not in chosen}
 
 
 def _pruned(closed: Any) -> tuple[Any, list[Any]]:

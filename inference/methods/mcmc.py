@@ -38,6 +38,7 @@ class Chain(NamedTuple):
     begin: Callable[..., Any]
     step: Callable[[Any], Any]
     read: Callable[[Any], Values]
+    polished: bool = False  # whether the steps repay a slow compilation
 
 
 class _Outputs(NamedTuple):
@@ -82,7 +83,7 @@ def custom(kernel: MCMCKernel, program: Program, init: Values | None, key: Array
         values = kernel.postprocess_fn(arguments, inputs)(getattr(state, kernel.sample_field))
         return program.with_deterministic(values)
 
-    chain = Chain(begin, lambda state: kernel.sample(state, arguments, inputs), read)
+    chain = Chain(begin, lambda state: kernel.sample(state, arguments, inputs), read, polished=True)
     return run(chain, program, [init] * options.chains, key, options, compile_start=False)
 
 
@@ -128,7 +129,8 @@ def run(
     # Compiled apart, since the steps may serve clips of other lengths, and the summaries other methods.
     side_keys = list(jax.random.split(jax.random.fold_in(key, len(starts)), len(starts)))
     steps = traced(lambda state: lax.scan(record, state, length=_CHUNK), states[0])
-    chunk, drawn = compiled(steps, states[0]), jax.eval_shape(steps, states[0])[1][1]
+    chunk = compiled(steps, states[0], polished=kernel.polished)
+    drawn = jax.eval_shape(steps, states[0])[1][1]
     summarised = compiled(summarise, drawn, side_keys[0], np.int32(0))
     whole = compiled(read, states[0]) if bulky else None
     rounds, stopped = range(0, total, _CHUNK), Event()

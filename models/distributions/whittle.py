@@ -59,7 +59,7 @@ def misfit(
     counts: Float[np.ndarray, "frequency"],
     power: Float[ArrayLike, "frequency"],
 ) -> Float[Array, ""]:
-    """Σ_k counts[k] (log γ[k] + power[k] / γ[k]).
+    """Σ_k counts[k] (log γ[k] + power[k] / γ[k]), where each count is one or two.
 
     Empty chunks bring the count up to a power of two, so that clips of about the same length share their code.
     """
@@ -119,4 +119,13 @@ def _chunk(
         peak=2 * (steepness * distance) @ d_spectrum,
         depth=-(steepness @ d_spectrum),
     )
-    return jnp.sum(counts * jnp.log(spectrum) + power / spectrum), d_bank, d_spectrum.sum(), 1 / spectrum
+    return _sum_log(spectrum, counts) + jnp.sum(power / spectrum), d_bank, d_spectrum.sum(), 1 / spectrum
+
+
+def _sum_log(values: Float[Array, "chunk"], counts: Float[Array, "chunk"]) -> Float[Array, ""]:
+    """Logarithms are slow, so one is taken of each product of four. Single precision lacks the range for that."""
+    if values.dtype != jnp.float64:
+        return counts @ jnp.log(values)
+    ratio = values / values[0]
+    a, b, c, d = jnp.split(jnp.where(counts > 0, ratio, 1) * jnp.where(counts > 1, ratio, 1), 4)
+    return jnp.log(a * b * c * d).sum() + counts.sum() * jnp.log(values[0])

@@ -5,6 +5,7 @@ are held as gamma beliefs about their reciprocals.
 """
 
 from collections.abc import Collection
+from functools import partial
 from math import lgamma
 from typing import Any
 
@@ -31,6 +32,7 @@ def is_reciprocal(prior: VariancePrior, name: str) -> bool:
     return isinstance(prior, LowRank) or name == "variance"
 
 
+@partial(jax.jit, static_argnums=(0, 2, 3))
 def believe(prior: VariancePrior, values: Values, rank: int, spread: bool) -> Beliefs:
     """Beliefs whose effective values are these."""
     found = {}

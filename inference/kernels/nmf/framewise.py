@@ -149,11 +149,9 @@ def _gaps(found: Variances, clip: Clip) -> Iterator[tuple[slice, np.ndarray, np.
             for start in range(first, last, size):
                 end = min(last, start + size)
                 near, seen = overlapping.neighbourhood(clip.mask, start, end, _context(frames, end - start))
-                clean, total = (
-                    overlapping.covariance(frames.transform, one, near)[0, :, 0] for one in spectra
-                )
-                rows = clean[start - near.start : end - near.start]
-                factor = scipy.linalg.cho_factor(total[np.ix_(seen, seen)])
+                rows = overlapping.covariance(frames.transform, spectra[0], near, slice(start, end))[0, :, 0]
+                total = overlapping.covariance(frames.transform, spectra[1], near)[0, :, 0]
+                factor = scipy.linalg.cho_factor(total[seen].take(seen, axis=1).T, overwrite_a=True)
                 gain = scipy.linalg.cho_solve(factor, rows[:, seen].T).T
                 mean = frames.offset + gain @ (clip.samples[near][seen] - frames.offset)
                 yield (

@@ -20,6 +20,7 @@ from ....models.distributions.spectrogram import Spectrogram
 from ....models.features.frames import Frames, Scene
 from ....models.features.recording import Analysed
 from ....models.parts.activations import modulations
+from ...core.compiling import hastily
 from ...core.program import Program, Values
 from ...core.progress import bar
 from ...core.threads import thread_map
@@ -141,7 +142,7 @@ def _runner(
     care = _Care(_each(first, late, False), _each(first, _LEAST_MASS, TUNING.least_mass).astype(np.float32))
     arguments = (evaluate, position, care, np.int32(warmup), np.int32(draws))
     with jax.enable_x64(False):
-        return partial(_chain.lower(*arguments, _key(0)).compile(), *arguments)
+        return partial(hastily(_chain.lower(*arguments, _key(0))), *arguments)
 
 
 def _each(program: Program, given: Values, otherwise: Any) -> Shaped[np.ndarray, "size"]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from ...core.compiling import hastily
 from ...core.program import Program
 from ...core.threads import thread_map
 from ...methods import langevin
@@ -29,7 +30,7 @@ def signals(programs: list[Program], seed: int, rough: Collection[int] = ()) -> 
         keys = jax.random.split(jax.random.key(seed), len(programs))
         jobs = [(*_flattened(one, programs[0]), key) for one, key in zip(programs, keys, strict=True)]
         ready = [
-            _fill.lower(*job, _ROUGH_DRAWS if at in rough else DRAWS).compile() for at, job in enumerate(jobs)
+            hastily(_fill.lower(*job, _ROUGH_DRAWS if at in rough else DRAWS)) for at, job in enumerate(jobs)
         ]
     results = thread_map(lambda at: ready[at](*jobs[at]), range(len(jobs)))
     for one, (mean, variance, positions) in zip(programs, results, strict=True):
