@@ -9,6 +9,7 @@ import gc
 import os
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,7 +27,7 @@ _HASTE = {
     "xla_cpu_parallel_codegen_split_count": (1, (0, 12)),
     "xla_cpu_use_fusion_emitters": (False, (0, 10)),
 }
-_executables: OrderedDict[Hashable, Any] = OrderedDict()
+_executables: OrderedDict[Hashable, Future[Compiled]] = OrderedDict()
 
 
 @dataclass(frozen=True)
@@ -54,18 +55,28 @@ def traced(function: Callable[..., Any], *example: Any) -> Partial:
 def compiled(function: Callable[..., Any], *example: Any, polished: bool = False) -> Callable[..., Any]:
     """Like `jax.jit` for arguments shaped like `example`. The result does no tracing, so any thread may call it.
 
-    Unless it is `polished`, it is compiled `hastily`.
+    Unless it is `polished`, it is compiled `hastily`. Another thread does that, and the first call waits for it.
     """
     whole: Any = traced(function, *example)
     (constants,), form, structure = whole.args, (whole.func.form, polished), whole.func.structure
-    if (executable := _executables.pop(form, None)) is None:
+    if (executable := _executables.pop(form, None)) is None or _failed(executable):
         flat = jax.jit(lambda *arguments: jax.tree.leaves(whole.func(*arguments)), keep_unused=True)
         lowered = flat.lower(constants, jax.tree.leaves(example))
-        executable = lowered.compile() if polished else hastily(lowered)
+        compiler = ThreadPoolExecutor(1)
+        executable = compiler.submit(
+            jax.enable_x64(jax.config.jax_enable_x64)(Lowered.compile if polished else hastily), lowered
+        )
+        compiler.shutdown(wait=False)
     _executables[form] = executable
     while len(_executables) > _KEPT:
         _executables.popitem(last=False)
-    return lambda *arguments: jax.tree.unflatten(structure, executable(constants, jax.tree.leaves(arguments)))
+    return lambda *arguments: jax.tree.unflatten(
+        structure, executable.result()(constants, jax.tree.leaves(arguments))
+    )
+
+
+def _failed(executable: Future[Compiled]) -> bool:
+    return executable.done() and executable.exception() is not None
 
 
 def hastily(lowered: Lowered) -> Compiled:

@@ -49,12 +49,6 @@ def svi(target: Target, key: Array, options: Options) -> Result:
     fit_key, draw_key = jax.random.split(key)
     state = jax.device_get(compiled(engine.init, fit_key)(fit_key))
     chunk = compiled(lambda at: lax.scan(lambda now, _: engine.stable_update(now), at, length=_CHUNK), state)
-    losses = []
-    with bar("variational steps", steps, options.progress) as advance:
-        for _ in range(steps // _CHUNK):
-            state, loss = chunk(state)
-            losses.append(np.asarray(loss))
-            advance(_CHUNK)
 
     def drawn(state: Any, key: Array) -> tuple[Values, Array]:
         family = handlers.substitute(_family, data=engine.get_params(state))(target)
@@ -62,7 +56,13 @@ def svi(target: Target, key: Array, options: Options) -> Result:
         log_guide = family.log_prob(positions) - jax.vmap(target.log_jacobian)(positions)
         return jax.vmap(target.sites)(positions), log_guide
 
-    draws, log_guide = jax.device_get(compiled(drawn, state, draw_key)(state, draw_key))
+    draw, losses = compiled(drawn, state, draw_key), []
+    with bar("variational steps", steps, options.progress) as advance:
+        for _ in range(steps // _CHUNK):
+            state, loss = chunk(state)
+            losses.append(np.asarray(loss))
+            advance(_CHUNK)
+    draws, log_guide = jax.device_get(draw(state, draw_key))
     bound = -np.concatenate(losses)
     values = {name: value[None] for name, value in draws.items()}
     return Result(

@@ -9,7 +9,8 @@ from math import log
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy.sparse import csr_array
 from scipy.special import expit, logit
 
 from ....models.features.periodogram import Periodogram
@@ -36,6 +37,15 @@ class Solution(NamedTuple):
     noise_db: float
     cost: float
     precision: Float[np.ndarray, "free free"]  # of the free parameters: rows of `bands`, then noise
+
+
+class _Places(NamedTuple):
+    """Where a new band may go. A core is the cells within a band's half-power width."""
+
+    bands: Bands
+    peaks: Int[np.ndarray, "places"]
+    heights: Float[np.ndarray, "places"]
+    cores: csr_array  # places by cells
 
 
 def search(problem: Problem, count: int) -> Solution:
@@ -135,7 +145,7 @@ def _log_spectrum_slopes(
     return spectrum, np.concatenate(slopes) / spectrum
 
 
-def _places(data: Periodogram) -> tuple[Bands, Float[np.ndarray, "places cells"]]:
+def _places(data: Periodogram) -> _Places:
     """Unit bands of many widths, spaced by half their width where the cells can resolve them."""
     hz = data.omega * data.rate / (2 * np.pi)
     cell_hz, columns = np.gradient(hz), []
@@ -144,19 +154,22 @@ def _places(data: Periodogram) -> tuple[Bands, Float[np.ndarray, "places cells"]
         centres = centres[np.interp(centres, hz, cell_hz) < width]
         columns.append([logit(2 * centres / data.rate), np.full_like(centres, np.log(width)), 0 * centres])
     bands = np.concatenate(columns, axis=1)
-    return bands, _spectra(bands, data)
+    peaks, heights, cores = [], [], []
+    for some in np.array_split(bands, -(-bands.shape[1] // 16), axis=1):  # a few at a time stay in the cache
+        shapes = _spectra(some, data)
+        peaks.append(shapes.argmax(axis=1))
+        heights.append(shapes.max(axis=1))
+        cores.append(shapes > heights[-1][:, None] / 2)
+    return _Places(bands, np.concatenate(peaks), np.concatenate(heights), csr_array(np.concatenate(cores)))
 
 
-def _add_band(problem: Problem, bands: Bands, noise_db: float, places: tuple[Bands, np.ndarray]) -> Solution:
+def _add_band(problem: Problem, bands: Bands, noise_db: float, places: _Places) -> Solution:
     """Score every place by the misfit that a band there would remove, and refine the best few."""
-    data, (candidates, shapes) = problem.data, places
+    data, (candidates, peaks, heights, cores) = problem.data, places
     spectrum = _spectra(bands, data).sum(axis=0) + np.exp(_NEPERS * noise_db)
     # Within its half-power width, a band can lift the spectrum by the ratio of data to model.
-    peaks = shapes.argmax(axis=1)
-    heights = shapes[np.arange(len(shapes)), peaks]
-    cores = shapes > heights[:, None] / 2
-    size = np.einsum("pc,c->p", cores, data.weight)
-    ratio = np.maximum(np.einsum("pc,c->p", cores, data.weight * data.power / spectrum) / size, 1.01)
+    size = cores @ data.weight
+    ratio = np.maximum(cores @ (data.weight * data.power / spectrum) / size, 1.01)
     gain = size * (ratio - 1 - np.log(ratio))
     solutions = []
     for _ in range(_CANDIDATES):
@@ -164,7 +177,7 @@ def _add_band(problem: Problem, bands: Bands, noise_db: float, places: tuple[Ban
         level_db = 10 * np.log10((ratio[best] - 1) * spectrum[peaks[best]] / heights[best])
         new = candidates[:, best] + [0, 0, level_db]
         solutions.append(refine(problem, np.column_stack([bands, new]), noise_db, steps=6))
-        gain[cores[:, peaks[best]] | cores[best, peaks]] = -1
+        gain[cores[:, [peaks[best]]].toarray()[:, 0] | cores[[best]].toarray()[0, peaks]] = -1
     return min(solutions, key=lambda one: one.cost)
 
 

@@ -1,5 +1,8 @@
+from functools import partial
+
 import dense
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from audiobayes.audio import InputError
@@ -71,6 +74,40 @@ def test_the_fft_likelihood_and_gradient_are_the_dense_circulants(x64, length):
 
     dense.assert_close(found(*point), expected(*point))
     jax.tree.map(dense.assert_close, jax.grad(found, range(6))(*point), jax.grad(expected, range(6))(*point))
+
+
+LONG = 17001  # from 8,192 samples up, nodes stand in for the bins where the spectrum is smooth
+
+
+@jax.jit
+@partial(jax.value_and_grad, argnums=range(5))
+def _by_nodes(omega, psi, variance, noise, y):
+    return CirculantSubbandSum(omega, psi, variance, noise, LONG).log_prob(y)
+
+
+@jax.jit
+@partial(jax.value_and_grad, argnums=range(5))
+def _by_bins(omega, psi, variance, noise, y):
+    """Equations 16 and 19, over the frequencies of both signs."""
+    grid = 2 * np.pi * np.fft.fftfreq(LONG)[:, None]
+    lobes = sum(1 / ((1 - psi) ** 2 + 4 * psi * jnp.sin((grid + sign * omega) / 2) ** 2) for sign in (-1, 1))
+    spectrum = lobes @ (variance * (1 - psi**2) / 2) + noise
+    return -0.5 * jnp.sum(jnp.log(2 * np.pi * spectrum) + abs(jnp.fft.fft(y)) ** 2 / LONG / spectrum)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1e-1, 1e-3, 1e-6]), st.sampled_from([1.0, 1e-6, 1e-12]))
+def test_the_fft_likelihood_of_a_long_clip_is_the_sum_over_all_bins(seed, narrowest, faintest):
+    """One band sits on a bin, and may be so narrow and faint that no node feels it."""
+    generator = np.random.default_rng(seed)
+    omega = np.append(2 * np.pi * generator.integers(1, LONG // 2) / LONG, generator.uniform(0.01, 3.13, 3))
+    psi = 1 - np.append(narrowest, 10 ** generator.uniform(np.log10(narrowest), -0.3, 3))
+    variance = np.append(faintest, 10 ** generator.uniform(-4, 0, 3))
+    point = (omega, psi, variance, 10 ** generator.uniform(-6, 0), generator.normal(size=LONG))
+    with jax.enable_x64(True):
+        (found, slopes), (expected, true_slopes) = jax.device_get((_by_nodes(*point), _by_bins(*point)))
+    assert found == pytest.approx(expected, rel=1e-10)
+    for slope, true in zip(slopes, true_slopes, strict=True):
+        np.testing.assert_allclose(slope, true, rtol=0, atol=1e-6 * np.abs(true).max() + 1e-6)
 
 
 @pytest.mark.parametrize("circulant", [False, True])
