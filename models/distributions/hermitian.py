@@ -2,17 +2,22 @@
 
 Written out entry by entry, the algebra fuses into a few passes over the bins. That is many times
 faster than a library call for each of a hundred thousand 2×2 matrices, and such
-batched calls can deadlock JAX's thread pool when several chains make them at once.
+batched calls can deadlock JAX's thread pool when several chains make them at once. But the code grows
+with the cube of the size, so where a few large matrices would take longer to compile than to factor, a loop
+over their pivots does it.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Inexact
 
 Vector = list[Any]
 Matrix = list[list[Any]]
+_LARGE, _FEW = 4, 20_000  # rows, and matrices
 
 
 def build(size: int, entry: Callable[[int, int], Any]) -> Matrix:
@@ -27,6 +32,9 @@ def build(size: int, entry: Callable[[int, int], Any]) -> Matrix:
 def inverse(matrix: Matrix) -> tuple[Matrix, Array]:
     """The inverse and the log determinant of a positive definite matrix, by the sweep operator."""
     size, pivots = len(matrix), []
+    if _is_looped(matrix):
+        swept, logs = lax.scan(_sweep_array, _array(matrix), np.arange(size))
+        return build(size, lambda i, k: -swept[i, k]), logs.sum(axis=0)
     for pivot in range(size):
         pivots.append(matrix[pivot][pivot])
         matrix = _sweep(matrix, pivot)
@@ -45,8 +53,40 @@ def _sweep(matrix: Matrix, pivot: int) -> Matrix:
     return build(len(matrix), entry)
 
 
+def _sweep_array(matrix: Inexact[Array, "size size *bins"], pivot: Array) -> tuple[Array, Array]:
+    """`_sweep`, and the logarithm of the pivot."""
+    row, here = matrix[pivot], _places(matrix) == pivot
+    scale = 1 / row[pivot].real
+    row = jnp.where(here, -1, row)
+    change = jnp.where(here[:, None] | here, 0, matrix) - row.conj()[:, None] * (row * scale)
+    return change, -jnp.log(scale)
+
+
+def _eliminate(matrix: Inexact[Array, "size size *bins"], pivot: Array) -> tuple[Array, Array]:
+    """What is left of the matrix, and the next column of its Cholesky factor."""
+    column = jnp.where(_places(matrix) < pivot, 0, matrix[pivot].conj()) * lax.rsqrt(matrix[pivot, pivot].real)
+    return matrix - column[:, None] * column.conj(), column
+
+
+def _is_looped(matrix: Matrix) -> bool:
+    return len(matrix) >= _LARGE and jnp.size(matrix[0][0]) <= _FEW
+
+
+def _array(matrix: Matrix) -> Inexact[Array, "size size *bins"]:
+    entries = jnp.stack(jnp.broadcast_arrays(*(entry for row in matrix for entry in row)))
+    return entries.reshape(len(matrix), len(matrix), *entries.shape[1:])
+
+
+def _places(matrix: Inexact[Array, "size size *bins"]) -> np.ndarray:
+    return np.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
+
+
 def cholesky(matrix: Matrix) -> Matrix:
     """The lower factor."""
+    if _is_looped(matrix):
+        size = len(matrix)
+        columns = lax.scan(_eliminate, _array(matrix), np.arange(size))[1]
+        return [[columns[k, i].real if i == k else columns[k, i] for k in range(size)] for i in range(size)]
     lower = [[0 * entry for entry in row] for row in matrix]
     for i, row in enumerate(matrix):
         for k in range(i + 1):
