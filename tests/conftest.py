@@ -1,3 +1,4 @@
+import ctypes
 import gc
 import os
 from pathlib import Path
@@ -20,7 +21,8 @@ matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
-_MOST_EXECUTABLES = 1200  # each takes about a megabyte
+_MOST_EXECUTABLES = 400  # each takes about two megabytes
+_LIBC = ctypes.CDLL(None)
 
 
 def pytest_configure(config):
@@ -31,13 +33,15 @@ def pytest_configure(config):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _release_compiled_code():
+@pytest.fixture(autouse=True)
+def _release_memory():
     yield
     if len(get_backend().live_executables()) > _MOST_EXECUTABLES:
         compiling._executables.clear()
         jax.clear_caches()
         gc.collect()
+    if hasattr(_LIBC, "malloc_trim"):  # glibc keeps what each thread has freed
+        _LIBC.malloc_trim(0)
 
 
 @pytest.fixture

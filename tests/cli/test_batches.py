@@ -89,6 +89,7 @@ def test_an_item_that_kills_its_dask_worker_takes_no_other_with_it():
     assert found == [0, 1, 4, "3", 16]
 
 
+@pytest.mark.slow
 def test_a_file_that_kills_its_worker_is_reported_and_the_rest_go_on(tmp_path):
     def fragile(job):
         return os._exit(1) if job.input.name == "a.wav" else Outcome("", {})

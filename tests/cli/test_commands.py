@@ -21,6 +21,7 @@ def run(capsys, *arguments):
     return json.loads(capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_compare(take, capsys, tmp_path):
     rows = run(
         capsys,
@@ -47,6 +48,7 @@ def test_compare(take, capsys, tmp_path):
     assert (tmp_path / "r.html").exists()
 
 
+@pytest.mark.slow
 def test_compare_by_hidden_blocks_as_text(take, capsys):
     assert (
         main(

@@ -46,6 +46,7 @@ def test_denoise_takes_a_kind_and_a_limit_and_tells_what_it_found(capsys):
     assert 6 < snr(SPEECH, load("out.wav")) < snr(SPEECH, noisy) + 3.1
 
 
+@pytest.mark.slow
 def test_inpaint_stereo_with_nan_in_the_gap(tmp_path):
     stereo = Clip(np.stack([SPEECH.samples, -SPEECH.samples]), 16000)
     soundfile.write(

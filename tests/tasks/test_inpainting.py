@@ -12,6 +12,7 @@ SPEECH = example("speech")
 GAPS = [(start, start + 0.012) for start in (0.45, 0.76, 1.41, 1.71, 2.2)]
 
 
+@pytest.mark.slow
 def test_the_default_beats_janssen_and_leaves_observed_samples_alone():
     holed, signal = SPEECH.with_gaps(GAPS), inpaint(SPEECH, GAPS)
     missing, draws = ~holed.mask, signal.draws(4)

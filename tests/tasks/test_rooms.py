@@ -88,6 +88,7 @@ def test_angles_that_do_not_fit_are_refused_and_give_no_sources_louder_than_the_
 
 
 @pytest.mark.parametrize("mix", [PANNED, ROOM], ids=["panned", "convolutive"])
+@pytest.mark.slow
 def test_mfcc_intervals_cover_once_shared_errors_are_allowed_for(mix):
     def covered(corrections):
         found = separate(mix.clip, corrections=corrections, **mix.mixing)

@@ -66,6 +66,7 @@ def test_filters_with_a_long_delay_give_the_dry_sources_at_their_own_time():
     )
 
 
+@pytest.mark.slow
 def test_pieces_keep_the_sources_in_place_across_digital_silence(monkeypatch):
     monkeypatch.setattr(separation, "_PIECE_SAMPLES", 32000)
     monkeypatch.setattr(separation, "_OVERLAP_SECONDS", 0.1)

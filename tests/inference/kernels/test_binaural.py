@@ -37,6 +37,7 @@ def test_gibbs_leaves_the_programs_joint_distribution_unchanged():
     assert table.moved.min() > 0.2
 
 
+@pytest.mark.slow
 def test_a_planted_fault_is_caught(x64):
     wrong = Sweeps(replace(MODEL, phase_sd=0.7 / 2**0.5), **TINY)
     assert joint_test(MODEL, wrong, **TINY).z.abs().max() > 6
