@@ -135,7 +135,7 @@ def _contest(
             model, clip, method, seed=seed, draws=draws, warmup=200, steps=_STEPS.get(name), **inputs
         )
     begin("Comparing the fits")
-    table = compare(fits, max_draws=50 if len(clip.hidden) else 200)
+    table = compare(fits, max_draws=50 if len(clip.hidden) else 100)
     say("  " + verdict(table))
     begin("Checking the fits, and drawing them")
     shown = fits if clip.channels == 1 else {f"Three voices, as {table.index[0]}": fits[table.index[0]]}

@@ -22,7 +22,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 _MOST_EXECUTABLES = 400  # each takes about two megabytes
-_LIBC = ctypes.CDLL(None)
+_LIBC = ctypes.CDLL(None) if os.name == "posix" else None
 
 
 def pytest_configure(config):

@@ -53,13 +53,17 @@ def _prior(variances: str, folder: Path) -> dict[str, float]:
     import norbert
 
     mix = mixtures(folder, 1, 10.0, 1)[0]
-    model, sweeps = LocalGaussian(variances=variances, **mix.mixing), {}
+    model = LocalGaussian(variances=variances, **mix.mixing)
     fit(model, mix.clip, "gibbs", chains=1, warmup=0, draws=10)
-    for chains, label in {1: "in one chain", 2: "shared between two chains"}.items():
-        sweeps[f"200 Gibbs sweeps {label} (s)"] = timed(
-            fit, model, mix.clip, "gibbs", chains=chains, warmup=0, draws=200 // chains
-        )[0]
-        sweeps.setdefault("Peak memory with one chain (MB)", peak_mb())
+
+    def swept(chains: int) -> float:
+        return timed(fit, model, mix.clip, "gibbs", chains=chains, warmup=0, draws=200 // chains)[0]
+
+    sweeps = {
+        "200 Gibbs sweeps in one chain (s)": swept(1),
+        "Peak memory with one chain (MB)": peak_mb(),
+        "200 Gibbs sweeps shared between two chains (s)": swept(2),
+    }
 
     def rounds(count: int, spread: bool) -> float:
         with jax.enable_x64(True):

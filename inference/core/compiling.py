@@ -80,7 +80,7 @@ def _failed(executable: Future[Compiled]) -> bool:
 
 
 def hastily(lowered: Lowered) -> Compiled:
-    """Up to three times sooner. Of our kernels, only the Gibbs sweeps then run noticeably slower."""
+    """Up to three times sooner. Of the kernels that we timed, only a Gibbs sweep then ran noticeably slower."""
     return lowered.compile(_haste() or None)
 
 

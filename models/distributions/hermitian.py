@@ -64,7 +64,9 @@ def _sweep_array(matrix: Inexact[Array, "size size *bins"], pivot: Array) -> tup
 
 def _eliminate(matrix: Inexact[Array, "size size *bins"], pivot: Array) -> tuple[Array, Array]:
     """What is left of the matrix, and the next column of its Cholesky factor."""
-    column = jnp.where(_places(matrix) < pivot, 0, matrix[pivot].conj()) * lax.rsqrt(matrix[pivot, pivot].real)
+    column = jnp.where(_places(matrix) < pivot, 0, matrix[pivot].conj()) * lax.rsqrt(
+        matrix[pivot, pivot].real
+    )
     return matrix - column[:, None] * column.conj(), column
 
 

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from audiobayes.inference.core.compiling import compiled, traced
 from audiobayes.inference.core.program import Program
 from audiobayes.models import GTF
@@ -45,3 +46,20 @@ def test_clips_of_about_the_same_length_share_the_code_of_the_fft_likelihood(x64
     first, second = (traced(program.log_density, at) for program in programs)
     assert jax.tree.structure(first) == jax.tree.structure(second)
     np.testing.assert_allclose(first.func(*second.args, at), programs[1].log_density(at), rtol=1e-12)
+
+
+@pytest.mark.parametrize("polished", [False, True])
+def test_the_compiler_takes_the_settings_that_a_user_would_get(monkeypatch, polished):
+    """The tests give theirs through the environment."""
+    monkeypatch.delenv("XLA_FLAGS")
+    np.testing.assert_allclose(compiled(lambda x: x**3 - 7, X, polished=polished)(X), X**3 - 7, rtol=1e-6)
+
+
+def test_a_failed_compilation_is_raised_at_the_call_and_tried_again(monkeypatch):
+    def fail(_):
+        raise MemoryError
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr("audiobayes.inference.core.compiling.hastily", fail)
+        compiled(lambda x: x**5 - 11, X)(X)
+    np.testing.assert_allclose(compiled(lambda x: x**5 - 11, X)(X), X**5 - 11, rtol=1e-6)
