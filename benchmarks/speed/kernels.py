@@ -54,7 +54,9 @@ def _prior(variances: str, folder: Path) -> dict[str, float]:
 
     mix = mixtures(folder, 1, 10.0, 1)[0]
     model = LocalGaussian(variances=variances, **mix.mixing)
-    fit(model, mix.clip, "gibbs", chains=1, warmup=0, draws=10)
+    fit(
+        model, mix.clip, "gibbs", chains=1, warmup=0, draws=20
+    )  # with fewer, it would keep them all and compile other code
 
     def swept(chains: int) -> float:
         return timed(fit, model, mix.clip, "gibbs", chains=chains, warmup=0, draws=200 // chains)[0]

@@ -62,10 +62,9 @@ def compiled(function: Callable[..., Any], *example: Any, polished: bool = False
     if (executable := _executables.pop(form, None)) is None or _failed(executable):
         flat = jax.jit(lambda *arguments: jax.tree.leaves(whole.func(*arguments)), keep_unused=True)
         lowered = flat.lower(constants, jax.tree.leaves(example))
+        precision = jax.enable_x64(jax.dtypes.result_type(float) == np.float64)  # which belongs to the thread
         compiler = ThreadPoolExecutor(1)
-        executable = compiler.submit(
-            jax.enable_x64(jax.config.jax_enable_x64)(Lowered.compile if polished else hastily), lowered
-        )
+        executable = compiler.submit(precision(Lowered.compile if polished else hastily), lowered)
         compiler.shutdown(wait=False)
     _executables[form] = executable
     while len(_executables) > _KEPT:

@@ -33,7 +33,7 @@ def inverse(matrix: Matrix) -> tuple[Matrix, Array]:
     """The inverse and the log determinant of a positive definite matrix, by the sweep operator."""
     size, pivots = len(matrix), []
     if _is_looped(matrix):
-        swept, logs = lax.scan(_sweep_array, _array(matrix), np.arange(size))
+        swept, logs = lax.scan(_sweep_array, _array(matrix), jnp.arange(size))
         return build(size, lambda i, k: -swept[i, k]), logs.sum(axis=0)
     for pivot in range(size):
         pivots.append(matrix[pivot][pivot])
@@ -87,7 +87,7 @@ def cholesky(matrix: Matrix) -> Matrix:
     """The lower factor."""
     if _is_looped(matrix):
         size = len(matrix)
-        columns = lax.scan(_eliminate, _array(matrix), np.arange(size))[1]
+        columns = lax.scan(_eliminate, _array(matrix), jnp.arange(size))[1]
         return [[columns[k, i].real if i == k else columns[k, i] for k in range(size)] for i in range(size)]
     lower = [[0 * entry for entry in row] for row in matrix]
     for i, row in enumerate(matrix):

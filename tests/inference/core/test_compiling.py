@@ -59,7 +59,9 @@ def test_a_failed_compilation_is_raised_at_the_call_and_tried_again(monkeypatch)
     def fail(_):
         raise MemoryError
 
-    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+    with monkeypatch.context() as patch:
         patch.setattr("audiobayes.inference.core.compiling.hastily", fail)
-        compiled(lambda x: x**5 - 11, X)(X)
+        failing = compiled(lambda x: x**5 - 11, X)
+    with pytest.raises(MemoryError):
+        failing(X)
     np.testing.assert_allclose(compiled(lambda x: x**5 - 11, X)(X), X**5 - 11, rtol=1e-6)
