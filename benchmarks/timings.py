@@ -23,7 +23,6 @@ TABLES = {
     "machine": "clock",
     "tasks": "tasks",
     "ten_minutes": "lengths",
-    "an_hour": "lengths",
     "notebook": "notebook",
     "shell": "shell",
     "denoisers": "kernels",

@@ -1,22 +1,18 @@
 """Long recordings: whether time, memory and quality hold."""
 
 import itertools
-import resource
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import soundfile
 from audiobayes import tasks
-from audiobayes.audio import HRTF, Clip, resample
+from audiobayes.audio import HRTF, Clip
 from audiobayes.evaluation import snr
 from audiobayes.evaluation.papers import trials
 from jaxtyping import Float
 
 from .clock import Rows, alone, peak_mb, timed
-from .shell import command
 
 RATE = trials.RATE
 _INPUTS = {
@@ -27,7 +23,7 @@ _INPUTS = {
 }
 
 
-def _talk(folder: Path, seconds: int, talker: int = 0) -> Float[np.ndarray, "time"]:
+def talk(folder: Path, seconds: int, talker: int = 0) -> Float[np.ndarray, "time"]:
     """A third of the voices, one after another, over and over."""
     voices = [0.05 * voice / voice.std() for voice in trials.voices(folder)[talker::3]]
     return np.resize(np.concatenate(voices), seconds * RATE)
@@ -35,7 +31,7 @@ def _talk(folder: Path, seconds: int, talker: int = 0) -> Float[np.ndarray, "tim
 
 def _case(name: str, folder: Path, seconds: int) -> tuple[Callable[[], Any], Callable[[Any], float]]:
     """A task's call, and the SNR of its result."""
-    generator, clean = np.random.default_rng(0), Clip(_talk(folder, seconds), RATE)
+    generator, clean = np.random.default_rng(0), Clip(talk(folder, seconds), RATE)
     if name == "denoise":
         noisy, _ = trials.add_noise(clean, 5, generator)
         return lambda: tasks.denoise(noisy), lambda found: snr(clean, found)
@@ -44,7 +40,7 @@ def _case(name: str, folder: Path, seconds: int) -> tuple[Callable[[], Any], Cal
         return lambda: tasks.inpaint(holed), lambda found: snr(clean, found, ~holed.mask)
 
     def images() -> list[Float[np.ndarray, "channels time"]]:
-        talkers = (Clip(_talk(folder, seconds, talker), RATE) for talker in range(3))
+        talkers = (Clip(talk(folder, seconds, talker), RATE) for talker in range(3))
         if name == "localize":
             return [HRTF.kemar().place(*pair).samples for pair in zip(talkers, (-50, 10, 45), strict=True)]
         pairs = zip(talkers, np.radians([15, 45, 75]), strict=True)
@@ -76,24 +72,3 @@ def _long(name: str, folder: Path) -> dict[str, Any]:
 
 def ten_minutes(folder: Path) -> Rows:
     return [alone(_long, name, folder) for name in _INPUTS]
-
-
-def an_hour(folder: Path) -> Rows:
-    """The command's peak memory, on one minute of stereo at 48 kHz and on sixty."""
-    clean, rows = resample(Clip(_talk(folder, 60), RATE), 48000).samples[:, None] * [1.0, 0.7], []
-    for minutes in (1, 60):
-        generator = np.random.default_rng(0)
-        with tempfile.TemporaryDirectory() as scratch:
-            with soundfile.SoundFile(f"{scratch}/in.flac", "w", 48000, 2, "PCM_24") as file:
-                for _ in range(minutes):
-                    file.write(clean + generator.normal(0, 0.02, clean.shape))
-            command(scratch, "denoise", "in.flac", "-o", "out.flac")
-            last = soundfile.read(f"{scratch}/out.flac", start=(minutes - 1) * len(clean))[0]
-        rows.append(
-            {
-                "Minutes": minutes,
-                "Peak memory (MB)": peak_mb(resource.RUSAGE_CHILDREN),
-                "SNR of the last minute (dB)": f"{snr(clean.T, last.T):.1f}",
-            }
-        )
-    return rows
