@@ -21,7 +21,7 @@ matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
-_MOST_EXECUTABLES = 400  # each takes about two megabytes
+_MOST_EXECUTABLES = 500  # each takes about two megabytes
 _LIBC = ctypes.CDLL(None) if os.name == "posix" else None
 
 
