@@ -66,7 +66,6 @@ class Prediction(NamedTuple):
 class Update(NamedTuple):
     """What the filter learns from a block, whose covariance given the past is L Lᵀ."""
 
-    weights: Float[Array, "block state"]
     cross: Float[Array, "block state"]  # times ψ^B, the block's covariance with the next state
     whitener: Float[Array, "block block"]  # L⁻¹
     innovation: Float[Array, "block"]  # whitened
@@ -145,7 +144,7 @@ def sweep(
     """
     tables = _tables(system, block)
     count, size = ceil(len(samples) / block), len(tables.step)
-    stored_bytes = count * (size + block) ** 2 * samples.dtype.itemsize
+    stored_bytes = count * (size**2 + size * block + block**2) * samples.dtype.itemsize
     segments = 1 if stored_bytes <= KEEP_BYTES else ceil(min(stored_bytes / SEGMENT_BYTES, count / 16))
     blocks = jnp.arange(segments * ceil(count / segments)).reshape(segments, -1)
     read = _reader(system, samples, block)
@@ -244,7 +243,7 @@ def _condition(
     noise = jnp.where(block.mask, block.noise_variance, 1.0)
     # Only the lower triangle of this product is the covariance, and Cholesky reads no more.
     factor = lax.linalg.cholesky(observation @ cross.T + jnp.diag(noise), symmetrize_input=False)
-    whitener = solve_triangular(factor, jnp.eye(len(noise), dtype=noise.dtype), lower=True)
+    whitener = _inverse(factor)
     innovation = whitener @ (block.samples - observation @ mean)
     gain = (whitener @ cross) * tables.step
     term = -jnp.sum(0.5 * innovation**2 + jnp.log(jnp.diag(factor)) + 0.5 * log(2 * jnp.pi) * block.mask)
@@ -254,14 +253,25 @@ def _condition(
         explained=tables.step[:, None] * explained * tables.step + transposed(gain) @ gain,
         phase=jnp.stack([cos * phase[0] - sin * phase[1], sin * phase[0] + cos * phase[1]]),
     )
-    return following, Update(weights, cross, whitener, innovation), term
+    return following, Update(cross, whitener, innovation), term
+
+
+def _inverse(factor: Float[Array, "block block"]) -> Float[Array, "block block"]:
+    """Of a lower triangular matrix, whose last column needs no solving.
+
+    From 32 by 32 up, OpenBLAS shares a solve between threads, which then spin on the cores that XLA needs.
+    """
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    columns = solve_triangular(factor, identity[:, :-1], lower=True)
+    return jnp.concatenate([columns, identity[:, -1:] / factor[-1, -1]], axis=1)
 
 
 def _look_back(
     tables: Tables, future: Future, block: Block, prediction: Prediction, update: Update
 ) -> tuple[Future, Visit]:
     """One block of the backward pass, which inverts nothing."""
-    observation, upper = update.weights * tables.decay, transposed(update.whitener)
+    weights = loadings(tables, block, prediction.phase)  # sooner than reading a stored copy
+    observation, upper = weights * tables.decay, transposed(update.whitener)
     inverse = upper @ update.whitener
     gain = (inverse @ update.cross) * tables.step
     alpha = upper @ update.innovation - gain @ future.score
@@ -272,6 +282,4 @@ def _look_back(
         score=tables.step * future.score + alpha @ observation,
         information=tables.step[:, None] * future.information * tables.step + half + half.T,
     )
-    return earlier, Visit(
-        tables, block, prediction, update.weights, update.cross, future, alpha, precision, coupling
-    )
+    return earlier, Visit(tables, block, prediction, weights, update.cross, future, alpha, precision, coupling)
