@@ -30,27 +30,32 @@ def neighbourhood(
     return near, np.flatnonzero(mask[near])
 
 
-def covariance(
-    transform: STFT, spectra: Spectra, near: slice, rows: slice | None = None
-) -> Float[np.ndarray, "channels rows channels near"]:
-    """Between the samples `rows`, which lie within `near` and by default are all of it, and the samples `near`."""
-    window, hop, channels, rows = transform.window, transform.hop, len(spectra), rows or near
-    tapers, size = _outer(window.astype(float).tobytes()), len(window)
-    total = np.zeros((channels, rows.stop - rows.start, channels, near.stop - near.start))
-    energy = np.zeros(near.stop - near.start)
-    for frame in range(near.start // hop, min(spectra.shape[-1], (near.stop + size - 1) // hop)):
-        first = (frame + 1) * hop - size
-        (down, window_down), (across, window_across) = (_shared(one, first, size) for one in (rows, near))
-        lags = scipy.fft.irfft(spectra[..., frame], size)
-        for i, k in np.ndindex(channels, channels):
-            toeplitz = sliding_window_view(np.append(lags[i, k, :0:-1], lags[k, i]), size)[::-1]
-            total[i, down, k, across] += (
-                toeplitz[window_down, window_across] * tapers[window_down, window_across]
-            )
-        energy[across] += window[window_across] ** 2
-    total *= energy**-0.5
-    total *= energy[rows.start - near.start : rows.stop - near.start, None, None] ** -0.5
-    return total
+class Covariance:
+    """Of all samples. It is too large to hold, so each call builds the part that is asked for."""
+
+    def __init__(self, transform: STFT, spectra: Spectra) -> None:
+        self._hop, self._tapers = (
+            transform.hop,
+            _tapers(transform.window.astype(float).tobytes(), transform.hop),
+        )
+        size = len(self._tapers)
+        lags = scipy.fft.irfft(np.moveaxis(spectra, -1, 0), size)
+        both_ways = np.concatenate([lags[..., :0:-1], lags.swapaxes(1, 2)], axis=-1)
+        # A view, shaped (frames, channels, size, channels, size).
+        self._toeplitz = sliding_window_view(both_ways, size, axis=-1)[..., ::-1, :].swapaxes(2, 3)
+
+    def __call__(
+        self, near: slice, rows: slice | None = None
+    ) -> Float[np.ndarray, "channels rows channels near"]:
+        """Between the samples `rows`, which lie within `near` and by default are all of it, and the samples `near`."""
+        (frames, channels, size), hop, rows = self._toeplitz.shape[:3], self._hop, rows or near
+        total = np.zeros((channels, rows.stop - rows.start, channels, near.stop - near.start))
+        for frame in range(rows.start // hop, min(frames, (rows.stop + size - 1) // hop)):
+            first = (frame + 1) * hop - size
+            (down, window_down), (across, window_across) = (_shared(one, first, size) for one in (rows, near))
+            taper = self._tapers[window_down, None, window_across]
+            total[:, down, :, across] += self._toeplitz[frame, :, window_down, :, window_across] * taper
+        return total
 
 
 def _shared(stretch: slice, first: int, size: int) -> tuple[slice, slice]:
@@ -61,8 +66,12 @@ def _shared(stretch: slice, first: int, size: int) -> tuple[slice, slice]:
 
 
 @lru_cache(maxsize=1)
-def _outer(window: bytes) -> Float[np.ndarray, "size size"]:
-    return np.outer(np.frombuffer(window), np.frombuffer(window))
+def _tapers(window: bytes, hop: int) -> Float[np.ndarray, "size size"]:
+    """The window times itself, scaled so that the frames over any sample share its variance."""
+    values = np.frombuffer(window)
+    phases = np.arange(len(values)) % hop
+    scaled = values / np.sqrt(np.bincount(phases, values**2))[phases]
+    return np.outer(scaled, scaled)
 
 
 def hidden_log_density(
@@ -74,18 +83,18 @@ def hidden_log_density(
 ) -> Float[np.ndarray, "blocks"]:
     """Each hidden block's joint log density in all channels, given the `context(its length)` samples on each side."""
     densities, centred, channels = [], np.atleast_2d(clip.samples) - offset, len(spectra)
+    covariance = Covariance(transform, spectra)
     with threadpool_limits(1):
         for start, end in clip.hidden:
             near, seen = neighbourhood(clip.mask, start, end, context(end - start))
             # With the block last, the end of the Cholesky factor is its conditional.
             times, count = np.append(seen, np.arange(start, end) - near.start), near.stop - near.start
             order = np.add.outer(times, count * np.arange(channels)).ravel()
-            joint = (
-                covariance(transform, spectra, near).reshape(channels * count, -1)[order].take(order, axis=1)
-            )
+            joint = covariance(near).reshape(channels * count, -1)[order].take(order, axis=1)
             joint.flat[:: len(joint) + 1] += (channels > 1) * channels * _JITTER * joint.diagonal().max()
             factor = scipy.linalg.cholesky(joint.T, lower=True, overwrite_a=True)
-            error = scipy.linalg.solve_triangular(factor, centred[:, near].ravel()[order], lower=True)
+            values = centred[:, near].ravel()[order]
+            error = scipy.linalg.solve_triangular(factor, values, lower=True, check_finite=False)
             terms = error**2 / 2 + np.log(np.sqrt(2 * np.pi) * np.diag(factor))
             densities.append(-terms[channels * len(seen) :].sum())
     return np.array(densities)

@@ -143,16 +143,18 @@ def _gaps(found: Variances, clip: Clip) -> Iterator[tuple[slice, np.ndarray, np.
     frames, size = found.frames, len(found.frames.transform.window)
     if clip.mask.all():
         return
-    spectra = _spectra(frames, found.signal), _spectra(frames, found.signal + found.noise)
+    clean, noisy = (
+        overlapping.Covariance(frames.transform, _spectra(frames, variance))
+        for variance in (found.signal, found.signal + found.noise)
+    )
     with threadpool_limits(1):
         for first, last in runs(~clip.mask):
             for start in range(first, last, size):
                 end = min(last, start + size)
                 near, seen = overlapping.neighbourhood(clip.mask, start, end, _context(frames, end - start))
-                rows = overlapping.covariance(frames.transform, spectra[0], near, slice(start, end))[0, :, 0]
-                total = overlapping.covariance(frames.transform, spectra[1], near)[0, :, 0]
+                rows, total = clean(near, slice(start, end))[0, :, 0], noisy(near)[0, :, 0]
                 factor = scipy.linalg.cho_factor(total[seen].take(seen, axis=1).T, overwrite_a=True)
-                gain = scipy.linalg.cho_solve(factor, rows[:, seen].T).T
+                gain = scipy.linalg.cho_solve(factor, rows[:, seen].T, check_finite=False).T
                 mean = frames.offset + gain @ (clip.samples[near][seen] - frames.offset)
                 yield (
                     slice(start, end),

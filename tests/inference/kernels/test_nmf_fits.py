@@ -60,7 +60,7 @@ def test_frames_as_a_gaussian_have_the_covariance_of_their_sounds(x64):
     sounds = jax.vmap(Spectrogram(variance, np.zeros((1, 1)), frames).sound)(
         jax.random.split(jax.random.key(0), count)
     )
-    covariance = overlapping.covariance(frames.transform, frames.level * variance[None, None], slice(3, 37))[
+    covariance = overlapping.Covariance(frames.transform, frames.level * variance[None, None])(slice(3, 37))[
         0, :, 0
     ]
     white = np.linalg.solve(np.linalg.cholesky(covariance), np.asarray(sounds)[:, 3:37].T)
