@@ -1,5 +1,6 @@
 """What a command sets up for its own process. Importing the library does none of this."""
 
+import importlib
 import os
 import signal
 import sys
@@ -11,11 +12,23 @@ def prepare(command: str) -> None:
     """Nothing is done for a command that is called from a program, whose settings are its own."""
     if "jax" not in sys.modules:
         _unwind_when_terminated()
-        _keep_compiled_code()
-        if command == "demo":  # which runs many things, each for a moment
-            from ..inference.core.compiling import hasten_everything
+        if command == "demo":
+            from joblib.externals import loky
 
-            hasten_everything()
+            if loky.cpu_count() > 1:  # its second process then imports the library while this one does
+                loky.get_reusable_executor(1).submit(_prepare_demo)
+            _prepare_demo()
+        else:
+            _keep_compiled_code()
+
+
+def _prepare_demo() -> None:
+    """It runs many things, each for a moment."""
+    from ..inference.core.compiling import hasten_everything
+
+    _keep_compiled_code()
+    hasten_everything()
+    importlib.import_module("..evaluation.demo", __package__)
 
 
 def _keep_compiled_code() -> None:

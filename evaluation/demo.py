@@ -1,23 +1,20 @@
 """The main job, end to end, on bundled speech."""
 
-import os
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import joblib
 import numpy as np
 import pandas as pd
+from joblib.externals import loky
 from matplotlib.figure import Figure
 
 from ..audio import Clip, example, save
 from ..audio.output import check_output, whole_file
 from ..inference import Signal, fit
-from ..inference.core.compiling import hasten_everything
 from ..inference.core.progress import bar, hidden
-from ..inference.core.threads import cores
 from ..models import GTF, GTFTNMF, ISNMF, ISTNMF, LocalGaussian
 from ..tasks import denoise, inpaint
 from . import reporting
@@ -151,21 +148,25 @@ def _families(clean: Clip, noisy: Clip, noise_sd: float, seed: int) -> _Contest:
 def _meanwhile(function: Callable[..., Any], *arguments: Any) -> Iterator[Callable[[], Any]]:
     """Start the call on another core, if there is one. Yield a function that waits for it and gives its warnings."""
 
-    def quietly(parent: int) -> tuple[Any, list[Any]]:
-        if os.getpid() != parent:
-            hasten_everything()
+    def quietly() -> tuple[Any, list[Any]]:
         with hidden(), warnings.catch_warnings(record=True) as caught:
             return function(*arguments), [one.message for one in caught]
 
     def result() -> Any:
-        ((found, messages),) = running
+        found, messages = running.result()
         for message in messages:
             warnings.warn(message, stacklevel=2)
         return found
 
-    running = joblib.Parallel(min(2, cores()), return_as="generator")([joblib.delayed(quietly)(os.getpid())])
-    with closing(running):
+    if loky.cpu_count() == 1:
+        yield lambda: function(*arguments)
+        return
+    helper = loky.get_reusable_executor(1)  # which the command line has started already
+    try:
+        running = helper.submit(quietly)
         yield result
+    finally:
+        helper.shutdown(kill_workers=True)
 
 
 def _mixture() -> Clip:

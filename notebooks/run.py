@@ -26,6 +26,11 @@ from PIL import Image
 HERE = Path(__file__).parent
 PICTURES = HERE.parent / "docs" / "pictures"
 MOST_BYTES = 2_000_000
+# A run that only checks the lessons compiles with less polish, and shares compiled code between them.
+HASTE = """from audiobayes.inference.caching import keep_compiled_code as _keep
+from audiobayes.inference.core.compiling import hasten_everything as _hasten
+_hasten()
+_keep({!r})"""
 
 
 def digest(notebook: NotebookNode) -> str:
@@ -33,10 +38,13 @@ def digest(notebook: NotebookNode) -> str:
     return hashlib.sha256("\0".join(code).encode()).hexdigest()[:16]
 
 
-def execute(notebook: NotebookNode, answers: list[str]) -> list[NotebookNode]:
-    """Run it with its checks, in a folder that holds only the course's helpers. Return every cell that ran."""
+def execute(notebook: NotebookNode, answers: list[str], first: str = "") -> list[NotebookNode]:
+    """Run `first` and then the notebook with its checks, in a folder that holds only the course's helpers.
+
+    Return every cell that ran.
+    """
     checked = nbformat.v4.new_notebook(metadata=notebook.metadata)
-    checked.cells = marking.with_checks(notebook.cells, answers)
+    checked.cells = [nbformat.v4.new_code_cell(first), *marking.with_checks(notebook.cells, answers)]
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(HERE / "course", Path(folder, "course"))
         client = NotebookClient(
@@ -76,7 +84,7 @@ def store(notebook: NotebookNode, path: Path) -> None:
                 picture.write_bytes(base64.b64decode(figures(cell)[0]["image/png"]))
 
 
-def check(path: Path, save: bool, forced: bool) -> str | None:
+def check(path: Path, save: bool, forced: bool, first: str = "") -> str | None:
     """What is wrong with the notebook, if anything."""
     notebook, began = nbformat.read(path, 4), time.perf_counter()
     changed = notebook.metadata.get("source_digest") != digest(notebook)
@@ -85,7 +93,7 @@ def check(path: Path, save: bool, forced: bool) -> str | None:
     if changed and not save:
         return f"{path.name}: its outputs are older than its code. Run `make refresh-notebooks`."
     try:
-        faults = marking.faults(execute(notebook, marking.solutions(path)))
+        faults = marking.faults(execute(notebook, marking.solutions(path), first))
     except CellExecutionError as error:
         return f"{path.name} failed:\n{error}"
     if faults:
@@ -106,10 +114,10 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     paths = options.paths or sorted(HERE.glob("*.ipynb"))
-    with ProcessPoolExecutor(options.jobs) as pool:
-        faults = list(
-            filter(None, pool.map(partial(check, save=options.save, forced=bool(options.paths)), paths))
-        )
+    with tempfile.TemporaryDirectory() as cache, ProcessPoolExecutor(options.jobs) as pool:
+        first = "" if options.save else HASTE.format(cache)
+        one = partial(check, save=options.save, forced=bool(options.paths), first=first)
+        faults = list(filter(None, pool.map(one, paths)))
     sys.exit("\n".join(faults) or None)
 
 

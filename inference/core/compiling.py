@@ -5,8 +5,10 @@ the closed-over arrays become arguments, and code is recognised by the form of w
 """
 
 import atexit
+import ctypes
 import gc
 import os
+import platform
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,6 +20,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jax.stages import Compiled, Lowered
 from jax.tree_util import Partial
+from threadpoolctl import threadpool_limits
 
 _KEPT = 64
 # XLA's settings for less polish, each with the last version of JAX that is known to have it.
@@ -27,6 +30,8 @@ _HASTE = {
     "xla_cpu_parallel_codegen_split_count": (1, (0, 12)),
     "xla_cpu_use_fusion_emitters": (False, (0, 10)),
 }
+# glibc's settings, with their numbers, for reusing freed memory. Fresh pages cost a tenth of the demo's time.
+_ALLOCATOR = {"TRIM_THRESHOLD": (-1, 2**30), "MMAP_MAX": (-4, 0), "ARENA_MAX": (-8, 1)}
 _executables: OrderedDict[Hashable, Future[Compiled]] = OrderedDict()
 
 
@@ -90,6 +95,11 @@ def hasten_everything() -> None:
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and JAX's caches keep them
     atexit.register(gc.freeze)  # or the process spends its last seconds in collecting them
+    # Work is shared between the cores by process, and a second BLAS thread would only spin.
+    threadpool_limits(int(os.environ.setdefault("OPENBLAS_NUM_THREADS", "1") or 1), "blas")
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in _ALLOCATOR.values():
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def _haste() -> dict[str, Any]:

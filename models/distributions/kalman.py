@@ -282,4 +282,6 @@ def _look_back(
         score=tables.step * future.score + alpha @ observation,
         information=tables.step[:, None] * future.information * tables.step + half + half.T,
     )
-    return earlier, Visit(tables, block, prediction, weights, update.cross, future, alpha, precision, coupling)
+    return earlier, Visit(
+        tables, block, prediction, weights, update.cross, future, alpha, precision, coupling
+    )

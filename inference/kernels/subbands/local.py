@@ -28,13 +28,12 @@ def signals(programs: list[Program], seed: int, rough: Collection[int] = ()) -> 
     """
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(seed), len(programs))
-        jobs = [(*_flattened(one, programs[0]), key) for one, key in zip(programs, keys, strict=True)]
-        ready = [
-            hastily(_fill.lower(*job, _ROUGH_DRAWS if at in rough else DRAWS)) for at, job in enumerate(jobs)
-        ]
+        counts = [_ROUGH_DRAWS if at in rough else DRAWS for at in range(len(programs))]
+        jobs = [(*_flattened(one, programs[0]), keys[at], counts[at]) for at, one in enumerate(programs)]
+        ready = [hastily(_fill.lower(*job)) for job in jobs]
     results = thread_map(lambda at: ready[at](*jobs[at]), range(len(jobs)))
-    for one, (mean, variance, positions) in zip(programs, results, strict=True):
-        yield Signal(mean, np.sqrt(variance), one.rate, partial(_draws, one, programs[0], positions))
+    for one, count, (mean, variance, positions) in zip(programs, counts, results, strict=True):
+        yield Signal(mean, np.sqrt(variance), one.rate, partial(_draws, one, programs[0], positions[:count]))
 
 
 def _flattened(program: Program, first: Program) -> tuple[Any, Float[np.ndarray, "size"]]:
@@ -54,14 +53,30 @@ def _draws(
         return np.stack([_draw(evaluate, *pick) for pick in picks])
 
 
-@partial(jax.jit, static_argnums=3)
+@jax.jit
 def _fill(
     evaluate: Callable[[Array], Any], start: Float[Array, "size"], key: Array, count: int
 ) -> tuple[Array, Array, Array]:
-    """The mean and variance of the missing samples, noise included, and the draws of the parameters."""
-    positions = langevin.draws(jax.grad(lambda at: evaluate(at)[0]), start, key, _TUNING, WARMUP, count)
-    found: Any = lax.map(lambda at: exact.smooth(*evaluate(at)[1]), positions)
-    return found.mean.mean(axis=0), found.loo_variance.mean(axis=0) + found.mean.var(axis=0), positions
+    """The mean and variance of the missing samples, noise included, and the draws of the parameters.
+
+    The same code serves every `count` of draws up to `DRAWS`. The rows after them are zero.
+    """
+    gradient, keys = jax.grad(lambda at: evaluate(at)[0]), jax.random.split(key, WARMUP + DRAWS)
+
+    def walk(index: Array, carry: tuple[langevin.State, Array]) -> tuple[langevin.State, Array]:
+        state = langevin.advance(gradient, carry[0], keys[index], _TUNING, warming=index < WARMUP)
+        return state, carry[1].at[index].set(state.position)
+
+    def smooth(index: Array, moments: Array) -> Array:
+        found = exact.smooth(*evaluate(positions[index])[1])
+        return moments.at[index].set(jnp.stack([found.mean, found.loo_variance]))
+
+    nowhere = jnp.zeros((len(keys), len(start)), start.dtype)
+    positions = lax.fori_loop(0, WARMUP + count, walk, (langevin.init(start), nowhere))[1][WARMUP:]
+    nothing = jnp.zeros((DRAWS, 2, len(evaluate(start)[1][1])), start.dtype)
+    moments, made = lax.fori_loop(0, count, smooth, nothing), (jnp.arange(DRAWS) < count)[:, None]
+    mean, variance = moments.mean(axis=0, where=made[:, None])
+    return mean, variance + moments[:, 0].var(axis=0, where=made), positions
 
 
 @jax.jit
