@@ -50,7 +50,7 @@ lint: $(VENV)/.dev
 		--cache-dir "$(abspath $(VENV))/mypy" $(PACKAGES:%=-p audiobayes.%)
 
 notebooks: $(VENV)/.dev
-	$(BIN)/python notebooks/run.py
+	$(BIN)/python notebooks/run.py $(LESSONS)
 
 refresh-notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/run.py --save

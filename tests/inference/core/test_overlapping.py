@@ -1,6 +1,6 @@
 import numpy as np
 from audiobayes.audio import Clip, stft
-from audiobayes.inference.core.overlapping import covariance
+from audiobayes.inference.core.overlapping import Covariance
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -22,7 +22,7 @@ def test_any_rows_are_those_of_a_sum_of_windowed_frames(seed, ends):
         total, energy = total + lags * np.outer(taper, taper), energy + taper**2
     expected = (total / np.sqrt(np.outer(energy, energy))).swapaxes(1, 2)
     near, rows = slice(ends[0], ends[3]), slice(ends[1], ends[2])
-    np.testing.assert_allclose(covariance(transform, spectra, near), expected[:, near, :, near], atol=1e-12)
+    np.testing.assert_allclose(Covariance(transform, spectra)(near), expected[:, near, :, near], atol=1e-12)
     np.testing.assert_allclose(
-        covariance(transform, spectra, near, rows), expected[:, rows, :, near], atol=1e-12
+        Covariance(transform, spectra)(near, rows), expected[:, rows, :, near], atol=1e-12
     )
