@@ -24,7 +24,7 @@ def prepare(command: str) -> None:
 
 def _prepare_demo() -> None:
     """It runs many things, each for a moment."""
-    from ..inference.core.compiling import hasten_everything
+    from ..inference.process import hasten_everything
 
     _keep_compiled_code()
     hasten_everything()

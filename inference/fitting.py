@@ -17,7 +17,7 @@ from ..audio.errors import seed_number, whole_number
 from ..models.parts.base import Model
 from .core import arguments, hooks, masks
 from .core.averaging import in_double_precision
-from .core.compiling import compiled
+from .core.compiling import once
 from .core.program import Program, Values, Witness
 from .core.reading import Reading
 from .core.result import Options, Result
@@ -157,8 +157,8 @@ def _with_deterministic(program: Program, result: Result) -> Result:
     if not missing or program.data is None or not set(latent) <= set(result.values):
         return result
     draws = {name: result.values[name] for name in latent}
-    found = compiled(partial(lax.map, partial(lax.map, program.with_deterministic)), draws)(draws)
-    return replace(result, values={**result.values, **{name: np.asarray(found[name]) for name in missing}})
+    found = once(partial(lax.map, partial(lax.map, program.with_deterministic)), draws)
+    return replace(result, values={**result.values, **{name: found[name] for name in missing}})
 
 
 def _checked_init(program: Program, init: Values) -> Values:

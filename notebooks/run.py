@@ -28,7 +28,7 @@ PICTURES = HERE.parent / "docs" / "pictures"
 MOST_BYTES = 2_000_000
 # A run that only checks the lessons compiles with less polish, and shares compiled code between them.
 HASTE = """from audiobayes.inference.caching import keep_compiled_code as _keep
-from audiobayes.inference.core.compiling import hasten_everything as _hasten
+from audiobayes.inference.process import hasten_everything as _hasten
 _hasten()
 _keep({!r})"""
 

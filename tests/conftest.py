@@ -8,15 +8,14 @@ import matplotlib
 import numpy as np
 import pytest
 from audiobayes.audio import Clip, example
-from audiobayes.inference import caching, fit
+from audiobayes.inference import caching, fit, process
 from audiobayes.inference.core import compiling
 from audiobayes.models import GTF
 from hypothesis import settings
 from jax.extend.backend import get_backend
 
 # The tests spend most of their time compiling small problems, so they ask for less polish.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, of which there is one a core
-compiling.hasten_everything()
+process.hasten_everything()
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -30,7 +30,7 @@ def log_weights(posterior: Posterior, count: int) -> Float[np.ndarray, "draws"] 
     draws = averaging.spread({name: posterior.chains[name] for name in program.names("latent")}, count)
     guide = [draw["q"] for draw in averaging.spread({"q": posterior.stats["log_guide"]}, count)]
     with jax.enable_x64(True):
-        joint = compiled(program.log_density, draws[0])
+        joint = compiled(program.log_density, draws[0], calls=len(draws))
     weights = np.array(list(thread_map(joint, draws))) - guide
     return weights - weights.max()
 

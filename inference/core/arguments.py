@@ -14,7 +14,7 @@ from jax import Array
 
 from ...audio import Clip, InputError
 from ...models.parts.base import Model
-from .compiling import compiled
+from .compiling import once
 from .program import Program, Values
 
 
@@ -106,7 +106,7 @@ def _check_finite(program: Program) -> None:
         }, fine.all()
 
     with jax.enable_x64(True):
-        observed, fine = jax.device_get(compiled(run)())
+        observed, fine = once(run)
     if not fine:
         _name_nan(program, None, observed)
 

@@ -4,34 +4,33 @@ A NumPyro program closes over its data, and `jax.jit` would compile it afresh fo
 the closed-over arrays become arguments, and code is recognised by the form of what is left.
 """
 
-import atexit
-import ctypes
-import gc
 import os
-import platform
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
+from math import inf, prod
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 from jax.stages import Compiled, Lowered
 from jax.tree_util import Partial
-from threadpoolctl import threadpool_limits
 
 _KEPT = 64
+_LEVEL = "xla_backend_optimization_level"
 # XLA's settings for less polish, each with the last version of JAX that is known to have it.
 _HASTE = {
-    "xla_backend_optimization_level": (1, (0, 12)),
+    _LEVEL: (1, (0, 12)),
     "xla_llvm_disable_expensive_passes": (True, (0, 12)),
     "xla_cpu_parallel_codegen_split_count": (1, (0, 12)),
     "xla_cpu_use_fusion_emitters": (False, (0, 10)),
 }
-# glibc's settings, with their numbers, for reusing freed memory. Fresh pages cost a tenth of the demo's time.
-_ALLOCATOR = {"TRIM_THRESHOLD": (-1, 2**30), "MMAP_MAX": (-4, 0), "ARENA_MAX": (-8, 1)}
+# Unoptimised code loses about 0.2 s over this much `_work`, which is less than optimising it would take.
+_BRIEF = 1e8
+_COSTLY = {"random_bits": 100, "random_gamma": 2000, "erf_inv": 30}  # for each number that they make
 _executables: OrderedDict[Hashable, Future[Compiled]] = OrderedDict()
 
 
@@ -57,19 +56,24 @@ def traced(function: Callable[..., Any], *example: Any) -> Partial:
     return Partial(_Code(_form(jaxpr), jax.tree.structure(shapes), jaxpr), constants)
 
 
-def compiled(function: Callable[..., Any], *example: Any, polished: bool = False) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], *example: Any, polished: bool = False, calls: float = inf
+) -> Callable[..., Any]:
     """Like `jax.jit` for arguments shaped like `example`. The result does no tracing, so any thread may call it.
 
     Unless it is `polished`, it is compiled `hastily`. Another thread does that, and the first call waits for it.
+    A caller that knows how many `calls` it will make may wait still less.
     """
     whole: Any = traced(function, *example)
-    (constants,), form, structure = whole.args, (whole.func.form, polished), whole.func.structure
+    brief = calls < inf and calls * _work(whole.func.jaxpr) < _BRIEF
+    (constants,), form, structure = whole.args, (whole.func.form, polished, brief), whole.func.structure
     if (executable := _executables.pop(form, None)) is None or _failed(executable):
         flat = jax.jit(lambda *arguments: jax.tree.leaves(whole.func(*arguments)), keep_unused=True)
         lowered = flat.lower(constants, jax.tree.leaves(example))
         precision = jax.enable_x64(jax.dtypes.result_type(float) == np.float64)  # which belongs to the thread
         compiler = ThreadPoolExecutor(1)
-        executable = compiler.submit(precision(Lowered.compile if polished else hastily), lowered)
+        build = Lowered.compile if polished else partial(hastily, brief=brief)
+        executable = compiler.submit(precision(build), lowered)
         compiler.shutdown(wait=False)
     _executables[form] = executable
     while len(_executables) > _KEPT:
@@ -79,33 +83,50 @@ def compiled(function: Callable[..., Any], *example: Any, polished: bool = False
     )
 
 
+def once(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Compile it for a single call, and return what that gives as NumPy arrays."""
+    return jax.device_get(compiled(function, *arguments, calls=1)(*arguments))
+
+
 def _failed(executable: Future[Compiled]) -> bool:
     return executable.done() and executable.exception() is not None
 
 
-def hastily(lowered: Lowered) -> Compiled:
-    """Up to three times sooner. Of the kernels that we timed, only a Gibbs sweep then ran noticeably slower."""
-    return lowered.compile(_haste() or None)
+def hastily(lowered: Lowered, brief: bool = False) -> Compiled:
+    """Up to three times sooner. Of the kernels that we timed, only a Gibbs sweep then ran noticeably slower.
+
+    If its work is `brief`, it is not optimised at all. That is three times sooner again, and three times slower.
+    """
+    settings = haste()
+    if brief and _LEVEL in settings:
+        settings[_LEVEL] = 0
+    return lowered.compile(settings or None)
 
 
-def hasten_everything() -> None:
-    """For a process of our own that mostly compiles. It must come before JAX first computes."""
-    flags = [f"--{name}={str(value).lower()}" for name, value in _haste().items()]
-    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-    gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and JAX's caches keep them
-    atexit.register(gc.freeze)  # or the process spends its last seconds in collecting them
-    # Work is shared between the cores by process, and a second BLAS thread would only spin.
-    threadpool_limits(int(os.environ.setdefault("OPENBLAS_NUM_THREADS", "1") or 1), "blas")
-    if platform.libc_ver()[0] == "glibc":
-        for option, value in _ALLOCATOR.values():
-            ctypes.CDLL(None).mallopt(option, value)
+def haste() -> dict[str, Any]:
+    """Without the settings that the user has chosen otherwise. One that XLA does not know would end the process."""
+    chosen = dict(flag.lstrip("-").partition("=")[::2] for flag in os.environ.get("XLA_FLAGS", "").split())
+    return {
+        name: value
+        for name, (value, last) in _HASTE.items()
+        if jax.__version_info__[:2] <= last and chosen.get(name) in (None, str(value).lower())
+    }
 
 
-def _haste() -> dict[str, Any]:
-    """Without the settings that the user has chosen. One that XLA does not know would end the process."""
-    chosen, version = os.environ.get("XLA_FLAGS", ""), jax.__version_info__[:2]
-    return {name: value for name, (value, last) in _HASTE.items() if version <= last and name not in chosen}
+def _work(jaxpr: Any) -> float:
+    """About how many numbers it computes. That is unbounded if a loop's length is not known."""
+    total = 0.0
+    for step in jaxpr.eqns:
+        name = step.primitive.name
+        if name == "while":
+            return inf
+        if inner := list(jaxprs_in_params(step.params)):
+            total += max(1, step.params.get("length", 1)) * sum(map(_work, inner))
+        else:
+            arrays = step.outvars if name in ("dynamic_slice", "gather") else [*step.invars, *step.outvars]
+            size = max((prod(getattr(one.aval, "shape", ())) for one in arrays), default=1)
+            total += size * _COSTLY.get(name, 1)
+    return total
 
 
 def _pruned(closed: Any) -> tuple[Any, list[Any]]:

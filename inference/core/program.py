@@ -20,7 +20,7 @@ from numpyro.infer.util import compute_log_probs, log_density
 from ...audio import Clip, InputError
 from ...models.features.multichannel import Layout
 from ...models.parts.base import Model
-from .compiling import compiled
+from .compiling import once
 
 LARGE = 400  # latent values
 
@@ -146,7 +146,7 @@ class Program:
 
         if not self.names("observed"):
             return {}
-        return jax.device_get(compiled(run, values)(values))
+        return once(run, values)
 
     def log_density(self, values: Values) -> Float[Array, ""]:
         return log_density(self, (), {}, dict(values))[0]
@@ -156,7 +156,7 @@ class Program:
             return compute_log_probs(self, (), {}, dict(values))[0]
 
         with jax.enable_x64(True):
-            return {name: float(one) for name, one in compiled(run, values)(values).items()}
+            return {name: float(one) for name, one in once(run, values).items()}
 
     def watched(self, witness: Witness | None) -> "Program":
         found = copy(self)
@@ -192,7 +192,7 @@ class Program:
 
             return jax.nn.softmax(lax.map(row, jnp.arange(len(values[name]))))
 
-        return np.asarray(compiled(table, values)(values))
+        return once(table, values)
 
     def with_deterministic(self, values: Values) -> dict[str, Any]:
         """The latent values and the deterministic sites that follow from them."""

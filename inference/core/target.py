@@ -17,7 +17,7 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from ...audio import InputError
 from ...models.features.recording import constant
-from .compiling import compiled, traced
+from .compiling import once, traced
 from .program import LARGE, Program, Values
 
 
@@ -58,7 +58,7 @@ class Target:
             name for name, one in start.values.items() if name in sites and np.shape(one) == sites[name].shape
         ]
         values = {**init, **{name: start.values[name] for name in given}}
-        free, inside = jax.device_get(compiled(lambda: unconstrained(program, values, key))())
+        free, inside = once(lambda: unconstrained(program, values, key))
         for name in (name for name in init if not inside.get(name, True)):
             raise InputError(f"The starting value of {name!r} is outside its prior. Pass a valid init.")
         if not free:
@@ -137,7 +137,7 @@ class Target:
 
     def describe(self, positions: Float[np.ndarray, "count size"]) -> dict[str, np.ndarray]:
         """From positions to latent and deterministic sites."""
-        return jax.device_get(compiled(jax.vmap(self.sites), positions)(positions))
+        return once(jax.vmap(self.sites), positions)
 
 
 def unconstrained(

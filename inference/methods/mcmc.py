@@ -99,7 +99,7 @@ def run(
     draws, warmup = options.draws or draws, warmup if options.warmup is None else options.warmup
     total, keys = warmup + draws, jax.random.split(key, len(starts))
     first = partial(kernel.begin, warmup=warmup)
-    launch = compiled(first, keys[0], starts[0]) if compile_start else first
+    launch = compiled(first, keys[0], starts[0], calls=len(starts)) if compile_start else first
     # Through NumPy and back, so that no weakly typed number causes a second compilation.
     states = [jax.device_get(launch(keys[chain], start)) for chain, start in enumerate(starts)]
     bulky = retention.bulky(program, draws * len(starts), options)

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from numpyro import handlers
 from numpyro.infer import SVI, Trace_ELBO
 
-from ..core.compiling import compiled
+from ..core.compiling import compiled, once
 from ..core.program import Values
 from ..core.progress import bar
 from ..core.result import Options, Result
@@ -47,7 +47,7 @@ def svi(target: Target, key: Array, options: Options) -> Result:
     )
     engine = SVI(model, guide, optax.chain(optax.clip(10.0), optax.adam(rate, b2=0.95)), Trace_ELBO())
     fit_key, draw_key = jax.random.split(key)
-    state = jax.device_get(compiled(engine.init, fit_key)(fit_key))
+    state = once(engine.init, fit_key)
     chunk = compiled(lambda at: lax.scan(lambda now, _: engine.stable_update(now), at, length=_CHUNK), state)
 
     def drawn(state: Any, key: Array) -> tuple[Values, Array]:
@@ -56,7 +56,7 @@ def svi(target: Target, key: Array, options: Options) -> Result:
         log_guide = family.log_prob(positions) - jax.vmap(target.log_jacobian)(positions)
         return jax.vmap(target.sites)(positions), log_guide
 
-    draw, losses = compiled(drawn, state, draw_key), []
+    draw, losses = compiled(drawn, state, draw_key, calls=1), []
     with bar("variational steps", steps, options.progress) as advance:
         for _ in range(steps // _CHUNK):
             state, loss = chunk(state)

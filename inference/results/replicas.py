@@ -66,7 +66,7 @@ def _run(
 
     with jax.enable_x64(True):
         items = list(zip(draws, jax.random.split(jax.random.key(seed), len(draws)), strict=True))
-        ready = compiled(run, *items[0])
+        ready = compiled(run, *items[0], calls=len(items))
     rows = list(thread_map(lambda item: ready(*item), items))
     return {
         name: np.stack([row[name] for row in rows]).reshape(shape + program.sites[name].shape)

@@ -102,7 +102,7 @@ def _(program: Program, draws: list[Values]) -> Iterator[Float[np.ndarray, "time
         even, *rest = jax.device_get(describe(draw)) or (False,)
         return stationary.loo_log_density(*rest) if even else None
 
-    describe = averaging.prepared(program, described, draws[0])
+    describe = averaging.prepared(program, described, draws[0], calls=len(draws))
     kalman = cache(lambda: averaging.prepared(program, pointwise_log_density, draws[0]))
     for first in range(0, len(draws), _BATCH):
         batch = draws[first : first + _BATCH]

@@ -2,7 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from audiobayes.inference.core.compiling import compiled, traced
+from audiobayes.inference.core import compiling
+from audiobayes.inference.core.compiling import compiled, hastily, traced
 from audiobayes.inference.core.program import Program
 from audiobayes.models import GTF
 from hypothesis import given, settings
@@ -56,7 +57,7 @@ def test_the_compiler_takes_the_settings_that_a_user_would_get(monkeypatch, poli
 
 
 def test_a_failed_compilation_is_raised_at_the_call_and_tried_again(monkeypatch):
-    def fail(_):
+    def fail(*_, **__):
         raise MemoryError
 
     with monkeypatch.context() as patch:
@@ -65,3 +66,26 @@ def test_a_failed_compilation_is_raised_at_the_call_and_tried_again(monkeypatch)
     with pytest.raises(MemoryError):
         failing(X)
     np.testing.assert_allclose(compiled(lambda x: x**5 - 11, X)(X), X**5 - 11, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "calls", "brief"),
+    [
+        (lambda x: x * 13.5, 1, True),
+        (lambda x: x * 14.5, 10**9, False),
+        (lambda x: lax.scan(lambda y, _: (y / 15.5, None), x, length=10**5)[0], 10**3, False),
+        (lambda x: lax.while_loop(lambda y: y[0] < 9, lambda y: y + 16.5, x), 1, False),
+    ],
+)
+def test_only_work_that_is_known_to_be_brief_goes_unoptimised(monkeypatch, function, calls, brief):
+    asked = []
+    monkeypatch.setattr(compiling, "hastily", lambda code, brief: asked.append(brief) or hastily(code, brief))
+    np.testing.assert_allclose(compiled(function, X, calls=calls)(X), function(X))
+    assert asked == [brief]
+
+
+def test_a_setting_that_the_user_chose_is_left_alone(monkeypatch):
+    monkeypatch.setenv(
+        "XLA_FLAGS", "--xla_backend_optimization_level=3 --xla_llvm_disable_expensive_passes=true"
+    )
+    assert "xla_backend_optimization_level" not in compiling.haste()
