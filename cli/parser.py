@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     module, function = options.run.split(".")
     try:
-        startup.prepare(function)
+        startup.prepare(module, function)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: printing.say(f"Warning: {message}")
             warnings.filterwarnings(

@@ -1,5 +1,7 @@
 """What a command sets up for its own process. Importing the library does none of this."""
 
+import _thread
+import gc
 import importlib
 import os
 import signal
@@ -8,27 +10,37 @@ import threading
 from typing import Any, NoReturn
 
 
-def prepare(command: str) -> None:
+def prepare(module: str, command: str) -> None:
     """Nothing is done for a command that is called from a program, whose settings are its own."""
-    if "jax" not in sys.modules:
-        _unwind_when_terminated()
-        if command == "demo":
-            from joblib.externals import loky
+    if "jax" in sys.modules:
+        return
+    _unwind_when_stopped()
+    if command == "demo":
+        from joblib.externals import loky
 
-            if loky.cpu_count() > 1:  # its second process then imports the library while this one does
-                loky.get_reusable_executor(1).submit(_prepare_demo)
-            _prepare_demo()
-        else:
-            _keep_compiled_code()
+        if loky.cpu_count() > 1:  # its second process then imports the library while this one does
+            loky.get_reusable_executor(1).submit(_load_helper, module)
+    _load(module, hastily=command == "demo")
 
 
-def _prepare_demo() -> None:
-    """It runs many things, each for a moment."""
-    from ..inference.process import hasten_everything
+def _load(module: str, hastily: bool) -> None:
+    """Import a command's module. What that makes is never garbage, so the collector need not look at it."""
+    gc.disable()
+    try:
+        from ..inference import process
 
-    _keep_compiled_code()
-    hasten_everything()
-    importlib.import_module("..evaluation.demo", __package__)
+        _keep_compiled_code()
+        if hastily:
+            process.hasten_everything()
+        importlib.import_module(f".{module}", __package__)
+        gc.freeze()
+    finally:
+        gc.enable()
+
+
+def _load_helper(module: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # its parent stops it
+    _load(module, hastily=True)
 
 
 def _keep_compiled_code() -> None:
@@ -40,11 +52,19 @@ def _keep_compiled_code() -> None:
         caching.keep_compiled_code(folder)
 
 
-def _unwind_when_terminated() -> None:
-    """So that a polite kill removes unfinished files, as Ctrl-C does."""
+def _unwind_when_stopped() -> None:
+    """So that a polite kill removes unfinished files, as Ctrl-C does, and so that neither is lost."""
 
     def stop(*_: Any) -> NoReturn:
         raise KeyboardInterrupt
 
+    def unraisable(event: Any) -> None:
+        """Python drops an interrupt that comes during JAX's callback of the garbage collector."""
+        if event.exc_type is KeyboardInterrupt:
+            threading.Timer(0.05, _thread.interrupt_main, [signal.SIGTERM]).start()
+        else:
+            sys.__unraisablehook__(event)
+
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, stop)
+        sys.unraisablehook = unraisable

@@ -34,8 +34,11 @@ def wanted(progress: bool | None) -> bool:
 @contextmanager
 def bar(label: str, total: int | None, progress: bool | None) -> Iterator[Advance]:
     """Yield a function that advances a bar, and may be called from any thread."""
+    if not wanted(progress):  # even a disabled bar takes a semaphore, which a stopped worker would leak
+        yield lambda _: None
+        return
     lock = Lock()
-    with tqdm(desc=label, total=total, disable=not wanted(progress), leave=False, mininterval=0.3) as meter:
+    with tqdm(desc=label, total=total, leave=False, mininterval=0.3) as meter:
 
         def advance(count: int) -> None:
             with lock:
