@@ -86,16 +86,24 @@ def advance(
 
 
 def draws(
-    gradient: Gradient, start: Float[Array, "*shape"], key: Array, tuning: Tuning, warmup: int, count: int
+    gradient: Gradient,
+    start: Float[Array, "*shape"],
+    key: Array,
+    tuning: Tuning,
+    warmup: int,
+    count: int,
+    made: int | None = None,
 ) -> Float[Array, "count *shape"]:
-    """`count` draws a round apart, after `warmup` rounds."""
+    """`count` draws a round apart, after `warmup` rounds. Given `made`, which may be traced, the rest are zero."""
+    keys = jax.random.split(key, warmup + count)
 
-    def one(state: State, inputs: tuple[Array, Array]) -> tuple[State, Array]:
-        state = advance(gradient, state, inputs[1], tuning, warming=inputs[0] < warmup)
-        return state, state.position
+    def one(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        state = advance(gradient, carry[0], keys[index], tuning, warming=index < warmup)
+        return state, carry[1].at[index].set(state.position)
 
-    total = warmup + count
-    return lax.scan(one, init(start), (jnp.arange(total), jax.random.split(key, total)))[1][warmup:]
+    nowhere = jnp.zeros((len(keys), *start.shape), start.dtype)
+    rounds = warmup + (count if made is None else made)
+    return lax.fori_loop(0, rounds, one, (init(start), nowhere))[1][warmup:]
 
 
 class _Walker(NamedTuple):

@@ -61,18 +61,13 @@ def _fill(
 
     The same code serves every `count` of draws up to `DRAWS`. The rows after them are zero.
     """
-    gradient, keys = jax.grad(lambda at: evaluate(at)[0]), jax.random.split(key, WARMUP + DRAWS)
-
-    def walk(index: Array, carry: tuple[langevin.State, Array]) -> tuple[langevin.State, Array]:
-        state = langevin.advance(gradient, carry[0], keys[index], _TUNING, warming=index < WARMUP)
-        return state, carry[1].at[index].set(state.position)
+    gradient = jax.grad(lambda at: evaluate(at)[0])
+    positions = langevin.draws(gradient, start, key, _TUNING, WARMUP, DRAWS, made=count)
 
     def smooth(index: Array, moments: Array) -> Array:
         found = exact.smooth(*evaluate(positions[index])[1])
         return moments.at[index].set(jnp.stack([found.mean, found.loo_variance]))
 
-    nowhere = jnp.zeros((len(keys), len(start)), start.dtype)
-    positions = lax.fori_loop(0, WARMUP + count, walk, (langevin.init(start), nowhere))[1][WARMUP:]
     nothing = jnp.zeros((DRAWS, 2, len(evaluate(start)[1][1])), start.dtype)
     moments, made = lax.fori_loop(0, count, smooth, nothing), (jnp.arange(DRAWS) < count)[:, None]
     mean, variance = moments.mean(axis=0, where=made[:, None])
