@@ -14,7 +14,9 @@ from math import inf, prod
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 from jax.stages import Compiled, Lowered
 from jax.tree_util import Partial
@@ -86,6 +88,16 @@ def compiled(
 def once(function: Callable[..., Any], *arguments: Any) -> Any:
     """Compile it for a single call, and return what that gives as NumPy arrays."""
     return jax.device_get(compiled(function, *arguments, calls=1)(*arguments))
+
+
+def apart(stage: Callable[[], Any]) -> Any:
+    """What `stage` returns, computed once and in loops of its own.
+
+    XLA fuses a step into each of its uses, and often cannot vectorise the result. It fuses nothing across a branch.
+    """
+    shapes = jax.eval_shape(stage)
+    always = lax.optimization_barrier(np.True_)
+    return lax.cond(always, stage, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def _failed(executable: Future[Compiled]) -> bool:

@@ -61,9 +61,10 @@ def draw_parts(
 ) -> Complex[Array, "sources rank frequency frames"]:
     """Independent parts z of variance v, given that the mixture is Σ root z plus noise (eq. 9)."""
     sources, channels, rank = mixing.root.shape[:3]
-    part_key, noise_key = jax.random.split(key)
-    parts = jnp.sqrt(variance)[:, None] * circular(part_key, (sources, rank, *variance.shape[1:]))
-    hiss, root = jnp.sqrt(noise) * circular(noise_key, mixture.shape), mixing.root[..., None]
+    # Drawn apart, the hiss would be fused into the sums below, and worked out again for every source.
+    shocks = circular(key, (channels + sources * rank, *variance.shape[1:]))
+    parts = jnp.sqrt(variance)[:, None] * shocks[channels:].reshape(sources, rank, *variance.shape[1:])
+    hiss, root = jnp.sqrt(noise) * shocks[:channels], mixing.root[..., None]
     # Prior draws, each moved by its share of what their mix gets wrong.
     error = mixture - hiss - sum(root[j, :, k] * parts[j, k] for j in range(sources) for k in range(rank))
     whitened = solve(variance, mixing.covariance, noise, error).whitened

@@ -4,7 +4,6 @@ While the factors of a source's scale move, each variance keeps its ratio to tha
 exact sweep, which holds the variances instead, this interweaves the two ways to write the hierarchy.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from ....models.parts.source_variances import blur
+from ...core.compiling import apart
 from ...core.program import Values
 from ..nmf.walks import Factor, Gain, Plane, lucky, walk
 from .priors import LowRank, VariancePrior
@@ -94,7 +94,7 @@ def _source(prior: VariancePrior, floor: Array, terms: list[Plane], values: Valu
         trial, needed = Factor(variance, luck["variance"], prior.shape, floor, -1).tried()
         rise = _gain(terms, variance)(jnp.ones((), jnp.float32), (trial / variance).astype(jnp.float32))
         return {"variance": jnp.where(rise > needed, trial, variance)}
-    ratio, found = variance / prior.scale(floor, values), {}
+    ratio, found = apart(lambda: variance / prior.scale(floor, values)), {}
     gain, rest = _gain(terms, ratio), floor.astype(jnp.float32)
     factors = {name: Factor(value, luck[name], *getattr(prior, name)) for name, value in factors.items()}
     patches = factors.pop("patches")
@@ -103,12 +103,13 @@ def _source(prior: VariancePrior, floor: Array, terms: list[Plane], values: Valu
         found = walk(gain, rest + blurred, factors, {}, luck["balance"])
         rest += found["atoms"].astype(jnp.float32) @ found["activations"].astype(jnp.float32)
     found["patches"] = _patches(prior.neighbourhood, gain, rest, patches)
-    return found | {"variance": ratio * prior.scale(floor, found)}
+    return found | {"variance": apart(lambda: ratio * prior.scale(floor, found))}
 
 
 def _patches(neighbourhood: tuple[int, int], gain: Gain, rest: Array, patches: Factor) -> Array:
     """Patches that share no bin step together."""
-    (trial, needed), (rows, columns), (height, width) = patches.tried(), neighbourhood, patches.value.shape
+    (trial, needed), (rows, columns) = apart(patches.tried), neighbourhood
+    height, width = trial.shape
     colours = np.add.outer(np.arange(height) % rows * columns, np.arange(width) % columns).astype(np.int32)
     first, tried, needed = (one.astype(jnp.float32) for one in (patches.value, trial, needed))
     margins = ((rows - 1, rows - 1), (columns - 1, columns - 1))
@@ -116,16 +117,10 @@ def _patches(neighbourhood: tuple[int, int], gain: Gain, rest: Array, patches: F
     def step(now: Array, colour: Array) -> tuple[Array, None]:
         chosen = colours == colour
         both = jnp.stack([now, jnp.where(chosen, tried, now)])
-        scales = _apart(lambda pair: rest + blur(pair, neighbourhood), both, colour)
-        rise = _apart(lambda pair: jnp.pad(gain(*pair), margins), scales, colour)
+        scales = apart(lambda: rest + blur(both, neighbourhood))
+        rise = apart(lambda: jnp.pad(apart(lambda: gain(*scales)), margins))
         total = sum(rise[row : row + height, at : at + width] for row, at in np.ndindex(rows, columns))
         return jnp.where(chosen & (total > needed), tried, now), None
 
     last = lax.scan(step, first, jnp.arange(rows * columns, dtype=np.int32))[0]
     return jnp.where(last != first, trial, patches.value)
-
-
-def _apart(function: Callable[[Array], Array], argument: Array, index: Array) -> Array:
-    """A branch that is always taken keeps the compiler from fusing the stages, which would be three times slower."""
-    shape = jax.eval_shape(function, argument)
-    return lax.cond(index >= 0, function, lambda _: jnp.zeros(shape.shape, shape.dtype), argument)
