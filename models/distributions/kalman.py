@@ -37,6 +37,7 @@ class System(NamedTuple):
 class Block(NamedTuple):
     """The data of one block. Missing samples are zero."""
 
+    start: Int[Array, ""]  # the time of its first sample
     samples: Float[Array, "block"]
     noise_variance: Float[Array, "block"]
     amplitude: Float[Array, "block bands"] | None
@@ -205,7 +206,8 @@ def _reader(system: System, samples: Float[Array, "time"], size: int) -> Callabl
         values, noise, gains, mask = found
         mask &= index <= whole
         quadrature = gains.imag if jnp.iscomplexobj(gains) else None
-        return Block(values * mask, noise, None if gains is None else gains.real, quadrature, mask)
+        amplitude = None if gains is None else gains.real
+        return Block(index * size, values * mask, noise, amplitude, quadrature, mask)
 
     return block
 

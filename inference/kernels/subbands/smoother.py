@@ -21,6 +21,9 @@ from ....models import SubbandSum
 from ....models.distributions import kalman
 from ....models.distributions.kalman import System, Visit
 
+# Of the noise's variance. A posterior variance below this would lose too many digits as a difference from it.
+_LEAST_SHARE = 1e-5
+
 
 class Smoothed(NamedTuple):
     """The clean signal given all observed samples, and each noisy sample given all the others."""
@@ -49,7 +52,7 @@ def smooth(model: SubbandSum, samples: Float[Array, "time"]) -> Smoothed:
 def draw(model: SubbandSum, samples: Float[Array, "time"], key: Array) -> Float[Array, "time"]:
     """A draw of the clean signal: a prior draw, moved by the smoothing of what it gets wrong."""
     signal, noisy = model.draw_parts(key)
-    return signal + smooth(model, samples - noisy).mean
+    return signal + kalman.sweep(model.system, samples - noisy, _signal_mean)[1].reshape(-1)[: len(samples)]
 
 
 @jax.jit
@@ -79,7 +82,16 @@ def block_log_density(system: System, samples: Float[Array, "time"], block: int)
 def subbands(model: SubbandSum, samples: Float[Array, "time"], hop: int) -> BandMoments:
     """The sub-bands at every `hop`-th sample."""
     stride = gcd(hop, kalman.BLOCK)
-    blocks = kalman.sweep(model.system, samples, partial(_bands, stride=stride, count=len(model.omega)))[1]
+
+    def wanted(visit: Visit) -> BandMoments:
+        """A long hop passes over most blocks."""
+        moments = partial(_bands, visit, stride, len(model.omega))
+        if hop <= kalman.BLOCK:
+            return moments()
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(moments))
+        return lax.cond(-visit.block.start % hop < kalman.BLOCK, moments, lambda: blank)
+
+    blocks = kalman.sweep(model.system, samples, wanted)[1]
     frames = -(-len(samples) // hop)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1])[:: hop // stride][:frames].T, blocks)
 
@@ -89,6 +101,31 @@ def _joint_precision(visit: Visit) -> Float[Array, "block+state block+state"]:
 
 
 def _signal(visit: Visit) -> Smoothed:
+    """Where a sample is observed, the signal is that sample less its noise, whose posterior costs nothing more."""
+    block, precision = visit.block, jnp.diag(visit.precision)
+    noise, share = block.noise_variance, 1 - block.noise_variance * precision
+    direct = block.mask & (share > _LEAST_SHARE)
+    found = block.samples - noise * visit.alpha, noise * share
+    mean, variance = lax.cond(
+        direct.all(), lambda: found, lambda: jax.tree.map(partial(jnp.where, direct), found, _by_state(visit))
+    )
+    return Smoothed(
+        mean=mean,
+        variance=variance,
+        loo_mean=jnp.where(block.mask, block.samples - visit.alpha / precision, mean),
+        loo_variance=jnp.where(block.mask, 1 / precision, variance + noise),
+    )
+
+
+def _signal_mean(visit: Visit) -> Float[Array, "block"]:
+    """It needs none of the backward pass's matrices, so the compiler leaves them out."""
+    block = visit.block
+    mean = block.samples - block.noise_variance * visit.alpha
+    return lax.cond(block.mask.all(), lambda: mean, lambda: jnp.where(block.mask, mean, _by_state(visit)[0]))
+
+
+def _by_state(visit: Visit) -> tuple[Float[Array, "block"], Float[Array, "block"]]:
+    """The signal's mean and variance, at missing samples too."""
     tables, block, prediction = visit.tables, visit.block, visit.prediction
     weights = kalman.loadings(tables, block._replace(mask=jnp.ones_like(block.mask)), prediction.phase)
     observation = weights * tables.decay
@@ -98,18 +135,7 @@ def _signal(visit: Visit) -> Smoothed:
     covariance = jnp.concatenate([prior * block.mask, cross * tables.step], axis=1)
     mean = observation @ prediction.mean + covariance @ jnp.concatenate([visit.alpha, visit.future.score])
     variance = jnp.diag(prior) - jnp.sum((covariance @ _joint_precision(visit)) * covariance, axis=1)
-
-    noise, precision = block.noise_variance, jnp.diag(visit.precision)
-    # Where the noise is small, its own posterior gives the same answer with less cancellation.
-    quiet = block.mask & (noise * precision < 0.5)
-    mean = jnp.where(quiet, block.samples - noise * visit.alpha, mean)
-    variance = jnp.maximum(jnp.where(quiet, noise - noise**2 * precision, variance), 0.0)
-    return Smoothed(
-        mean=mean,
-        variance=variance,
-        loo_mean=jnp.where(block.mask, block.samples - visit.alpha / precision, mean),
-        loo_variance=jnp.where(block.mask, 1 / precision, variance + noise),
-    )
+    return mean, jnp.maximum(variance, 0.0)
 
 
 def _bands(visit: Visit, stride: int, count: int) -> BandMoments:

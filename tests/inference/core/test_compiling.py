@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from audiobayes.inference.core import compiling
-from audiobayes.inference.core.compiling import compiled, hastily, traced
+from audiobayes.inference.core.compiling import apart, compiled, hastily, traced
 from audiobayes.inference.core.program import Program
 from audiobayes.models import GTF
 from hypothesis import given, settings
@@ -89,3 +89,12 @@ def test_a_setting_that_the_user_chose_is_left_alone(monkeypatch):
         "XLA_FLAGS", "--xla_backend_optimization_level=3 --xla_llvm_disable_expensive_passes=true"
     )
     assert "xla_backend_optimization_level" not in compiling.haste()
+
+
+def test_a_stage_set_apart_keeps_its_values_and_its_branch():
+    def whole(x):
+        return apart(lambda: {"twice": 2 * x})["twice"] + 1
+
+    code = jax.jit(jax.vmap(whole)).lower(X).compile()
+    np.testing.assert_array_equal(code(X), 2 * X + 1)
+    assert "conditional(" in code.as_text()

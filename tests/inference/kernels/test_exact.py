@@ -6,7 +6,7 @@ from audiobayes.audio import Clip, InputError
 from audiobayes.inference import smooth
 from audiobayes.inference.core import hooks
 from audiobayes.inference.core.program import Program
-from audiobayes.inference.kernels.subbands import exact, stationary
+from audiobayes.inference.kernels.subbands import exact, smoother, stationary
 from audiobayes.models import GTF, CirculantSubbandSum, SubbandSum
 from audiobayes.models.distributions.whittle import Rational
 from hypothesis import given, settings
@@ -30,7 +30,7 @@ def build(circulant, seed=0, length=101, **options):
 
 def dense_signal(case, samples):
     matrix = dense.covariance(**case)
-    signal = matrix - np.diag(case["noise_variance"])
+    signal = dense.covariance(**case | {"noise_variance": 0 * case["noise_variance"]})
     return dense.condition(signal, signal, matrix, samples, case["mask"])
 
 
@@ -54,6 +54,20 @@ def test_smoothing_and_leave_one_out_are_the_dense_gaussians(circulant, seed, le
     )
     dense.assert_close(np.asarray(found.loo_mean)[times] - OFFSET, loo_mean)
     np.testing.assert_allclose(np.asarray(found.loo_variance)[times], loo_variance, rtol=1e-8)
+
+
+@given(st.integers(0, 10**6), st.integers(0, 100), st.sampled_from([1e-4, 0.05, 1e3, 1e5, 1e12]))
+def test_whole_blocks_are_exact_beside_a_gap_and_under_any_noise(seed, gap, noise):
+    case, samples = dense.random_case(seed, 101, gaps=False, noise=noise)
+    case["mask"][gap : gap + 3] = False
+    with jax.enable_x64(True):
+        model, key = SubbandSum(**case), jax.random.key(seed)
+        found, drawn = smooth(model, samples), smoother.draw(model, samples, key)
+        signal, noisy = jax.device_get(jax.jit(SubbandSum.draw_parts)(model, key))
+    mean, covariance = dense_signal(case, samples)
+    np.testing.assert_allclose(found.variance, np.diag(covariance), rtol=1e-8)
+    dense.assert_close(found.mean, mean)
+    dense.assert_close(drawn, signal + dense_signal(case, samples - noisy)[0])
 
 
 def test_pointwise_densities(x64):
@@ -117,7 +131,7 @@ def test_hidden_block_densities(x64, length):
     dense.assert_close(found, expected)
 
 
-@pytest.mark.parametrize(("circulant", "hop"), [(False, 1), (False, 12), (False, 64), (True, 1), (True, 7)])
+@pytest.mark.parametrize(("circulant", "hop"), [(False, 1), (False, 12), (False, 80), (True, 1), (True, 7)])
 def test_subbands_are_the_dense_gaussians(x64, circulant, hop):
     model, case, samples = build(circulant)
     found = exact.band_moments(model, samples + OFFSET, hop)
