@@ -43,6 +43,16 @@ def _release_memory():
         _LIBC.malloc_trim(0)
 
 
+@pytest.fixture(autouse=True)
+def _skip_optimising(request, monkeypatch):
+    """Quick tests of anything but a whole task are too small to repay any optimising by the compiler."""
+    long = any(request.node.get_closest_marker(mark) for mark in ("slow", "tour"))
+    small = not long and request.path.parent.name not in ("tasks", "cli")
+    jax.config.update("jax_disable_most_optimizations", small)
+    if small:
+        monkeypatch.setitem(compiling._HASTE, compiling._LEVEL, (0, compiling._HASTE[compiling._LEVEL][1]))
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

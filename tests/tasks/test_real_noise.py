@@ -140,6 +140,7 @@ def test_intervals_hold_in_the_telephone_band():
 
 
 @pytest.mark.filterwarnings("ignore:.* by langevin")
+@pytest.mark.slow
 def test_a_fit_of_inferred_noise_is_saved_whole(noisy, clean, tmp_path):
     (posterior,) = denoise(noisy, kind="speech", keep_posteriors=True).posteriors
     posterior.save(tmp_path / "fit.nc")

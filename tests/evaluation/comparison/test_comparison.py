@@ -40,6 +40,7 @@ def test_loo_matches_exact_refits_of_a_conjugate_model():
     assert table.se.item() == pytest.approx(np.sqrt(12 * exact.var(ddof=1)), rel=0.05)
 
 
+@pytest.mark.slow
 def test_fits_are_ranked_and_approximations_flagged(fitted, noisy):
     table = compare({"white": fit(white, noisy, "map"), **{name: fitted(name) for name in GTF.methods}})
     assert table.index[-1] == "white"
