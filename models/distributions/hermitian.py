@@ -17,7 +17,7 @@ from jaxtyping import Inexact
 
 Vector = list[Any]
 Matrix = list[list[Any]]
-_LARGE, _FEW = 4, 20_000  # rows, and matrices
+_LARGE, _FEW = 4, 100_000  # rows, and matrices
 
 
 def build(size: int, entry: Callable[[int, int], Any]) -> Matrix:
@@ -95,6 +95,15 @@ def cholesky(matrix: Matrix) -> Matrix:
             rest = row[k] - sum(lower[i][at] * lower[k][at].conj() for at in range(k))
             lower[i][k] = jnp.sqrt(rest.real) if i == k else rest / lower[k][k]
     return lower
+
+
+def inverse_root(matrices: Inexact[Array, "*bins size size"]) -> Inexact[Array, "*bins size size"]:
+    """The lower Cholesky factor of each inverse."""
+    size = matrices.shape[-1]
+    if size < _LARGE:
+        return stacked(cholesky(inverse(build(size, lambda i, k: matrices[..., i, k]))[0]))
+    swept = lax.scan(_sweep_array, jnp.moveaxis(matrices, (-2, -1), (0, 1)), jnp.arange(size))[0]
+    return jnp.moveaxis(lax.scan(_eliminate, -swept, jnp.arange(size))[1], (0, 1), (-1, -2))
 
 
 def stacked(matrix: Matrix) -> Array:

@@ -86,8 +86,7 @@ class Wishart(NamedTuple):
 
     @property
     def _root(self) -> Matrices:
-        entries = hermitian.build(self.scatter.shape[-1], lambda i, k: self.scatter[..., i, k])
-        return hermitian.stacked(hermitian.cholesky(hermitian.inverse(entries)[0]))
+        return hermitian.inverse_root(self.scatter)
 
     def effective(self, spread: bool) -> dict[str, Array]:
         """The sites at the mean precision, or for a point at their mode."""

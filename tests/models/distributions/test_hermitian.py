@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 def factored(matrices):
     entries = hermitian.build(matrices.shape[-1], lambda i, k: matrices[..., i, k])
     inverse, log_determinant = hermitian.inverse(entries)
-    return hermitian.stacked(inverse), log_determinant, hermitian.stacked(hermitian.cholesky(entries))
+    roots = hermitian.stacked(hermitian.cholesky(entries)), hermitian.inverse_root(matrices)
+    return hermitian.stacked(inverse), log_determinant, *roots
 
 
 @pytest.mark.parametrize("size", [1, 3, 4, 6])
@@ -20,6 +21,7 @@ def test_small_and_large_matrices_are_factored_as_numpy_does(size, seed, level):
     matrices = level * root @ root.conj().swapaxes(-1, -2)
     with jax.enable_x64(True):
         found = factored(matrices)
-    expected = np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1], np.linalg.cholesky(matrices)
+    inverse = np.linalg.inv(matrices)
+    expected = inverse, np.linalg.slogdet(matrices)[1], *np.linalg.cholesky([matrices, inverse])
     for one, true in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, true, rtol=0, atol=1e-10 * np.abs(true).max())
