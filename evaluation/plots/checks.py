@@ -50,7 +50,9 @@ def plot_check(check: PredictiveCheck, statistic: str = "spectrum", *, ax: Axes 
     ax.set(xlabel=AXES[statistic][0], ylabel=AXES[statistic][1])
     if "Hz" in AXES[statistic][0]:
         hertz_axis(ax)
-    ax.legend(frameon=False, fontsize="small")
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.2 * (high - low))  # room for the legend
+    ax.legend(loc="upper right", frameon=False, fontsize="small", labelspacing=0.2, borderaxespad=0)
     return ax
 
 
