@@ -157,6 +157,7 @@ def test_stereo_m4a_comes_back_at_its_rate_and_length(tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_pieces_leave_no_seam(monkeypatch):
     clean = example("speech").cut(0.2, 2.4)
     noisy = Clip(clean.samples + np.random.default_rng(0).normal(0, 0.03, len(clean)), 16000)
@@ -169,6 +170,7 @@ def test_pieces_leave_no_seam(monkeypatch):
     assert np.std(joined.draws(1)[0] - joined.mean) == pytest.approx(np.sqrt(np.mean(joined.sd**2)), rel=0.25)
 
 
+@pytest.mark.slow
 def test_denoising_a_file_piece_by_piece_gives_what_the_function_gives(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(pieces, "PIECE_SECONDS", 1.2)

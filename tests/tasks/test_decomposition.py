@@ -44,6 +44,7 @@ def test_holes_are_filled_far_better_than_by_lines():
     )
 
 
+@pytest.mark.slow
 def test_the_command_keeps_rate_and_channels_and_fills_gaps(tmp_path):
     stereo = resample(Clip([GLIDE.samples, GLIDE.samples / 2], 16000), 44100)
     save(tmp_path / "in.wav", stereo)
@@ -68,6 +69,7 @@ def test_the_command_keeps_rate_and_channels_and_fills_gaps(tmp_path):
     np.testing.assert_allclose(total[:, :30000], stereo.samples[:, :30000], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_click_selects_the_voice_under_it():
     other = voices.voice(np.linspace(330, 240, 16000), 60, np.random.default_rng(1), "i")
     widget = explore(decompose(Clip(GLIDE.samples + other.samples, 16000)))

@@ -14,6 +14,7 @@ SPEECH = example("speech").cut(0.1, 1.0)
 NOISY, SD = trials.add_noise(SPEECH, 5, np.random.default_rng(0))
 
 
+@pytest.mark.slow
 def test_the_default_beats_log_mmse_over_several_pieces_with_honest_intervals():
     clean = example("audiobook")
     noisy, sd = trials.add_noise(clean, 5, np.random.default_rng(0))
@@ -26,6 +27,7 @@ def test_the_default_beats_log_mmse_over_several_pieces_with_honest_intervals():
     )
 
 
+@pytest.mark.slow
 def test_coloured_noise_is_inferred_or_taken_from_a_sample():
     rumble = lfilter([0.03], [1, -0.9], np.random.default_rng(0).normal(size=2 * len(SPEECH)))
     noisy = Clip(SPEECH.samples + rumble[: len(SPEECH)], 16000)

@@ -42,6 +42,7 @@ def test_the_command_counts_locates_and_separates_at_another_rate(tmp_path, caps
         assert snr(image, load(row["file"], rate=16000)) > max(8, duet)
 
 
+@pytest.mark.slow
 def test_pieces_match_the_whole(monkeypatch):
     whole = localize(MIX, 2)
     assert whole.mismatch < 0.01
@@ -53,6 +54,7 @@ def test_pieces_match_the_whole(monkeypatch):
         assert snr(np.tile(image, 2), other) > snr(image, one) - 1
 
 
+@pytest.mark.slow
 def test_another_heads_map_is_noticed_and_only_the_side_is_claimed():
     kemar = HRTF.kemar()
     # A head a tenth larger, whose right ear has the shape that KEMAR's shows to sound from 20 degrees higher.

@@ -43,6 +43,7 @@ def test_the_most_probable_activations_do_not_take_the_noise_over(plain):
 
 
 @pytest.mark.parametrize("faint", [0, 1 / 32768, SD / 10], ids=["zeros", "dither", "hiss"])
+@pytest.mark.slow
 def test_quiet_ends_are_no_evidence_about_the_noise(plain, faint):
     margin = faint * HISS[: RATE // 2]
     found = denoise(Clip(np.concatenate([margin, NOISY.samples + 0.0005, margin]), RATE))
@@ -54,6 +55,7 @@ def test_clean_speech_is_left_alone():
 
 
 @pytest.mark.parametrize("hz", [41.2, 440.0])
+@pytest.mark.slow
 def test_a_held_note_is_kept_with_a_warning_and_wide_intervals(hz):
     held = Clip(0.1 * note(hz), RATE)
     with pytest.warns(UserWarning, match="could be noise"):
@@ -63,6 +65,7 @@ def test_a_held_note_is_kept_with_a_warning_and_wide_intervals(hz):
     assert coverage(np.zeros(len(held)), found) > 0.8
 
 
+@pytest.mark.slow
 def test_speech_that_only_just_wins_is_warned_of(monkeypatch):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
@@ -73,6 +76,7 @@ def test_speech_that_only_just_wins_is_warned_of(monkeypatch):
         denoise(NOISY)
 
 
+@pytest.mark.slow
 def test_rumble_goes_and_the_intervals_allow_for_the_recordings_own():
     low = butter(4, 40, fs=RATE, output="sos")
     clean = Clip(SPEECH.samples + at(22, sosfilt(low, HISS[::-1])), RATE)
@@ -98,6 +102,7 @@ def test_mains_hum_goes_with_or_without_a_sample():
 
 
 @pytest.mark.parametrize(("gain", "hiss"), [(0.1, 1), (1, 0)], ids=["a fade", "hum alone"])
+@pytest.mark.slow
 def test_a_sample_that_lacks_the_hiss_costs_little(gain, hiss):
     hum = at(5, note(60.02))
     noisy = Clip(SPEECH.samples + hum + at(10, HISS), RATE)
@@ -105,6 +110,7 @@ def test_a_sample_that_lacks_the_hiss_costs_little(gain, hiss):
     assert snr(SPEECH, denoise(noisy, noise=sample)) > snr(SPEECH, denoise(noisy)) - 0.5
 
 
+@pytest.mark.slow
 def test_a_whine_goes_from_speech_and_from_music_only_if_sampled():
     whine = np.sin(2 * np.pi * 1234 * SECONDS)
     assert snr(SPEECH, denoise(Clip(SPEECH.samples + at(5, whine), RATE))) > 25
@@ -132,6 +138,7 @@ def test_the_stereo_image_holds_still():
         assert 0.85 < np.mean(np.abs(truth - mean) < 1.645 * sd) < 0.97
 
 
+@pytest.mark.slow
 def test_intervals_hold_in_the_telephone_band():
     band = butter(6, [300, 3400], "bandpass", fs=8000, output="sos")
     clean = Clip(sosfiltfilt(band, resample(SPEECH, 8000).samples), 8000)

@@ -216,6 +216,7 @@ def test_channels_that_cancel_are_not_averaged():
     np.testing.assert_allclose(found.probabilities, recognize(CHORD, [64, 81]).probabilities)
 
 
+@pytest.mark.slow
 def test_training_on_single_examples_warns_and_serves(tmp_path, capsys):
     for name, pitch in NOTES.items():
         save(tmp_path / "notes" / f"={name}" / f"{pitch}_loud.wav", example(name))

@@ -150,6 +150,7 @@ def test_the_command_writes_labels_for_one_file_and_for_a_folder(tmp_path, monke
         assert main(["repair", "takes/bad.wav", "-o", "out.wav", "--labels", taken]) == 2
 
 
+@pytest.mark.slow
 def test_reproduce_sets_our_rows_beside_published_ones(tmp_path, capsys):
     folder = tmp_path / "sqam"
     folder.mkdir()

@@ -73,6 +73,7 @@ def test_a_loud_sources_delay_is_not_taken_twice(first, apart):
     np.testing.assert_allclose(found, [first, first + apart], atol=0.03)
 
 
+@pytest.mark.slow
 def test_long_echoes_get_the_longer_window_if_there_are_frames_enough(monkeypatch):
     clip = Clip(images([1.0], 1.0, 0.6)[0], RATE)
     assert mixing_choice.room_window(clip, 1, 0) == 0.128

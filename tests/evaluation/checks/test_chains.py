@@ -68,6 +68,7 @@ def test_a_discrete_site_that_never_moves_is_reported():
     assert "side never moved" in diagnosis.problems[0]
 
 
+@pytest.mark.slow
 def test_real_modes_are_named_and_weighed_by_stacking(tmp_path):
     def centre(y):
         numpyro.sample("y", dist.StudentT(4, numpyro.sample("centre", dist.Normal(0, 3)), 0.1), obs=y)

@@ -95,6 +95,7 @@ def test_fits_of_different_things_are_refused(fitted, noisy):
         compare({"a": fitted("map")}, "blocks")
 
 
+@pytest.mark.slow
 def test_loo_corrects_an_approximation_where_its_weights_allow():
     def mean_model(y):
         numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal()), 1), obs=y)

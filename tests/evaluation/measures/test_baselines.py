@@ -52,6 +52,7 @@ def test_integer_arrays_are_scaled_by_their_type(kind):
     assert snr(truth, guess) == snr(clean, guess) == pytest.approx(20)
 
 
+@pytest.mark.slow
 def test_pesq_of_minutes_is_scored_in_pieces():
     clean, noisy = (Clip(np.pad(np.tile(one.samples, 50), (0, 400_000)), 16000) for one in (SPEECH, NOISY))
     assert clean.duration > 175

@@ -34,10 +34,12 @@ def dense_signal(case, samples):
     return dense.condition(signal, signal, matrix, samples, case["mask"])
 
 
-def held_out(case, samples, index):
-    matrix, seen = dense.covariance(**case), case["mask"].copy()
-    seen[index] = False
-    return dense.condition(matrix[index], matrix[np.ix_(index, index)], matrix, samples, seen)
+def held_out(case, samples, groups):
+    matrix = dense.covariance(**case)
+    for index in groups:
+        seen = case["mask"].copy()
+        seen[index] = False
+        yield dense.condition(matrix[index], matrix[np.ix_(index, index)], matrix, samples, seen)
 
 
 @given(st.booleans(), st.integers(0, 10**6), st.just(75), st.sampled_from([1e-4, 0.05, 100]))
@@ -50,7 +52,7 @@ def test_smoothing_and_leave_one_out_are_the_dense_gaussians(circulant, seed, le
     np.testing.assert_allclose(found.variance, np.diag(covariance), rtol=1e-8)
     times = np.arange(0, length, 7)
     loo_mean, loo_variance = (
-        np.ravel(part) for part in zip(*(held_out(case, samples, [t]) for t in times), strict=True)
+        np.ravel(part) for part in zip(*held_out(case, samples, times[:, None]), strict=True)
     )
     dense.assert_close(np.asarray(found.loo_mean)[times] - OFFSET, loo_mean)
     np.testing.assert_allclose(np.asarray(found.loo_variance)[times], loo_variance, rtol=1e-8)
@@ -72,7 +74,7 @@ def test_whole_blocks_are_exact_beside_a_gap_and_under_any_noise(seed, gap, nois
 
 def test_pointwise_densities(x64):
     model, case, samples = build(False)
-    moments = [held_out(case, samples, [t]) for t in range(len(samples))]
+    moments = held_out(case, samples, np.arange(len(samples))[:, None])
     expected = [
         norm.logpdf(y, mean[0], np.sqrt(var[0, 0])) for y, (mean, var) in zip(samples, moments, strict=True)
     ]
@@ -126,7 +128,8 @@ def test_hidden_block_densities(x64, length):
     found = exact.hidden_log_density(SubbandSum(**case | {"mask": clip.mask}), clip)
     blocks = [np.arange(*block) for block in clip.hidden]
     expected = [
-        multivariate_normal(*held_out(case, samples, block)).logpdf(samples[block]) for block in blocks
+        multivariate_normal(*moments).logpdf(samples[block])
+        for block, moments in zip(blocks, held_out(case, samples, blocks), strict=True)
     ]
     dense.assert_close(found, expected)
 
