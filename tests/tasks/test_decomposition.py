@@ -86,16 +86,22 @@ def test_a_click_selects_the_voice_under_it():
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda found: decompose(Clip(np.zeros(8000), 16000)), "silent"),
-        (lambda found: decompose(GLIDE.cut(0, 0.02)), "At least"),
-        (lambda found: decompose(GLIDE, [(5, 6, 0, 100)]), "No bin lies"),
-        (lambda found: found.trace(3, 100), "outside"),
-        (lambda found: found.select([]), "at least one"),
+        (lambda: decompose(Clip(np.zeros(8000), 16000)), "silent"),
+        (lambda: decompose(GLIDE.cut(0, 0.02)), "At least"),
+        (lambda: decompose(GLIDE, [(5, 6, 0, 100)]), "No bin lies"),
     ],
 )
-def test_bad_input_names_its_cause(found, call, cause):
+def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(InputError, match=cause):
-        call(found)
+        call()
+
+
+@pytest.mark.slow
+def test_bad_points_are_named(found):
+    with pytest.raises(InputError, match="outside"):
+        found.trace(3, 100)
+    with pytest.raises(InputError, match="at least one"):
+        found.select([])
 
 
 def test_the_limit_on_errors_round_holes_can_be_switched_off():
