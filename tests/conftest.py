@@ -51,6 +51,8 @@ def _skip_optimising(request, monkeypatch):
     jax.config.update("jax_disable_most_optimizations", small)
     if small:
         monkeypatch.setitem(compiling._HASTE, compiling._LEVEL, (0, compiling._HASTE[compiling._LEVEL][1]))
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)  # for the next module's fixtures
 
 
 @pytest.fixture

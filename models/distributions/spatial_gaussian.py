@@ -61,7 +61,7 @@ def draw_parts(
 ) -> Complex[Array, "sources rank frequency frames"]:
     """Independent parts z of variance v, given that the mixture is Σ root z plus noise (eq. 9)."""
     sources, channels, rank = mixing.root.shape[:3]
-    # Drawn apart, the hiss would be fused into the sums below, and worked out again for every source.
+    # Drawn by itself, the hiss would be fused into the sums below, and worked out again for every source.
     shocks = circular(key, (channels + sources * rank, *variance.shape[1:]))
     parts = jnp.sqrt(variance)[:, None] * shocks[channels:].reshape(sources, rank, *variance.shape[1:])
     hiss, root = jnp.sqrt(noise) * shocks[:channels], mixing.root[..., None]
