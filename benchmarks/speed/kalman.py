@@ -39,14 +39,25 @@ def ours(model: SubbandSum, samples: np.ndarray) -> dict[str, peers.Job]:
     }
 
 
-def measure(job: peers.Job, budget: float = 3.0) -> tuple[float, float, Any]:
-    """The median time, the extra time of the first call, and the result."""
-    times: list[float] = []
-    while len(times) < 2 or sum(times[1:]) < budget:
-        seconds, result = timed(lambda: jax.block_until_ready(job()))
-        times.append(seconds)
-    typical = float(np.median(times[1:]))
-    return typical, max(0.0, times[0] - typical), result
+def measure(jobs: dict[str, peers.Job], budget: float = 5.0) -> dict[str, tuple[float, float, Any]]:
+    """Each job's median time, the extra time of its first call, and its result.
+
+    A shared processor's speed changes by half from one second to the next. So the jobs take turns, and
+    the one that has had the least time goes next.
+    """
+
+    def run(name: str) -> tuple[float, Any]:
+        return timed(lambda: jax.block_until_ready(jobs[name]()))
+
+    first = {name: run(name) for name in jobs}
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    while sum(times[behind := min(times, key=lambda name: sum(times[name]))]) < budget:
+        times[behind].append(run(behind)[0])
+    typical = {name: float(np.median(times[name])) for name in jobs}
+    return {
+        name: (typical[name], max(0.0, cold - typical[name]), result)
+        for name, (cold, result) in first.items()
+    }
 
 
 def kalman(_: Path) -> Rows:
@@ -61,8 +72,9 @@ def kalman(_: Path) -> Rows:
         "The smoother": {"dynamax": peers.dynamax_smoother},
     }
     for task, job in ours(*case).items():
-        found = {"audiobayes": measure(job)}
-        found |= {name: measure(build(*case)) for name, build in rivals.get(task, {}).items()}
+        found = measure(
+            {"audiobayes": job} | {name: build(*case) for name, build in rivals.get(task, {}).items()}
+        )
         own, _, answer = found["audiobayes"]
         for name, (seconds, compiling, result) in found.items():
             if name != "audiobayes":
@@ -74,7 +86,7 @@ def kalman(_: Path) -> Rows:
 
 def _growth(seconds: int) -> dict[str, float]:
     jax.config.update("jax_enable_x64", True)
-    times = {f"{task} (s)": measure(job)[0] for task, job in ours(*problem(seconds)).items()}
+    times = {f"{task} (s)": found[0] for task, found in measure(ours(*problem(seconds))).items()}
     return {"Length (s)": seconds} | times | {"Peak memory (MB)": peak_mb()}
 
 
