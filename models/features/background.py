@@ -86,8 +86,9 @@ def _sounding(
     bands = 10 * np.log10(correlate1d(np.add.reduceat(power, edges, axis=0), np.ones(3)))
     energy, typical = uniform_filter1d(power[2:].sum(axis=0), 7), np.median(bands, axis=0)
     loud = np.flatnonzero(energy >= 10 ** (_LOUD_DB / 10) * energy.max())
-    spare = max(0, round(_SHORTEST_BODY_SECONDS * frame_rate) - (loud[-1] - loud[0])) // 2
-    body = np.arange(max(0, loud[0] - spare), min(len(energy), loud[-1] + spare + 1))
+    first, last = int(loud[0]), int(loud[-1])
+    spare = max(0, round(_SHORTEST_BODY_SECONDS * frame_rate) - (last - first)) // 2
+    body = np.arange(max(0, first - spare), min(len(energy), last + spare + 1))
     body = body[typical[body] > typical[body].max() + _DIGITAL_DB]
     # Noise gives a band's levels a sharp lower edge. If they tail off instead, the floor has not been seen.
     lowest, low = np.quantile(bands[:, body], [0.03, 0.25], axis=1, keepdims=True)
