@@ -63,11 +63,8 @@ def move(
 
 def _gain(terms: list[Plane], ratio: Any) -> Gain:
     """For the variance v = ratio · u, the log-likelihood is −log d − (c + e v) / d, with d = 1 + a v + b v²."""
-    a, b, c, e = terms
-    a, b, slope, bend = (
-        one.astype(jnp.float32) for one in (a * ratio, b * ratio**2, (e - c * a) * ratio, e * b * ratio**3)
-    )
-    cb = (c * b * ratio**2).astype(jnp.float32)
+    a, b, c, e = (term * ratio**power for term, power in zip(terms, (1, 2, 0, 1), strict=True))
+    a, b, slope, cb, bend = (one.astype(jnp.float32) for one in (a, b, e - c * a, c * b, e * b))
 
     def gain(old: Plane, new: Plane) -> Plane:
         before, after = 1 + old * (a + b * old), 1 + new * (a + b * new)

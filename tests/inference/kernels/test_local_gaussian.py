@@ -10,8 +10,10 @@ from audiobayes.audio import Clip, InputError
 from audiobayes.evaluation import joint_test
 from audiobayes.inference import Posterior, fit
 from audiobayes.inference.core import gamma, retention
+from audiobayes.inference.kernels.local_gaussian import collapsed
 from audiobayes.inference.methods.gibbs import Sweeps
 from audiobayes.models import LocalGaussian
+from audiobayes.models.distributions.spatial_gaussian import solve
 from hypothesis import given
 from hypothesis import strategies as st
 from numpyro.distributions.transforms import biject_to
@@ -44,9 +46,30 @@ def noise(channels=2, length=32):
 @pytest.mark.slow
 def test_gibbs_leaves_the_programs_joint_distribution_unchanged(case):
     model, inputs = CASES[case]
-    table = joint_test(model, **TINY, **inputs)
+    table = joint_test(model, replicates=8000, **TINY, **inputs)
     assert table.passed.all(), table
     assert table.moved.min() > 0.2
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_collapsed_steps_see_the_programs_likelihood(x64, monkeypatch, rank):
+    rng = np.random.default_rng(rank)
+    root, mixture = (rng.normal(size=(*size, 2)) @ [1, 1j] for size in [(3, 2, rank, 5), (2, 5, 4)])
+    covariance, hiss = np.einsum("jikf,jlkf->jilf", root, root.conj()), rng.gamma(1, size=(5, 1))
+    ratio, old, new = np.exp(rng.normal(size=(3, 3, 5, 4)))
+    variance, seen = jax.numpy.asarray(ratio * old), []
+    monkeypatch.setattr(collapsed, "_source", lambda _, floor, terms, own, key: seen.append(terms) or own)
+    with jax.disable_jit():
+        collapsed.move(None, hiss, covariance, hiss, mixture, {"variance": variance}, jax.random.key(0))
+    assert len(seen) == 3
+    for j, terms in enumerate(seen):
+        before, after = (
+            solve(variance.at[j].set(ratio[j] * one[j]), covariance, hiss, mixture).log_density
+            for one in (old, new)
+        )
+        np.testing.assert_allclose(
+            collapsed._gain(terms, ratio[j])(old[j], new[j]), after - before, atol=1e-4
+        )
 
 
 @pytest.mark.parametrize("fault", ["shape", "factor of two"])
