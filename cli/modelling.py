@@ -77,7 +77,7 @@ def fit(options: Namespace) -> Outcome:
     posterior.save(options.output)
     if options.report:
         evaluation.report(posterior, options.report, title=f"A model of {options.input.name}")
-    table = posterior.summary().to_string(max_rows=60, float_format="{:.5g}".format)
+    table = posterior.summary(max_rows=60).to_string(float_format="{:.5g}".format)
     record = {
         "file": options.output,
         "model": posterior.label,

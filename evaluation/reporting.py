@@ -114,7 +114,7 @@ def section(name: str, posterior: Posterior, clean: Clip | None) -> Part:
         "diagnosis": Markup(diagnose(posterior, loo=False)._repr_html_()),
         "checks": _checks(posterior),
         "parameters": Markup(
-            posterior.summary().to_html(max_rows=130, float_format="{:.5g}".format, border=0)
+            posterior.summary(max_rows=130).to_html(float_format="{:.5g}".format, border=0)
         ),
     }
     if isinstance(posterior.data, Clip) and posterior.separable:

@@ -2,39 +2,26 @@
 
 import time
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 from numpyro.infer.mcmc import MCMCKernel
 
-from ..audio import Clip, InputError
+from ..audio import InputError
 from ..audio.errors import seed_number, whole_number
-from ..models.parts.base import Model
-from .core import arguments, hooks, masks
-from .core.averaging import in_double_precision
-from .core.compiling import once
-from .core.program import Program, Values, Witness
+from .core import arguments, averaging
+from .core.program import Program, Values
 from .core.reading import Reading
-from .core.result import Options, Result
-from .core.target import Target
-from .methods import ensemble, gibbs, langevin, mcmc, optimise, svi
+from .core.result import Job, Options
 from .methods.choice import Plan, choose, confirm
-from .results import convergence, labels, signal
+from .methods.table import described
+from .results import assembly
 from .results.posterior import Posterior
-from .results.record import CLOSED_FORM
 
-_RUNNERS = {
-    "nuts": mcmc.nuts,
-    "svi": svi.svi,
-    "map": optimise.point_estimate,
-    "kalman": optimise.point_estimate,
-    "langevin": langevin.run,
-}
+_CHAINS = 4
 
 
 def fit(
@@ -43,11 +30,13 @@ def fit(
     method: str | MCMCKernel | None = None,
     *,
     seed: int = 0,
-    chains: int = 4,
+    chains: int | None = None,
+    runs: int | None = None,
     draws: int | None = None,
     warmup: int | None = None,
     steps: int | None = None,
-    init: Values | None = None,
+    init: Values | Posterior | None = None,
+    options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
     keep_draws: bool = False,
     **inputs: Any,
@@ -63,14 +52,19 @@ def fit(
             "mu", "bp" or "exact". Each of those follows an edited program, or is refused with the site
             at fault and the methods that will work. Or pass an `MCMCKernel` of your own.
             The default is the first of `model.methods` that can fit the program.
-        seed: The same seed gives the same result.
-        chains: The number of Markov chains. They run on all cores.
-        draws: Draws kept from each chain (500), or from the variational posterior (1000). With
-            more than 400 parameters, 100; but "gibbs" then takes about 1000 on a second of audio, and
-            fewer on more.
-        warmup: Steps of each chain that are discarded (300, or with more than 400 parameters, 150).
-        steps: The most steps or rounds of a method that is no sampler.
-        init: Values of some sites to start from, such as another fit's `estimate`.
+        seed: The same seed gives the same result, on any number of cores.
+        chains: The number of Markov chains in each run (4). They run on all cores.
+        runs: Independent searches, each with its own chains, which are then pooled. Of point estimates the
+            best is kept. By default there is one. But for a model with `many_modes`, each chain is a run of its own.
+        draws: Draws kept from each chain, or from each run's variational posterior. If it is not given, a sampler
+            goes on until its checks pass or its `steps` are spent. docs/fitting.md has the lengths.
+        warmup: Steps of each chain that are discarded at first.
+        steps: The most steps of each chain if `draws` is not given, or of a method that is no sampler.
+        init: Values of some sites to start from, or a posterior. Each chain then starts where one of its
+            chains ended, in the sites that the two programs share.
+        options: The method's own settings. "nuts" takes NumPyro's, such as `target_accept_prob` and
+            `max_tree_depth`. "svi" takes `guide`, `optim` and `loss`, and "langevin" takes `step_size`. Every
+            sampler takes `{"chain_method": "vectorized"}`, which runs all chains in one call.
         progress: Show progress bars. By default they show in a terminal or a notebook.
         keep_draws: Keep every draw of sites that grow with the recording. By default, beyond 64 MB
             they keep their `moments` instead.
@@ -84,23 +78,26 @@ def fit(
     """
     began = time.perf_counter()
     seed = seed_number(seed)
-    options = Options(
-        chains=whole_number("chains", chains),
+    chains, runs = (
+        None if count is None else whole_number(name, count) for name, count in (("chains", chains), ("runs", runs))
+    )
+    lengths = Options(
         draws=None if draws is None else whole_number("draws", draws, least=8),
         warmup=None if warmup is None else whole_number("warmup", warmup, least=0),
         steps=None if steps is None else whole_number("steps", steps),
         progress=progress,
         keep_draws=keep_draws,
-        thorough=True,
+        until_checked=True,
     )
     copies = {name: arguments.owned(value) for name, value in inputs.items()}
     program, notes = arguments.checked(Program.of(model, arguments.owned(data), copies))
-    plan = (
-        Plan(method, Reading(program))
-        if isinstance(method, MCMCKernel)
-        else planned(program, method, held=init or ())
-    )
-    posterior = carry_out(plan, seed, options, init, program.label, notes)
+    if not isinstance(init, Mapping | Posterior | None):
+        raise InputError(f"init must be values by name, or a posterior, not a {type(init).__name__}.")
+    held = init.basis if isinstance(init, Posterior) else init or ()
+    plan = Plan(method, Reading(program)) if isinstance(method, MCMCKernel) else planned(program, method, held=held)
+    runs, chains = _runs_and_chains(plan, runs, chains, named=method is not None)
+    settings = replace(lengths, runs=runs, chains=chains, keywords=_keywords(plan, options))
+    posterior = carry_out(plan, seed, settings, init, program.label, notes)
     return replace(posterior, seconds=time.perf_counter() - began)
 
 
@@ -116,49 +113,61 @@ def carry_out(
     plan: Plan,
     seed: int,
     options: Options,
-    init: Values | None = None,
+    init: Values | Posterior | None = None,
     label: str | None = None,
     notes: tuple[str, ...] = (),
 ) -> Posterior:
     """`fit` once its method is chosen. A task may carry out one plan with several seeds."""
-    began, label = time.perf_counter(), label or plan.program.label
-    name = plan.method if isinstance(plan.method, str) else type(plan.method).__name__
+    began, program, label = time.perf_counter(), plan.program, label or plan.program.label
     with jax.enable_x64(True):
-        result = _run(plan, _checked_init(plan.program, init or {}), jax.random.key(seed), options)
+        job = Job(plan.method, plan.reading, jax.random.key(seed), options, {})
+        if isinstance(init, Posterior):
+            job = job._replace(draws=_last_draws(program, init, options.runs * options.chains))
+        else:
+            job = job._replace(init=_checked_init(program, init or {}))
+        for result in described(plan.method).results(job):
+            checked = assembly.check(program, result, f"{label} by {plan.name}")
+            if checked.final:
+                break
         confirm(plan, result.basis or result.values)
-        posterior = _posterior(
-            plan.program, replace(result, warnings=notes + result.warnings), label, name, seed
-        )
+        posterior = assembly.assemble(Posterior, program, checked, label, plan.method, seed, notes)
     for text in posterior.warnings:
-        warnings.warn(f"{label} by {name}: {text}", stacklevel=3)
+        warnings.warn(f"{label} by {plan.name}: {text}", stacklevel=3)
     return replace(posterior, seconds=time.perf_counter() - began)
 
 
-def _run(plan: Plan, init: Values, key: jax.Array, options: Options) -> Result:
-    (method, reading), program = plan, plan.program
-    if method == "gibbs":
-        return gibbs.run(program, init or None, key, options)
-    if isinstance(method, MCMCKernel):
-        if init:
-            raise InputError("A kernel of your own chooses its own start. Leave out init.")
-        if getattr(method, "is_ensemble_kernel", False):
-            return ensemble.run(method, program, key, options)
-        return mcmc.custom(method, program, None, key, options)
-    if method not in _RUNNERS:
-        return _with_deterministic(program, hooks.ascend(program.model, reading, method, init, key, options))
-    start_key, run_key = jax.random.split(key)
-    target = Target.at(program, hooks.start(program.model, reading, init), init, start_key)
-    return _RUNNERS[method](target, run_key, options)
+def _runs_and_chains(plan: Plan, runs: int | None, chains: int | None, named: bool) -> tuple[int, int]:
+    """A variational method that is asked for by name makes one run, unless it is told otherwise."""
+    method = described(plan.method)
+    if (runs or 1) > 1 and not method.searches:
+        raise InputError(f'"{plan.name}" has no search that could end elsewhere. Leave out runs.')
+    pools = isinstance(plan.method, str) and (method.sampler or (method.kind == "variational" and not named))
+    if pools and getattr(plan.program.model, "many_modes", False):
+        return (runs, chains or 1) if runs else (chains or _CHAINS, 1)
+    return runs or 1, (chains or _CHAINS) if method.kind in ("mcmc", "unadjusted") else 1
 
 
-def _with_deterministic(program: Program, result: Result) -> Result:
-    """A family's kernel knows only the latent sites."""
-    missing, latent = set(program.names("deterministic")) - set(result.values), program.names("latent")
-    if not missing or program.data is None or not set(latent) <= set(result.values):
-        return result
-    draws = {name: result.values[name] for name in latent}
-    found = once(partial(lax.map, partial(lax.map, program.with_deterministic)), draws)
-    return replace(result, values={**result.values, **{name: found[name] for name in missing}})
+def _keywords(plan: Plan, options: Mapping[str, Any] | None) -> Values:
+    if not isinstance(options, Mapping | None):
+        raise InputError(f"options must be settings by name, not a {type(options).__name__}.")
+    taken = described(plan.method).keywords
+    for name in (name for name in options or {} if name not in taken):
+        raise InputError(f'"{plan.name}" has no option {name!r}. It takes {", ".join(taken) or "none"}.')
+    return dict(options or {})
+
+
+def _last_draws(program: Program, posterior: Posterior, count: int) -> list[Values]:
+    """The last draw of each of its chains, or if they are too few, so many of its draws."""
+    shared = {
+        name: posterior.basis[name]
+        for name in program.names("latent")
+        if name in posterior.basis and posterior.basis[name].shape[2:] == program.sites[name].shape
+    }
+    if not shared:
+        raise InputError(f"init is a fit of {posterior.label}, which shares no latent site with {program.label}.")
+    if posterior.size[0] >= count:
+        shared, count = {name: value[:, -1:] for name, value in shared.items()}, posterior.size[0]
+    return [_checked_init(program, draw) for draw in averaging.spread(shared, count)]
 
 
 def _checked_init(program: Program, init: Values) -> Values:
@@ -175,87 +184,3 @@ def _checked_init(program: Program, init: Values) -> Values:
         for name, value in init.items()
         if name in latent
     }
-
-
-def _posterior(program: Program, result: Result, label: str, method: str, seed: int) -> Posterior:
-    values = {name: result.values[name] for name in program.sites if name in result.values}
-    subsets = {name: value for name, value in result.values.items() if name not in values}
-    notes, checked, chained = result.warnings, None, result.kind in ("mcmc", "unadjusted")
-    latent = [name for name in program.names("latent") if name in values] + list(subsets)
-    values = values | subsets
-    if not all(np.isfinite(values[name]).all() for name in latent):
-        raise InputError(
-            f"{label} by {method} gave values that are not finite. Check the data and the priors."
-        )
-    if isinstance(program.model, Model):
-        for plate, order_by in program.model.exchangeable().items():
-            values = dict(labels.relabel_if_exchangeable(program, values, plate, order_by, align=chained))
-        if isinstance(program.data, Clip):
-            notes += program.model.cautions(_medians(values), *program.arguments)
-    if chained:
-        checked = convergence.check({name: values[name] for name in latent}, result.stats)
-        notes += () if method == CLOSED_FORM else checked.warnings(result.identified)
-        notes += convergence.unmoved_warnings(result.unmoved, held=method in _RUNNERS)
-    basis = result.basis or values
-    first = {name: in_double_precision(basis[name][0, 0]) for name in program.names("latent")}
-    program = program.watched(_witness(program, first, chained))
-    notes += masks.warnings(program, first)
-    clean = signal.infer(program, basis)
-    if clean is not None and not (np.isfinite(clean.mean).all() and np.isfinite(clean.sd).all()):
-        notes += ("The smoother lost precision, and the signal is not finite. Allow the model more noise.",)
-    return Posterior(
-        model=program.model,
-        data=program.data,
-        inputs=program.inputs,
-        label=label,
-        method=method,
-        seed=seed,
-        kind=result.kind,
-        observed=program.observed(first),
-        signal=clean,
-        seconds=0.0,
-        objective=result.objective,
-        stats=result.stats,
-        warnings=notes,
-        _values=values,
-        _dims={name: site.dims for name, site in program.sites.items() if site.kind != "factor"}
-        | {name: (f"{name}_element",) for name in subsets},
-        _coords=_coordinates(program, values),
-        _convergence=checked,
-        moments=result.moments,
-        marginals=result.marginals,
-        _whole=result.basis,
-        identified=result.identified,
-        _witness=program.witness,
-    )
-
-
-def _witness(program: Program, values: Values, chained: bool) -> Witness | None:
-    """A model of the zoo cannot change, and needs none."""
-    if program.from_the_zoo:
-        return None
-    densities = program.site_densities(values)
-    if chained and (impossible := [name for name, one in densities.items() if not np.isfinite(one)]):
-        raise InputError(
-            f"The log density of {impossible[0]!r} is {densities[impossible[0]]} where the chains are, so they mean "
-            "nothing. Look for a NaN in what the program reads, or for data outside the distribution's support."
-        )
-    return Witness(values, densities)
-
-
-def _medians(values: Values) -> dict[str, np.ndarray]:
-    return {name: np.median(value, axis=(0, 1)) for name, value in values.items()}
-
-
-def _coordinates(program: Program, values: Values) -> Values:
-    """Seconds for time, and whatever the model says of its own dimensions."""
-    sizes = {
-        dim: size for site in program.sites.values() for dim, size in zip(site.dims, site.shape, strict=True)
-    }
-    coords = {"time": np.arange(sizes["time"]) / program.rate} if "time" in sizes else {}
-    for site in program.sites.values():
-        if site.layout is not None:
-            coords |= {"frequency": site.layout.transform.frequencies, "frame": site.layout.transform.times}
-    if isinstance(program.model, Model) and isinstance(program.data, Clip):
-        coords |= program.model.coordinates(_medians(values), *program.arguments)
-    return {dim: coord for dim, coord in coords.items() if dim in sizes}

@@ -11,7 +11,7 @@ from numpyro import plate, sample
 
 from ..audio import Clip, InputError
 from ..audio.errors import one_of, whole_number
-from .distributions.circulant import CirculantSubbandSum
+from .distributions.circulant import CirculantSubbandSum, StationarySubbandSum
 from .distributions.subband_sum import SubbandSum
 from .features.recording import FLOOR_DB, Waveform, constant, known_noise_variance, waveform
 from .parts import priors
@@ -40,7 +40,8 @@ class GTF(BankModel):
         reference_db: In dB of full scale. By default it is the recording's own level, and the
             recording's mean is taken as a constant offset.
         likelihood: "fft" (eq. 16) needs constant noise and no gaps. "kalman" is exact for any clip.
-            "auto" takes "fft" where it applies.
+            "auto" takes "fft" where it applies. On a clip with gaps, its samplers draw the missing samples and
+            then use the FFT.
 
     >>> import jax
     >>> from numpyro.infer import Predictive
@@ -104,6 +105,10 @@ class GTF(BankModel):
             )
         if self.likelihood == "fft":
             raise InputError('The FFT likelihood cannot take gaps or varying noise. Use likelihood="auto".')
+        if noise_variance.ndim == 0 and self.likelihood == "auto":
+            return StationarySubbandSum(
+                omega, psi, variance, noise_variance, data.mask, offset=data.offset, sharp=self.sharp
+            )
         noise_variance = jnp.broadcast_to(noise_variance, data.mask.shape)
         return SubbandSum(
             omega, psi, variance, noise_variance, mask=data.mask, offset=data.offset, sharp=self.sharp

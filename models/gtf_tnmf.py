@@ -47,7 +47,7 @@ class GTFTNMF(TemporalModel, BankModel):
     narrowest_hz: float = 15.0
 
     name: ClassVar[str] = "gtf-tnmf"
-    methods: ClassVar[tuple[str, ...]] = ("map", "svi", "nuts", "kalman", "langevin")
+    methods: ClassVar[tuple[str, ...]] = ("langevin", "map", "svi", "nuts", "kalman")
 
     def __call__(
         self,

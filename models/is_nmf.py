@@ -12,7 +12,7 @@ from numpyro import deterministic, sample
 
 from ..audio.errors import finite_number
 from .distributions.spectrogram import Spectrogram
-from .features.frames import Scene
+from .features.frames import Scene, averaged_over_gaps
 from .features.recording import constant
 from .parts.activations import trained_layer
 from .parts.nmf import NMFModel
@@ -44,7 +44,7 @@ class ISNMF(NMFModel):
     floor_db: float = -80.0
 
     name: ClassVar[str] = "is-nmf"
-    methods: ClassVar[tuple[str, ...]] = ("mu", "gibbs", "map", "svi", "nuts", "langevin")
+    methods: ClassVar[tuple[str, ...]] = ("gibbs", "langevin", "mu", "map", "svi", "nuts")
 
     def __call__(
         self,
@@ -84,6 +84,21 @@ class ISNMF(NMFModel):
         sample("power", spectrogram, obs=data.power)
         if clip is None:
             deterministic("y", spectrogram.sound(numpyro.prng_key()))
+
+    def analyse(
+        self,
+        clip: Any,
+        noise_sd: Any = None,
+        noise_spectrum: Any = None,
+        rate: Any = None,
+        length: Any = None,
+    ) -> Scene:
+        """The spectrogram of the program's clip. A frame that lies on a gap counts by its expected power."""
+        scene = super().analyse(clip, noise_sd, noise_spectrum, rate, length)
+        if scene.clip is None or scene.frames.observed.all():
+            return scene
+        frames = averaged_over_gaps(scene.frames, scene.clip.mask)
+        return scene._replace(frames=frames, power=frames.power)
 
     @property
     def scale(self) -> float:

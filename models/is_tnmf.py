@@ -49,7 +49,7 @@ class ISTNMF(TemporalModel):
     """
 
     name: ClassVar[str] = "is-tnmf"
-    methods: ClassVar[tuple[str, ...]] = ("map", "svi", "nuts", "langevin")
+    methods: ClassVar[tuple[str, ...]] = ("langevin", "map", "svi", "nuts")
     noises: ClassVar[tuple[str, ...]] = ("white", "coloured", "inferred", "steady")
 
     def __call__(

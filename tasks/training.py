@@ -14,6 +14,7 @@ from ..inference.core.program import Program
 from ..inference.core.reading import Reading
 from ..inference.core.result import Options
 from ..inference.fitting import carry_out, planned
+from ..inference.methods.table import described
 from ..inference.kernels.nmf import stochastic_em
 from ..inference.kernels.nmf.stochastic_em import Piece, single
 from ..inference.methods.choice import refusal
@@ -61,7 +62,7 @@ def train_speech(
     if not isinstance(model, NMFModel) or model.dictionary is not None:
         raise InputError(f"Cannot train {model!r}. Give ISNMF, ISTNMF or GTFTNMF with no dictionary.")
     methods = ("em",) * isinstance(model, ISTNMF) + tuple(
-        name for name in model.methods if name in ("mu", "map", "kalman")
+        name for name in model.methods if described(name).kind == "point"
     )
     if method is not None:
         one_of(f"The method for training {model.name}", method, methods)

@@ -1,34 +1,31 @@
 """Simulation-based calibration: if inference is right, the truth's rank among the draws is uniform."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.optim
 import pandas as pd
 import scipy.stats
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
-from numpyro import handlers
-from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, init_to_value
-from numpyro.infer.autoguide import AutoMultivariateNormal
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.infer.util import constrain_fn, potential_energy
 
 from ...audio import InputError
 from ...audio.errors import one_of, seed_number, whole_number
 from ...inference import fit
 from ...inference.core.compiling import compiled
-from ...inference.core.program import Values, label_of
-from ...inference.core.target import unconstrained
-from ...inference.core.threads import thread_map
-from ...inference.methods import langevin
-from ...inference.methods.gibbs import GibbsState, Sweeps
+from ...inference.core.program import Program, Values, label_of
+from ...inference.core.reading import Reading
+from ...inference.core.result import Options
+from ...inference.core.target import Target
+from ...inference.methods import engine, svi
+from ...inference.methods.choice import choose
+from ...inference.methods.engine import Engine, Kernel, Schedule
+from ...inference.methods.table import described
 from ...models import Model
 from ...tasks import Workers
 from .simulation import Simulator, Step
@@ -37,6 +34,9 @@ RANKS = 20
 """The truth is ranked among 19 draws, so that the middle 18 ranks make a 90% interval."""
 FALSE_ALARMS = 0.001
 _SVI_STEPS = 2000
+
+Simulation = tuple[Values, Values, Values]
+"""The true latent values, the data, and other latent values from the prior to start at."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +98,10 @@ def calibrate(
 
     Args:
         model: Called as `model(**inputs)`, it must draw its data.
-        method: "nuts" and "svi" are NumPyro's own, compiled once, with discrete sites held at the truth.
-            "langevin" is compiled likewise, and takes ten steps for each one counted. "gibbs" is the model's
-            kernel, and a function `step(values, data, key)` is your own, as for `joint_test`. Any other
-            method or `MCMCKernel` goes through `fit`.
+        method: "nuts", "langevin", "gibbs" and "svi" run the kernels of `fit` on its engine, compiled once for all
+            simulations, with no search for a start. Those that follow gradients hold discrete sites at the truth.
+            A function `step(values, data, key)` is your own, as for `joint_test`. Any other method or
+            `MCMCKernel` goes through `fit`.
         warmup, thinning: Steps discarded at first, and steps between the draws that are kept.
         observed: The site that holds the data. By default the last that is sampled.
 
@@ -114,7 +114,7 @@ def calibrate(
     simulations, workers = whole_number("simulations", simulations, least=20), workers or Workers()
     if isinstance(method, str):
         one_of("The method", method, model.methods if isinstance(model, Model) else Model.methods)
-        if method in ("map", "kalman", "mu", "em", "bp"):
+        if described(method).kind == "point":
             raise InputError(
                 f'"{method}" gives no draws, so there are no ranks to check. Calibrate a sampler, "svi" or "vb".'
             )
@@ -139,26 +139,20 @@ def _ranks(
             lambda values: _summaries(simulator.quantities(key, values, data)), both
         )  # as in joint_test
 
+    def simulate(key: Array) -> Simulation:
+        truth_key, start_key = jax.random.split(key)
+        return *simulator.draw(truth_key), simulator.draw(start_key)[0]
+
     with jax.enable_x64(True):
         keys = [jax.random.fold_in(jax.random.key(seed), index) for index in indices]
-        if isinstance(method, MCMCKernel) or method in ("vb", "exact"):
-            draw = compiled(simulator.draw, keys[0])
-            found: list[Values] = []
-            for index, key in zip(indices, keys, strict=True):
-                truth, data = jax.device_get(draw(key))
-                arguments = (key, truth, data, _by_fit(simulator, method, data, warmup, thinning, int(index)))
-                if not found:
-                    measured = compiled(measure, *arguments)
-                found.append(jax.device_get(measured(*arguments)))
-        else:
-            infer = _compiled_method(simulator, method, warmup, thinning)
-
-            def simulate(key: Array) -> Values:
-                truth_key, start_key, run_key = jax.random.split(key, 3)
-                truth, data = simulator.draw(truth_key)
-                return measure(key, truth, data, infer(truth, simulator.draw(start_key)[0], data, run_key))
-
-            found = list(thread_map(compiled(simulate, keys[0]), keys))
+        draw = compiled(simulate, keys[0], calls=len(keys))
+        simulations, found = [jax.device_get(draw(key)) for key in keys], []
+        drawn = _drawn(simulator, method, Schedule(warmup, RANKS - 1, thinning), simulations, keys)
+        for key, (truth, data, _), draws in zip(keys, simulations, drawn, strict=True):
+            arguments = (key, truth, data, {name: draws[name] for name in truth})
+            if not found:
+                measured = compiled(measure, *arguments, calls=len(keys))
+            found.append(jax.device_get(measured(*arguments)))
     rows = []
     for index, series in zip(indices, found, strict=True):
         ties = np.random.default_rng([seed, index])  # discrete sites have them
@@ -184,60 +178,57 @@ def _summaries(quantities: Values) -> Values:
     return found
 
 
-def _compiled_method(simulator: Simulator, method: Any, warmup: int, thinning: int) -> Callable[..., Values]:
-    count = RANKS - 1
-
-    def by_gradients(truth: Values, start: Values, data: Values, key: Array) -> Values:
-        held = {name: value for name, value in truth.items() if jnp.issubdtype(value.dtype, jnp.integer)}
-        given = handlers.condition(partial(simulator.model, **simulator.inputs), {**data, **held})
-        # Seeded, for the sound that a program draws when it is given no clip
-        program = handlers.block(
-            handlers.seed(given, key), hide_fn=lambda site: site["type"] == "deterministic"
-        )
-        if method == "nuts":
-            kernel = NUTS(program, init_strategy=init_to_value(values=start), max_tree_depth=8)
-            chain = MCMC(
-                kernel, num_warmup=warmup, num_samples=count * thinning, thinning=thinning, progress_bar=False
-            )
-            chain.run(key)
-            draws = chain.get_samples()
-        elif method == "langevin":
-            free, unravel = ravel_pytree(unconstrained(program, start, key)[0])
-            slope = jax.grad(lambda at: potential_energy(program, (), {}, unravel(at)))
-            visited = langevin.draws(slope, free, key, langevin.GENERAL_TUNING, warmup, count * thinning)
-            draws = lax.map(
-                lambda at: constrain_fn(program, (), {}, unravel(at)), visited[thinning - 1 :: thinning]
-            )
+def _drawn(
+    simulator: Simulator, method: Any, schedule: Schedule, simulations: list[Simulation], keys: list[Array]
+) -> Iterator[Values]:
+    """The draws of each simulation."""
+    seeds, entry = [engine.keys(jax.random.fold_in(key, 2), 1)[0] for key in keys], described(method)
+    if not isinstance(method, str | MCMCKernel):
+        driver, place = Engine(partial(_stepping, method), polished=True), lambda start, data: (data, start)
+    elif isinstance(method, MCMCKernel) or not (entry.sampler or entry.general):
+        for (_, data, _), numbers in zip(simulations, seeds, strict=True):
+            yield _by_fit(simulator, method, data, schedule, int(numbers[0]))
+        return
+    else:
+        if entry.general:
+            reading = Reading(Program(partial(simulator.given, simulations[0][1]), None))
+            discrete = [name for name, site in reading.program.sites.items() if site.discrete]
+            simulations = [
+                (truth, data, {**start, **{name: truth[name] for name in discrete}})
+                for truth, data, start in simulations
+            ]
         else:
-            guide = AutoMultivariateNormal(program, init_loc_fn=init_to_value(values=start))
-            rate = numpyro.optim.ClippedAdam(lambda step: 0.1 * 0.02 ** (step / _SVI_STEPS))
-            fitted = SVI(program, guide, rate, Trace_ELBO()).run(
-                key, _SVI_STEPS, progress_bar=False, stable_update=True
-            )
-            draws = guide.sample_posterior(jax.random.fold_in(key, 1), fitted.params, sample_shape=(count,))
-        return {**draws, **{name: jnp.stack([value] * count) for name, value in held.items()}}
-
-    if method in ("nuts", "svi", "langevin"):
-        return by_gradients
-    sweeps = Sweeps(simulator.model, **simulator.inputs) if method == "gibbs" else None
-
-    def by_steps(truth: Values, start: Values, data: Values, key: Array) -> Values:
-        def advance(state: GibbsState, key: Array) -> tuple[GibbsState, Values]:
-            state = (
-                sweeps.advance(state, data)
-                if sweeps
-                else state._replace(z={**state.z, **method(state.z, data, key)})
-            )
-            return state, state.z
-
-        first = sweeps.begin(start, data, key, warmup) if sweeps else GibbsState(dict(start), key)
-        visited = lax.scan(advance, first, jax.random.split(key, warmup + count * thinning))[1]
-        return {name: value[warmup + thinning - 1 :: thinning] for name, value in visited.items()}
-
-    return by_steps
+            inputs = dict(simulator.inputs)
+            reading = choose(Program(simulator.model, inputs.pop("clip", None), inputs), method).reading
+        if entry.sampler is None:
+            yield from _variational(Target(reading.program), simulations, seeds)
+            return
+        sampler = entry.sampler(reading, method, schedule.warmup, {})
+        driver, place = Engine(sampler.kernel, sampler.polished), sampler.at
+    placed = compiled(place, simulations[0][2], simulations[0][1], calls=len(seeds))
+    chains = [
+        driver.begin(*placed(start, data), seed, schedule)
+        for (_, data, start), seed in zip(simulations, seeds, strict=True)
+    ]
+    yield from [one.described for one in driver.run(chains)]
 
 
-def _by_fit(simulator: Simulator, method: Any, data: Values, warmup: int, thinning: int, seed: int) -> Values:
+def _stepping(step: Step, data: Values) -> Kernel:
+    return Kernel(lambda _, start: start, lambda key, now: ({**now, **step(now, data, key)}, {}), lambda now: now)
+
+
+def _variational(blank: Target, simulations: list[Simulation], seeds: list[np.ndarray]) -> Iterator[Values]:
+    def arrays(data: Values, start: Values) -> Values:
+        return replace(blank.through(start), observed=data).arrays
+
+    placed = compiled(arrays, *simulations[0][1:], calls=len(seeds))
+    targets = [placed(data, start) for _, data, start in simulations]
+    options = Options(draws=RANKS - 1, steps=_SVI_STEPS, progress=False)
+    for result in svi.fitted(replace(blank, **targets[0]), targets, seeds, options):
+        yield {name: value[0] for name, value in result.values.items()}
+
+
+def _by_fit(simulator: Simulator, method: Any, data: Values, schedule: Schedule, seed: int) -> Values:
     model, (value,) = simulator.model, data.values()
     given, inputs = (
         model.drawn(value, dict(simulator.inputs)) if isinstance(model, Model) else (value, simulator.inputs)
@@ -250,10 +241,10 @@ def _by_fit(simulator: Simulator, method: Any, data: Values, warmup: int, thinni
             method,
             seed=seed,
             chains=1,
-            warmup=warmup,
-            draws=(RANKS - 1) * thinning,
+            warmup=schedule.warmup,
+            draws=schedule.draws * schedule.thinning,
             progress=False,
             keep_draws=True,
             **inputs,
         )
-    return {name: posterior.draws[name][0, ::thinning] for name in posterior.program.names("latent")}
+    return {name: posterior.draws[name][0, :: schedule.thinning] for name in posterior.program.names("latent")}

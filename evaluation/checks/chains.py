@@ -1,20 +1,18 @@
-"""What went wrong with Markov chains, if anything. A cause is named only where the draws bear it out."""
+"""What else can be said of Markov chains, once they are known to have mixed or not."""
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 from numpyro.infer.inspect import get_model_relations
 
 from ...inference import Posterior
-from ...inference.core.program import Values
-from ...inference.core.retention import SUBSET
-from ...inference.results.convergence import ESS_LIMIT, R_HAT_LIMIT, checked_elements, in_words, mixing_of
+from ...inference.core import averaging
+from ...inference.results import pooling, signal
+from ...inference.results.sources import infer_sources
+from ..comparison import scores
 
 BFMI_LIMIT = 0.3
-_BY_CHANCE = 0.01  # of many elements, so many may pass a limit with no fault in the chains
-_APART = 6.0  # chains in modes differ so many times more than a chain's own halves do
-_COLUMNS = ["checked", "r_hat_max", "share_unmixed", "ess_min", "ess_median"]
+_DRAWS_A_RUN = 4  # about what each run gives to the pooled signal
 
 
 def latent_draws(posterior: Posterior) -> dict[str, Float[np.ndarray, "chain draw *shape"]]:
@@ -23,69 +21,35 @@ def latent_draws(posterior: Posterior) -> dict[str, Float[np.ndarray, "chain dra
     return {name: value for name, value in posterior.draws.items() if name not in derived}
 
 
-def table(draws: Values, certain: bool = False) -> pd.DataFrame:
-    """A row for each site. One with nothing to check, since it never changes, has NaN."""
-    rows = {}
-    for name, value in draws.items():
-        r_hat, ess = mixing_of(value, certain)
-        numbers = (
-            [r_hat.max(), np.mean(r_hat > R_HAT_LIMIT), ess.min(), np.median(ess)]
-            if r_hat.size
-            else [np.nan] * 4
-        )
-        rows[name.removesuffix(SUBSET)] = [r_hat.size, *numbers]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
+def monte_carlo_error(posterior: Posterior) -> dict[str, float]:
+    """The standard errors of what a user reads, from the spread between the runs, or with one run its chains.
 
-
-def unmixed(rows: pd.DataFrame) -> pd.DataFrame:
-    return rows[(rows.share_unmixed > _BY_CHANCE) | (rows.r_hat_max > 1.2)]
-
-
-def in_modes(draws: Values, rows: pd.DataFrame, certain: bool = False) -> bool:
-    """Whether, where they disagree most, each chain agrees with itself far better than with the others."""
-    name = rows.r_hat_max.idxmax()
-    elements = checked_elements(draws[name] if name in draws else draws[name + SUBSET], certain)
-    worst = elements[..., mixing_of(elements)[0].argmax()].astype(float)
-    if elements.dtype.kind == "f" and not np.ptp(worst, axis=1).all():
-        return False  # a chain that is stuck has found no mode
-    worst = np.log(worst) if np.all(worst > 0) else worst
-    first, last = (half.mean(axis=1) for half in np.array_split(worst, 2, axis=1))
-    return bool(np.std(first + last) > _APART * np.sqrt(np.mean((first - last) ** 2)))
-
-
-def mixing_problems(
-    posterior: Posterior, sites: pd.DataFrame, identified: pd.DataFrame, rough: bool
-) -> tuple[list[str], bool]:
-    """And whether the chains sit in modes that differ in what they predict.
-
-    Args:
-        rough: Trajectories diverged, or the energy moved slowly, which is then the likely cause.
+    That of the `signal` or the `sources` is a share of their posterior standard deviation. `log_likelihood` and
+    `elpd`, the score on hidden blocks, are in nats.
     """
-    raw, real = unmixed(sites), unmixed(identified)
-    if not len(raw) and not len(real):
-        both = pd.concat([sites, identified]) if len(identified) else sites
-        slow = both[np.where(both.checked < 1 / _BY_CHANCE, both.ess_min, both.ess_median) < ESS_LIMIT]
-        text = f"The draws of {', '.join(slow.index)} are worth {slow.ess_min.min():.0f} independent ones. Raise draws."
-        return [text] * bool(len(slow)), False
-    both = pd.concat([one for one in (raw, real) if len(one)])
-    where = ", ".join(
-        f"{name} ({row.share_unmixed:.0%} of {row.checked:.0f})" for name, row in both.iterrows()
-    )
-    subject = "The chains disagree" if posterior.size[0] > 1 else "The chain's halves disagree"
-    text = f"{subject} about {where}, with R-hat up to {both.r_hat_max.max():.2f}. "
-    if rough:
-        return [text + "The likely cause is the next problem."], False
-    steady = in_modes(posterior.identified, real, True) if len(real) else in_modes(posterior.draws, raw)
-    if len(real) or not identified.checked.any():
-        modes = "Each is steady, so they sit in different modes, in shares set by chance. Use stack_chains."
-        return [text + (modes if steady else "They are still drifting. Raise warmup and draws.")], steady
-    agreed = in_words(identified.index[identified.checked > 0])
-    cause = (
-        "Each chain is steady, in one of several modes that fit alike, as with swapped labels or signs."
-        if steady
-        else "The data say little of those sites one by one, and the chains cross their range slowly."
-    )
-    return [f"{text}They agree about {agreed}, which can be used. {cause}"], False
+    runs = list(pooling.in_groups(posterior, posterior.runs if posterior.runs > 1 else posterior.size[0]))
+
+    def error(means: list) -> float:
+        return float(np.sqrt(np.var(means, axis=0, ddof=1).mean() / len(runs)))
+
+    found = {}
+    if posterior.model is not None and (posterior.separable or posterior.signal is not None):
+        sounds = np.array([_sound(run) for run in runs])
+        sd = np.sqrt(np.mean(sounds[:, 1] ** 2) + sounds[:, 0].var(axis=0).mean())
+        found["sources" if posterior.separable else "signal"] = error(list(sounds[:, 0])) / (sd or 1.0)
+    if posterior.model is not None and posterior.hides:
+        found["elpd"] = error([scores.hidden_blocks(run, _DRAWS_A_RUN, _DRAWS_A_RUN).values.sum() for run in runs])
+    elif posterior.identified:
+        found["log_likelihood"] = error([run.identified["log_likelihood"].mean() for run in runs])
+    return found
+
+
+def _sound(run: Posterior) -> Float[np.ndarray, "2 *sources time"]:
+    """The mean and the standard deviation."""
+    program, draws = run.program.verified(), averaging.spread(run.basis, _DRAWS_A_RUN)
+    few = {name: np.stack([draw[name] for draw in draws])[None] for name in draws[0]}
+    signals = infer_sources(program, [few]).signals if run.separable else [signal.infer(program, few)]
+    return np.array([[one.mean for one in signals], [one.sd for one in signals]])  # type: ignore[union-attr]
 
 
 def geometry_problems(posterior: Posterior, divergences: int | None, bfmi: float | None) -> list[str]:
@@ -101,9 +65,9 @@ def geometry_problems(posterior: Posterior, divergences: int | None, bfmi: float
         "One site's prior depends on another, which often makes a funnel: write the scaled sites as a scale "
         "times standard normals, or tighten the scale's prior."
         if _is_hierarchical(posterior)
-        else "The posterior's curvature varies more than one step size can follow. Raise warmup, or tighten the priors."
+        else "The posterior's curvature varies more than one step size can follow."
     )
-    return [" ".join([*signs, remedy])]
+    return [" ".join([*signs, remedy, 'For shorter steps, call fit(..., options={"target_accept_prob": 0.95}).'])]
 
 
 def still_notes(posterior: Posterior) -> list[str]:
@@ -113,7 +77,7 @@ def still_notes(posterior: Posterior) -> list[str]:
         if value.dtype.kind in "iub" and (still := np.ptp(value.astype(int), axis=(0, 1)) == 0).any():
             notes.append(
                 f"{name} never moves in {still.sum()} of its {still.size} elements, which so have no R-hat. That "
-                "means certainty only if the chains came there from different starts; fit warns if they did not."
+                "means certainty if the chains came there from different starts, or its other elements move."
             )
     return notes
 

@@ -41,6 +41,11 @@ class Simulator(NamedTuple):
         values = {one: site["value"] for one, site in sites.items()}
         return values, {name: values.pop(name)}
 
+    def given(self, data: Values) -> None:
+        """The program that observes these data. It is seeded for the sound that it may draw, which is hidden."""
+        program = handlers.seed(handlers.condition(self.model, dict(data)), 0)
+        handlers.block(program, hide_fn=lambda site: site["type"] == "deterministic")(**self.inputs)
+
     def quantities(self, key: Array, values: Values, data: Values) -> dict[str, Array]:
         """Each site on an unbounded scale, and the log-likelihood. Without that, a sampler could ignore the data."""
         sites, ((name, observed),) = self.sites(key, {**values, **data}), data.items()

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ...audio import Clip, InputError
 from ...inference import Posterior, fit
 from ...inference.core.retention import SUBSET, subset
+from ...inference.methods.table import described
 from ...inference.results.convergence import mixing_of
 from ...models import Model
 from ..measures import metrics
@@ -41,10 +42,9 @@ def compare_methods(
     if isinstance(model, Mapping):
         fits = dict(model)
     else:
-        offered = [
-            name for name in (model if isinstance(model, Model) else Model).methods if name != "langevin"
-        ]
-        methods = methods or sorted(offered, key=lambda name: name not in ("exact", "gibbs", "nuts"))
+        own = (model if isinstance(model, Model) else Model).methods
+        offered = [name for name in own if described(name).kind != "unadjusted"]
+        methods = methods or sorted(offered, key=lambda name: described(name).kind != "mcmc")
         fits = {name: fit(model, data, name, **options) for name in methods}
     if not fits or not all(isinstance(one, Posterior) for one in fits.values()):
         raise InputError("Give a model and its data, or fits by name.")

@@ -111,11 +111,11 @@ def leave_one_out(posterior: Posterior, max_draws: int) -> Scores:
     return Scores(values, points, within - values.sum(), tails, limit=limit, k_hat=k_hat)
 
 
-def hidden_blocks(posterior: Posterior, max_draws: int) -> Scores:
+def hidden_blocks(posterior: Posterior, max_draws: int, if_large: int = _FEW_DRAWS) -> Scores:
     """Each hidden block's predictive density, averaged over parameters that never saw any of them."""
     program = posterior.program.verified()
     # With thousands of parameters each draw is dear, and a block depends on few of them.
-    draws = averaging.spread(posterior.basis, max_draws if program.size <= LARGE else _FEW_DRAWS)
+    draws = averaging.spread(posterior.basis, max_draws if program.size <= LARGE else if_large)
     table, starts, what = hooks.predicted(program.model, program, draws, posterior.marginals)
     return Scores(_log_mean_exp(table), starts, what=what)
 

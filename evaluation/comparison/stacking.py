@@ -42,7 +42,8 @@ def stacking_weights(log_density: Float[np.ndarray, "fits points"]) -> Float[np.
 def chain_weights(posterior: Posterior) -> Float[np.ndarray, "chains"]:
     """Each chain is scored as a fit of its own: on the hidden blocks if there are any, or else by leave-one-out."""
     score = scores.hidden_blocks if posterior.hides else scores.leave_one_out
-    return stacking_weights(np.array([score(one, _DRAWS).values for one in pooling.each_chain(posterior)]))
+    chains = pooling.in_groups(posterior, posterior.size[0])
+    return stacking_weights(np.array([score(one, _DRAWS).values for one in chains]))
 
 
 def stack_chains(posterior: Posterior) -> Posterior:

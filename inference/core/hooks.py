@@ -31,14 +31,41 @@ class Sweeper(NamedTuple):
         observed: The data's own observed values.
         align: From latent values, and those that the user started from, to the same with the labels of
             exchangeable members in a standard order. It is applied in the warm-up, so that chains can be pooled.
-        draws: How many a chain of `fit` takes by default if the program is large.
     """
 
     start: Callable[[Array], Values]
     sweep: Callable[[Values, Values, Array], Values]
     observed: Values
     align: Callable[[Values, Values], Values] = lambda values, _: values
-    draws: int | None = None
+
+
+class Effort(NamedTuple):
+    """The default lengths of a chain: its warm-up, its draws, and the most steps that it takes to pass its checks."""
+
+    warmup: int
+    draws: int
+    steps: int
+
+
+class Imputer(NamedTuple):
+    """Missing data as unknowns, for a likelihood that is far cheaper when none are missing.
+
+    Attributes:
+        program: The same latent sites, with complete data.
+        draw: From a key and the latent values to the values that `program` observes.
+    """
+
+    program: Program
+    draw: Callable[[Array, Values], Values]
+
+
+class Summary(NamedTuple):
+    """A few elements of an identified quantity, and where each lies. The places are broadcast to the values."""
+
+    values: Array
+    hz: Float[np.ndarray, "*#elements"] | None = None
+    seconds: Float[np.ndarray, "*#elements"] | None = None
+    source: Int[np.ndarray, "*#elements"] | None = None
 
 
 class Predicted(NamedTuple):
@@ -52,11 +79,6 @@ class Predicted(NamedTuple):
     what: str = "the waveform"
 
 
-def draws_for(seconds: float, most: int) -> int:
-    """`most` for a second of audio, which lets the identified quantities mix, and fewer for more, to bound the wait."""
-    return int(np.clip(most / seconds // 10 * 10, 100, most))
-
-
 @singledispatch
 def variant(model: Any, method: str) -> Any:
     """The form of the model that a method fits, if it has a setting that the method implies."""
@@ -67,6 +89,12 @@ def variant(model: Any, method: str) -> Any:
 def start(model: Any, reading: Reading, init: Values) -> Start:
     """Good starting values, beginning from any in `init`. Those that the program cannot take are dropped."""
     return Start({})
+
+
+@singledispatch
+def effort(model: Any, program: Program, method: str) -> Effort | None:
+    """How long this method's chains should be, if not as usual. For a large program, it is for a second of audio."""
+    return None
 
 
 @singledispatch
@@ -96,7 +124,7 @@ def left_out(model: Any, reading: Reading, method: str) -> Float[np.ndarray, "po
 
 
 @singledispatch
-def summaries(distribution: Any, value: Array, key: Array) -> dict[str, Array]:
+def summaries(distribution: Any, value: Array, key: Array, rate: int) -> dict[str, Summary]:
     """A few values of `total_variance`, and of a draw of the `signal` or the `sources`. See `identified`."""
     return {}
 
@@ -116,6 +144,12 @@ def _by_observation(default: Callable[..., Any]) -> Any:
 def smoothed_exactly(program: Program) -> bool:
     """Whether the likelihood is the Kalman filter's, as the method "kalman" promises."""
     return False
+
+
+@_by_observation
+def imputer(program: Program) -> Imputer | None:
+    """For the samplers that follow gradients, if they should draw the missing data between their steps."""
+    return None
 
 
 @_by_observation

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpyro import handlers
-from numpyro.distributions import Distribution, ExpandedDistribution, Independent, Normal
+from numpyro.distributions import Distribution, ExpandedDistribution, Independent, MaskedDistribution, Normal
+from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_feasible
 from numpyro.infer.util import compute_log_probs, log_density
+from numpyro.primitives import Messenger
 
 from ...audio import Clip, InputError
 from ...models.features.multichannel import Layout
@@ -23,6 +26,7 @@ from ...models.parts.base import Model
 from .compiling import once
 
 LARGE = 400  # latent values
+_IMPUTED = "_unobserved"  # how NumPyro ends the name of the latent site that `obs_mask` adds
 
 Values = Mapping[str, Any]
 """An array for each site, by name."""
@@ -83,7 +87,8 @@ class Program:
         return self.data.rate if isinstance(self.data, Clip) else int(self.inputs.get("rate", 1))
 
     def __call__(self) -> Any:
-        return self.model(*self.arguments, **self.inputs)
+        with _WholePlates():
+            return self.model(*self.arguments, **self.inputs)
 
     def trace(self, values: Values) -> dict[str, Any]:
         """Run the program with its latent sites set to `values`."""
@@ -117,6 +122,22 @@ class Program:
     def size(self) -> int:
         """The number of latent values."""
         return sum(int(np.prod(self.sites[name].shape)) for name in self.names("latent"))
+
+    @cached_property
+    def placeholders(self) -> dict[str, Bool[np.ndarray, "*batch"]]:
+        """For each latent site that `obs_mask` added, the elements that nothing reads, since they were observed."""
+        names = [
+            name
+            for name in self.names("latent")
+            if name.endswith(_IMPUTED) and name.removesuffix(_IMPUTED) in self.names("deterministic")
+        ]
+
+        def masks() -> Values:
+            priors = {name: site["fn"] for name, site in self.first_trace().items() if name in names}
+            return {name: ~_unmasked(prior) for name, prior in priors.items()}
+
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            return jax.device_get(masks()) if names else {}
 
     @property
     def family(self) -> type:
@@ -195,9 +216,10 @@ class Program:
         return once(table, values)
 
     def with_deterministic(self, values: Values) -> dict[str, Any]:
-        """The latent values and the deterministic sites that follow from them."""
+        """The latent values and the deterministic sites that follow from them. `placeholders` get the data."""
         trace = self.trace(values)
-        return {name: trace[name]["value"] for name in self.names("latent") + self.names("deterministic")}
+        found = {name: trace[name]["value"] for name in self.names("latent") + self.names("deterministic")}
+        return found | {name: found[name.removesuffix(_IMPUTED)] for name in self.placeholders}
 
 
 @dataclass(frozen=True)
@@ -205,6 +227,7 @@ class Site:
     """A site's role and layout.
 
     `kind` is latent, observed, deterministic or factor. A site is `standard` if its prior is N(0, 1).
+    `free_shape` is that of a continuous latent site on an unbounded scale.
     """
 
     kind: str
@@ -214,6 +237,7 @@ class Site:
     discrete: bool
     layout: Layout | None = None
     standard: bool = False
+    free_shape: tuple[int, ...] = ()
 
     @staticmethod
     def of(site: dict[str, Any]) -> "Site":
@@ -236,7 +260,28 @@ class Site:
             and site["scale"] is None
             and all(np.isscalar(one) and one == value for one, value in ((prior.loc, 0), (prior.scale, 1)))
         )
-        return Site(kind, tuple(dims), shape, family, discrete, getattr(fn, "layout", None), standard)
+        free_shape = shape
+        if kind == "latent" and not discrete:
+            with suppress(NotImplementedError):  # only a kernel of the user's can move such a site
+                free_shape = biject_to(fn.support).inverse_shape(shape)
+        return Site(kind, tuple(dims), shape, family, discrete, getattr(fn, "layout", None), standard, free_shape)
+
+
+class _WholePlates(Messenger):
+    """A plate with a `subsample_size` takes all of its members, so that the density is exact and needs no key."""
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "plate" and msg["value"] is None:
+            size = msg["args"][0]
+            msg.update(args=(size, size), value=jnp.arange(size))
+
+
+def _unmasked(distribution: Any) -> Bool[Array, "*batch"]:
+    """The members of a batch that count towards the density."""
+    counted, inner = jnp.ones(distribution.batch_shape, bool), distribution
+    while isinstance(inner, MaskedDistribution | ExpandedDistribution):
+        counted, inner = counted & getattr(inner, "_mask", True), inner.base_dist
+    return counted
 
 
 def unwrapped(distribution: Any) -> Any:

@@ -7,6 +7,7 @@ never asks about, is a stray.
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import fields, is_dataclass
 from functools import cached_property, singledispatch
 from typing import Any
@@ -41,8 +42,11 @@ def read(model: Any, reading: "Reading") -> Any:
 class Reading:
     """A program as its family's kernels see it. Nothing is run until it is needed.
 
-    `at` gives values for the second run, in place of random ones.
+    `at` gives values for the second run, in place of random ones. A family's search for a start takes its
+    random numbers from `seed`, which is zero unless a fit has several runs.
     """
+
+    seed = 0
 
     def __init__(self, program: Program, at: Values | None = None) -> None:
         self.program, self._at = program, at or {}
@@ -62,6 +66,11 @@ class Reading:
         if not self._strays:  # only a stray needs the runs again, and they can be large
             self._first = self._second = {}
         return problem
+
+    def reseeded(self, seed: int) -> "Reading":
+        found = copy(self)
+        found.seed = seed
+        return found
 
     @cached_property
     def _first(self) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_median, init_to_uniform
@@ -26,53 +27,72 @@ class Start(NamedTuple):
 
     The precision is of the unconstrained values: each site's diagonal by name, or one matrix over
     all of them in order. It only rescales the space, so a poor one costs time and not correctness.
-    `doubtful` names discrete sites that were placed in ignorance of an edit to the program.
+    `doubtful` names discrete sites that were placed in ignorance of an edit to the program. Samplers
+    first climb from the start to a mode, unless that mode is a `trap`.
     """
 
     values: dict[str, Any]
     precision: Values | Float[np.ndarray, "size size"] | None = None
     doubtful: Collection[str] = ()
+    trap: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The sites' unconstrained values are `centre + scale @ position`.
+    """The sites' unconstrained values are `centre + scale @ position`. Make one with `Target(program).at(...)`.
 
     When the scale comes from the posterior's curvature (`whitened`), the posterior of the position
     is close to a standard normal. L-BFGS, NUTS and SVI then all need far fewer gradients.
     """
 
     program: Program
-    shapes: dict[str, tuple[int, ...]]
-    centre: Float[np.ndarray, "size"]
-    scale: Float[np.ndarray, "size *size"]  # a vector stands for a diagonal matrix
-    whitened: bool
-    held: Values  # discrete sites, which gradients cannot move
-    _traces: dict[str, Any] = field(default_factory=dict)  # shared with every moved or rescaled copy
+    centre: Float[Any, "size"] = None
+    scale: Float[Any, "size *size"] = None  # a vector stands for a diagonal matrix
+    held: Values = field(default_factory=dict)  # discrete sites, which gradients cannot move
+    observed: Values = field(default_factory=dict)  # in place of the program's own data
+    whitened: bool = False
+    _traces: dict[Any, Any] = field(default_factory=dict)  # shared with every copy
 
-    @staticmethod
-    def at(program: Program, start: Start, init: Values, key: Array) -> "Target":
+    def at(self, start: Start, init: Values, key: Array) -> "Target":
         """Centre on `start`. Sites that it and `init` leave out begin near their prior medians."""
-        sites = {name: program.sites[name] for name in program.names("latent")}
+        sites = {name: self.program.sites[name] for name in self.program.names("latent")}
         given = [
             name for name, one in start.values.items() if name in sites and np.shape(one) == sites[name].shape
         ]
         values = {**init, **{name: start.values[name] for name in given}}
-        free, inside = once(lambda: unconstrained(program, values, key))
+        free, inside = once(lambda: unconstrained(self.program, values, key))
         for name in (name for name in init if not inside.get(name, True)):
             raise InputError(f"The starting value of {name!r} is outside its prior. Pass a valid init.")
         if not free:
             raise InputError("The program has no continuous latent site, so there is nothing to fit.")
-        free = {name: free[name] for name in [*given, *sites] if name in free}
-        held = {name: values[name] for name, site in sites.items() if site.discrete}
-        whitened = start.precision is not None and all(name in given and inside[name] for name in free)
-        shapes = {name: one.shape for name, one in free.items()}
-        centre = np.concatenate(list(free.values()), None)
-        target = Target(program, shapes, centre, _scale(start, given, free), whitened, held)
-        for name in (name for name in held if name in start.doubtful and name not in init):
-            best = program.conditionals(target.values(jnp.zeros(target.size)), name).argmax(axis=1)
-            target = replace(target, held={**target.held, name: best}, _traces={})
+        target = replace(
+            self,
+            centre=self._packed(free, np),
+            scale=self._scale(start, given),
+            held={name: np.asarray(values[name]) for name, site in sites.items() if site.discrete},
+            whitened=start.precision is not None and all(name in given and inside[name] for name in free),
+        )
+        for name in (name for name in target.held if name in start.doubtful and name not in init):
+            best = self.program.conditionals(target.values(jnp.zeros(target.size)), name).argmax(axis=1)
+            target = replace(target, held={**target.held, name: best})
         return target
+
+    def through(self, values: Values) -> "Target":
+        """Centred on values of all the latent sites, with no whitening. They may be traced."""
+        centre = self._packed(unconstrained(self.program, values, jax.random.key(0))[0], jnp)
+        held = {name: values[name] for name in self.program.names("latent") if name not in self.shapes}
+        return replace(self, centre=centre, scale=jnp.ones_like(centre), held=held)
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """All that tells this target from another of its program. `dataclasses.replace` takes them."""
+        return {name: getattr(self, name) for name in ("centre", "scale", "held", "observed")}
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the continuous latent sites, on an unbounded scale."""
+        sites = self.program.sites
+        return {name: sites[name].free_shape for name in self.program.names("latent") if not sites[name].discrete}
 
     @property
     def large(self) -> bool:
@@ -86,24 +106,63 @@ class Target:
     def moved_to(self, position: Float[np.ndarray, "size"]) -> "Target":
         return replace(self, centre=self._flat(position))
 
-    @property
-    def _given(self) -> Any:
-        return handlers.substitute(self.program, data=dict(self.held))
+    def position_of(self, values: Values, otherwise: Float[np.ndarray, "size"]) -> Float[np.ndarray, "size"]:
+        """Where some sites have these values, and the rest are as at another position."""
+
+        def flat(values: Values, position: Array) -> Array:
+            return self.through({**self.values(position), **values}).centre
+
+        offset = once(flat, dict(values), otherwise) - self.centre
+        return np.linalg.solve(self.scale, offset) if self.scale.ndim == 2 else offset / self.scale
+
+    def _given(self, held: Values, observed: Values) -> Any:
+        return handlers.condition(handlers.substitute(self.program, data=dict(held)), dict(observed))
 
     def _flat(self, position: Any) -> Any:
         return self.centre + (self.scale @ position if self.scale.ndim == 2 else self.scale * position)
 
-    def _free(self, position: Float[Array, "size"]) -> dict[str, Array]:
+    def free(self, position: Float[Array, "size"]) -> dict[str, Array]:
+        """The continuous latent sites' values on an unbounded scale."""
         return self._named(self._flat(position))
 
+    def _used(self, name: str) -> Int[np.ndarray, "used"] | slice:
+        """The elements of a flattened site that are in a position. Placeholders have no density, and would drift."""
+        if (unused := self.program.placeholders.get(name)) is None:
+            return slice(None)
+        return np.flatnonzero(np.repeat(~unused.ravel(), prod(self.shapes[name]) // unused.size))
+
+    def _packed(self, free: Values, xp: Any) -> Any:
+        return xp.concatenate([xp.ravel(free[name])[self._used(name)] for name in self.shapes])
+
     def _named(self, flat: Float[Array, "size"]) -> dict[str, Array]:
-        ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes.values()])
-        parts = jnp.split(flat, ends[:-1])
-        return {name: part.reshape(self.shapes[name]) for name, part in zip(self.shapes, parts, strict=True)}
+        free, first = {}, 0
+        for name, shape in self.shapes.items():
+            used = self._used(name)
+            part = flat[first : (first := first + np.empty(prod(shape), bool)[used].size)]
+            whole = part if isinstance(used, slice) else jnp.zeros(prod(shape)).at[used].set(part)
+            free[name] = whole.reshape(shape)
+        return free
+
+    def _scale(self, start: Start, given: list[str]) -> Float[np.ndarray, "size *size"]:
+        """The inverse root of the start's precision, as far as the program has the sites that were `given`."""
+        precision = {} if start.precision is None else start.precision
+        if isinstance(precision, np.ndarray):
+            ends = np.cumsum([np.size(one) for one in start.values.values()])
+            rows = dict(zip(start.values, np.split(np.arange(len(precision)), ends[:-1]), strict=True))
+            if set(rows) == set(given) == set(self.shapes):
+                order = self._packed(rows, np)
+                factor = scipy.linalg.cholesky(precision[np.ix_(order, order)])
+                return scipy.linalg.solve_triangular(factor, np.eye(len(order)))
+            precision = {name: np.diag(precision)[places] for name, places in rows.items()}
+        parts = {
+            name: np.resize(precision.get(name, 1.0) if name in given else 1.0, prod(shape))
+            for name, shape in self.shapes.items()
+        }
+        return self._packed(parts, np) ** -0.5
 
     def values(self, position: Float[Array, "size"]) -> Values:
         """The latent sites' values."""
-        return constrain_fn(self._given, (), {}, self._free(position)) | dict(self.held)
+        return constrain_fn(self._given(self.held, {}), (), {}, self.free(position)) | dict(self.held)
 
     def sites(self, position: Float[Array, "size"]) -> Values:
         """The latent and deterministic sites' values."""
@@ -111,11 +170,15 @@ class Target:
 
     def energy(self, position: Float[Array, "size"]) -> Float[Array, ""]:
         """Minus the log density of the position, up to a constant."""
-        if "energy" not in self._traces:
-            self._traces["energy"] = traced(
-                lambda flat: potential_energy(self._given, (), {}, self._named(flat)), np.zeros(self.size)
-            )
-        return self._traces["energy"](self._flat(position))
+
+        def energy(flat: Array, held: Values, observed: Values) -> Array:
+            return potential_energy(self._given(held, observed), (), {}, self._named(flat))
+
+        arguments = (self._flat(position), dict(self.held), dict(self.observed))
+        leaves, structure = jax.tree.flatten(arguments)
+        if (form := (structure, *(one.dtype for one in leaves))) not in self._traces:
+            self._traces[form] = traced(energy, *arguments)
+        return self._traces[form](*arguments)
 
     def log_joint(self, position: Float[Array, "size"]) -> Float[Array, ""]:
         """The program's log density at the position, with no term for the change of variables."""
@@ -129,7 +192,7 @@ class Target:
     def log_jacobian(self, position: Float[Array, "size"]) -> Float[Array, ""]:
         """Of the map from a position to the sites' values."""
         values = self.values(position)
-        trace, free = self.program.trace(values), self._free(position)
+        trace, free = self.program.trace(values), self.free(position)
         links = {name: biject_to(trace[name]["fn"].support) for name in free}
         return self.log_volume + sum(
             links[name].log_abs_det_jacobian(free[name], values[name]).sum() for name in free
@@ -163,17 +226,3 @@ def unconstrained(
 
     handlers.substitute(handlers.seed(program, key), substitute_fn=choose)()
     return free, inside
-
-
-def _scale(start: Start, given: list[str], free: Values) -> Float[np.ndarray, "size *size"]:
-    """The inverse root of the start's precision, as far as the program has the sites that were `given`."""
-    precision = {} if start.precision is None else start.precision
-    if isinstance(precision, np.ndarray):
-        if list(start.values) == given == list(free):
-            return scipy.linalg.solve_triangular(scipy.linalg.cholesky(precision), np.eye(len(precision)))
-        ends = np.cumsum([np.size(one) for one in start.values.values()])
-        precision = dict(zip(start.values, np.split(np.diag(precision), ends[:-1]), strict=True))
-    parts = [
-        np.resize(precision.get(name, 1.0) if name in given else 1.0, one.size) for name, one in free.items()
-    ]
-    return np.concatenate(parts) ** -0.5

@@ -10,9 +10,7 @@ from ..core import hooks
 from ..core.averaging import in_double_precision
 from ..core.program import Program, Values
 from ..core.reading import Reading
-
-GENERAL = ("nuts", "svi", "map", "langevin", "kalman")
-"""Methods that work from the program's own density. Any other is a kernel of the model's family."""
+from .table import described
 
 
 class Plan(NamedTuple):
@@ -24,6 +22,10 @@ class Plan(NamedTuple):
     @property
     def program(self) -> Program:
         return self.reading.program
+
+    @property
+    def name(self) -> str:
+        return self.method if isinstance(self.method, str) else type(self.method).__name__
 
 
 def offered(program: Program) -> tuple[str, ...]:
@@ -62,14 +64,14 @@ def choose(
 def confirm(plan: Plan, values: Values) -> None:
     """Read a subclass's program again where its kernel ended. Random values can miss an edit such as a floor."""
     program, method = plan.program, plan.method
-    if method in GENERAL or not isinstance(method, str) or program.from_the_zoo:
+    if described(method).general or program.from_the_zoo:
         return
     at = {name: in_double_precision(values[name][0, 0]) for name in program.names("latent")}
     known = plan.reading.strays(method)
     if strays := {
         name: why for name, why in Reading(program, at).strays(method).items() if name not in known
     }:
-        working = [one for one in offered(program) if one in GENERAL and _working(plan.reading, one, ())]
+        working = [one for one in offered(program) if described(one).general and _working(plan.reading, one, ())]
         raise InputError(refusal(f"{program.label} cannot be fitted by {method!r}", strays, working))
 
 
@@ -98,16 +100,4 @@ def _working(reading: Reading, method: str, held: Collection[str]) -> Plan | Non
 
 
 def _obstacles(plan: Plan, held: Collection[str]) -> dict[str, str]:
-    (method, reading), program = plan, plan.program
-    if method not in GENERAL:
-        strays = reading.strays(method)
-        return {} if strays and method == "gibbs" and reading.partly_exact else strays
-    if method == "kalman" and not hooks.smoothed_exactly(program):
-        return dict.fromkeys(
-            program.names("observed") or ["y"], "must be the only one observed, and a SubbandSum"
-        )
-    placed = {*held, *getattr(program.model, "held", ())}
-    discrete = [name for name, site in program.sites.items() if site.discrete and name not in placed]
-    return dict.fromkeys(
-        discrete, "is discrete, so gradients cannot move it (sum it out, or hold it with init)"
-    )
+    return described(plan.method).obstacles(plan.reading, plan.method, held)

@@ -17,13 +17,17 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 from numpyro.infer.util import log_density
 
+from ...audio.errors import finite_number
 from ..core.compiling import traced
 from ..core.program import Program, Site, Values
-from ..core.result import Options, Result
+from ..core.result import Options, Run
 from ..core.target import Target
-from . import mcmc
-from .optimise import centred, climbed, rescaled
+from .engine import Kernel
+from .gradients import GradientSampler, resumed
+from .optimise import climbed, rescaled
+from .sampling import Placed
 
+KEYWORDS = ("step_size",)
 ROUND = 10  # steps between draws
 _HEAT_LIMIT = 0.25
 
@@ -85,70 +89,60 @@ def advance(
     return lax.scan(step, state, jax.random.split(key, steps))[0]
 
 
-def draws(
-    gradient: Gradient,
-    start: Float[Array, "*shape"],
-    key: Array,
-    tuning: Tuning,
-    warmup: int,
-    count: int,
-    made: int | None = None,
-) -> Float[Array, "count *shape"]:
-    """`count` draws a round apart, after `warmup` rounds. Given `made`, which may be traced, the rest are zero."""
-    keys = jax.random.split(key, warmup + count)
+def kernel(gradient: Callable[[Array, State], Gradient], tuning: Tuning, warmup: Any) -> Kernel:
+    """A step of the kernel is a round. `gradient` gives that round's, from a key and the state."""
 
-    def one(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        state = advance(gradient, carry[0], keys[index], tuning, warming=index < warmup)
-        return state, carry[1].at[index].set(state.position)
+    def step(key: Array, state: State) -> tuple[State, Values]:
+        state = advance(gradient(key, state), state, key, tuning, warming=state.age < ROUND * warmup)
+        return state, {"temperature": state.temperature}
 
-    nowhere = jnp.zeros((len(keys), *start.shape), start.dtype)
-    rounds = warmup + (count if made is None else made)
-    return lax.fori_loop(0, rounds, one, (init(start), nowhere))[1][warmup:]
+    return Kernel(lambda _, position: init(position), step, lambda state: state.position)
 
 
-class _Walker(NamedTuple):
-    state: State
-    key: Array
-    warmup: Array
+class Langevin(GradientSampler):
+    kind = "unadjusted"
 
-    @property
-    def temperature(self) -> Array:
-        return self.state.temperature
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        step = finite_number("step_size", self.keywords.get("step_size", GENERAL_TUNING.step), above=0)
+        self.keywords = {"step_size": step}
 
+    def kernel(self, context: Values) -> Kernel:
+        target = replace(self.blank, **context["target"])
 
-def run(target: Target, key: Array, options: Options) -> Result:
-    """The method "langevin". Chains start round the mode, since from far away the adapted masses would creep."""
-    if target.whitened:
-        target = centred(target, options.progress)
-    else:
-        target = rescaled(climbed(rescaled(target, rounds=4), options.progress), rounds=4)
-    gradient = jax.grad(target.energy)
+        def gradient(key: Array, state: State) -> Gradient:
+            return jax.grad(self.completed(target, state.position, jax.random.fold_in(key, ROUND)).energy)
 
-    def step(walker: _Walker) -> _Walker:
-        key, now = jax.random.split(walker.key)
-        warming = walker.state.age < ROUND * walker.warmup
-        return walker._replace(state=advance(gradient, walker.state, now, GENERAL_TUNING, warming), key=key)
+        tuning = GENERAL_TUNING._replace(step=self.keywords["step_size"])
+        found = kernel(gradient, tuning, context["warmup"])
+        return found._replace(position=lambda state: target.values(state.position))
 
-    chain = mcmc.Chain(
-        lambda key, position, warmup: _Walker(init(position), key, jnp.asarray(warmup)),
-        step,
-        lambda walker: target.sites(walker.state.position),
-    )
-    start_key, chain_key = jax.random.split(key)
-    starts = list(jax.random.normal(start_key, (options.chains, target.size)))
-    result = mcmc.run(chain, target.program, starts, chain_key, options)
-    return replace(result, kind="unadjusted", warnings=_warnings(result.stats["temperature"]))
+    def search(self, run: Run, options: Options) -> list[Placed]:
+        """Chains start round the mode, since from far away the adapted masses would creep."""
+        search_key, start_key = jax.random.split(run.key)
+        target = self.located(run, search_key, options.progress)
+        if not target.whitened:
+            target = rescaled(climbed(rescaled(target, rounds=4), options.progress), rounds=4)
+        starts = resumed(target, run, jax.random.normal(start_key, (options.chains, target.size)))
+        return [(self._context(replace(target, observed={})), one) for one in starts]
 
+    def at(self, values: Values, observed: Values) -> Placed:
+        target = replace(self.blank.through(values), observed=observed)
+        return self._context(target), jnp.zeros(target.size)
 
-def _warnings(temperature: Float[np.ndarray, "chains draws"]) -> tuple[str, ...]:
-    """Chains can agree with each other and still be wrong, if their steps are too long for the posterior."""
-    batches = np.array([part.mean() for part in np.array_split(temperature.ravel(), 8)])
-    if abs(batches.mean() - 1) < _HEAT_LIMIT + 3 * batches.std() / 7**0.5:
-        return ()
-    return (
-        f"The chains' temperature is {batches.mean():.2g} where it should be 1, so their spread is wrong. "
-        'Raise warmup, or use "nuts".',
-    )
+    def _context(self, target: Target) -> Values:
+        return {"target": target.arrays, "warmup": np.int32(self.warmup)}
+
+    def warnings(self, stats: Values) -> tuple[str, ...]:
+        """Chains can agree with each other and still be wrong, if their steps are too long for the posterior."""
+        batches = np.array([part.mean() for part in np.array_split(stats["temperature"].ravel(), 8)])
+        if abs(batches.mean() - 1) < _HEAT_LIMIT + 3 * batches.std() / 7**0.5:
+            return ()
+        shorter = self.keywords["step_size"] / 2
+        return (
+            f"The chains' temperature is {batches.mean():.2g} where it should be 1, so their spread is wrong. "
+            f'Call fit(..., "nuts"), or fit(..., options={{"step_size": {shorter:.2g}}}) with a longer warmup.',
+        )
 
 
 def is_standard(program: Program) -> bool:

@@ -72,7 +72,7 @@ def maximise(
     return Optimum(best["position"], np.array(trace), bool(found.success or settled()))
 
 
-def point_estimate(target: Target, key: Array, options: Options) -> Result:
+def point_estimate(target: Target, options: Options) -> Result:
     """The mode of the program's density, in the units of its own sites."""
     target = rescaled(target, Target.log_joint)
     found = maximise(target.log_joint, target, options.steps or STEPS, options.progress)

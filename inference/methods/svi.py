@@ -1,5 +1,9 @@
-"""NumPyro's stochastic variational inference, with a Gaussian guide on the whitened posterior."""
+"""NumPyro's stochastic variational inference. By default the guide is a Gaussian on the whitened posterior."""
 
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,67 +15,130 @@ import optax
 from jax import Array, lax
 from jaxtyping import Float
 from numpyro import handlers
-from numpyro.infer import SVI, Trace_ELBO
+from numpyro.infer import SVI, Trace_ELBO, init_to_value
+from numpyro.infer.util import log_density
 
-from ..core.compiling import compiled, once
+from ...audio import InputError
+from ..core import hooks
+from ..core.compiling import compiled
 from ..core.program import Values
 from ..core.progress import bar
-from ..core.result import Options, Result
+from ..core.result import Options, Result, Run
 from ..core.target import Target
+from . import engine
+from .engine import Engine, Kernel, Schedule
 from .optimise import centred
 
+KEYWORDS = ("guide", "optim", "loss")
 FULL_RANK_LIMIT = 200  # beyond this many parameters the guide is diagonal
-_CHUNK = 20
+_FEWEST_STEPS = 20
 
 
-def svi(target: Target, key: Array, options: Options) -> Result:
-    target = centred(target, options.progress)
-    steps = _CHUNK * -(-(options.steps or (400 if target.whitened else 4000)) // _CHUNK)
-    standard = dist.Normal().expand([target.size]).to_event(1)
+def approximate(method: str, run: Run, options: Options) -> Result:
+    program, (search_key, fit_key) = run.reading.program, jax.random.split(run.key)
+    start = hooks.start(program.model, run.reading, run.init)
+    target = Target(program).at(start, run.init, search_key)
+    target = target if start.trap else centred(target, options.progress)
+    (result,) = fitted(target, [target.arrays], engine.keys(fit_key, 1), options)
+    if all(np.all(result.values[name] == result.values[name][0, 0]) for name in target.shapes):
+        raise InputError('This guide is a single point, so it has no draws. For a point estimate, use "map".')
+    return result
 
-    def model() -> None:
-        position = numpyro.sample("position", standard.mask(False))
-        with handlers.block():
-            energy = target.energy(position)
-        numpyro.factor("density", target.log_volume - energy)
 
-    def guide() -> None:
-        family = _family(target)
-        position = family.sample(numpyro.prng_key())
-        # With the density's own parameters held fixed, the gradient's noise vanishes at a perfect fit.
-        log_density = lax.stop_gradient(family).log_prob(position)
-        numpyro.sample("position", dist.Delta(position, log_density, event_dim=1))
+def fitted(
+    like: Target, targets: Sequence[Values], keys: Sequence[np.ndarray], options: Options
+) -> Iterator[Result]:
+    """A guide for each target, which is given as the `arrays` of one `like` it."""
+    problem = _Problem(like, options)
+    driver, schedule = Engine(problem.kernel), Schedule(0, problem.steps)
+    chains = [driver.begin(target, (), key, schedule) for target, key in zip(targets, keys, strict=True)]
+    count = options.draws or (100 if like.large else 1000)
+    draw = compiled(partial(problem.draws, count), chains[0].context, chains[0].state, calls=len(chains))
+    with bar("variational steps", problem.steps * len(chains), options.progress) as advance:
+        found = list(driver.run(chains, advance))
+    for one in found:
+        values, log_guide = jax.tree.map(lambda leaf: np.asarray(leaf)[None], draw(one.chain.context, one.chain.state))
+        bound = -one.info["loss"]
+        notes = _warnings(bound, like.size)
+        yield Result("variational", values, {"log_guide": log_guide}, objective=bound, warnings=notes)
 
-    rate = optax.cosine_decay_schedule(
-        0.02 if target.whitened and not target.large else 0.1, steps, alpha=0.01
-    )
-    engine = SVI(model, guide, optax.chain(optax.clip(10.0), optax.adam(rate, b2=0.95)), Trace_ELBO())
-    fit_key, draw_key = jax.random.split(key)
-    state = once(engine.init, fit_key)
-    chunk = compiled(lambda at: lax.scan(lambda now, _: engine.stable_update(now), at, length=_CHUNK), state)
 
-    def drawn(state: Any, key: Array) -> tuple[Values, Array]:
-        family = handlers.substitute(_family, data=engine.get_params(state))(target)
-        positions = family.sample(key, (options.draws or (100 if target.large else 1000),))
-        log_guide = family.log_prob(positions) - jax.vmap(target.log_jacobian)(positions)
-        return jax.vmap(target.sites)(positions), log_guide
+class _Problem:
+    """A class of guides is built on the whitened position. A guide that is built already draws the program's sites."""
 
-    draw, losses = compiled(drawn, state, draw_key, calls=1), []
-    with bar("variational steps", steps, options.progress) as advance:
-        for _ in range(steps // _CHUNK):
-            state, loss = chunk(state)
-            losses.append(np.asarray(loss))
-            advance(_CHUNK)
-    draws, log_guide = jax.device_get(draw(state, draw_key))
-    bound = -np.concatenate(losses)
-    values = {name: value[None] for name, value in draws.items()}
-    return Result(
-        "variational",
-        values,
-        {"log_guide": log_guide[None]},
-        objective=bound,
-        warnings=_warnings(bound, target.size),
-    )
+    def __init__(self, like: Target, options: Options) -> None:
+        self._like, self._keywords, self._guide = like, options.keywords, options.keywords.get("guide")
+        if self._guide is not None and not callable(self._guide):
+            raise InputError(f"The guide must be a function or a class such as AutoNormal, not {self._guide!r}.")
+        self._built = self._guide is not None and not inspect.isclass(getattr(self._guide, "func", self._guide))
+        if self._built:
+            self._guide = replace(like.program, model=self._guide)
+            drawn = handlers.trace(handlers.seed(self._guide, 0)).get_trace()  # which sets an automatic guide up
+            for name in (name for name in like.shapes if name not in drawn):
+                raise InputError(f"The guide must sample every continuous latent site, and it lacks {name!r}.")
+        self._near = like.whitened and not self._built
+        self.steps = max(_FEWEST_STEPS, options.steps or (400 if self._near else 4000))
+
+    def _svi(self, target: Target) -> SVI:
+        rate = optax.cosine_decay_schedule(0.02 if self._near and not target.large else 0.1, self.steps, alpha=0.01)
+        optimiser = self._keywords.get("optim") or optax.chain(optax.clip(10.0), optax.adam(rate, b2=0.95))
+        loss = self._keywords.get("loss") or Trace_ELBO()
+        if self._built:
+            return SVI(handlers.condition(target.program, dict(target.held)), self._guide, optimiser, loss)
+        model = partial(_whitened, target)
+        guide = partial(_gaussian, target) if self._guide is None else _automatic(self._guide, model, target)
+        return SVI(model, guide, optimiser, loss)
+
+    def kernel(self, context: Values) -> Kernel:
+        svi = self._svi(replace(self._like, **context))
+
+        def step(key: Array, state: Any) -> tuple[Any, Values]:
+            svi.init(key)  # finds the parameters' constraints. Its result is never computed.
+            state, loss = svi.stable_update(state)
+            return state, {"loss": loss}
+
+        return Kernel(lambda key, _: svi.init(key), step, lambda _: ())
+
+    def draws(self, count: int, context: Values, state: Any) -> tuple[Values, Float[Array, "count"]]:
+        """The sites' values, and the guide's log density of them."""
+        svi = self._svi(target := replace(self._like, **context))
+        svi.init(state.rng_key)
+        parameters = svi.get_params(state)
+
+        def one(key: Array) -> tuple[Values, Array]:
+            log_guide, trace = log_density(handlers.seed(svi.guide, key), (), {}, parameters)
+            if self._built:
+                values = {name: trace[name]["value"] for name in target.shapes}
+                return target.program.with_deterministic(values | dict(target.held)), log_guide
+            position = trace["position"]["value"]
+            return target.sites(position), log_guide - target.log_jacobian(position)
+
+        return jax.vmap(one)(jax.random.split(state.rng_key, count))
+
+
+def _whitened(target: Target) -> None:
+    position = numpyro.sample("position", dist.Normal().expand([target.size]).to_event(1).mask(False))
+    with handlers.block():
+        energy = target.energy(position)
+    numpyro.factor("density", target.log_volume - energy)
+
+
+def _gaussian(target: Target) -> None:
+    family = _family(target)
+    position = family.sample(numpyro.prng_key())
+    # With the density's own parameters held fixed, the gradient's noise vanishes at a perfect fit.
+    density = lax.stop_gradient(family).log_prob(position)
+    numpyro.sample("position", dist.Delta(position, density, event_dim=1))
+
+
+def _automatic(kind: Callable[..., Any], model: Callable[[], None], target: Target) -> Any:
+    """It starts where the default guide does, as far as it has the settings and the user has left them open."""
+    start = {
+        "init_loc_fn": init_to_value(values={"position": jnp.zeros(target.size)}),
+        "init_scale": 1.0 if target.whitened else 0.1,
+    }
+    left = inspect.signature(kind).parameters.keys() - getattr(kind, "keywords", {}).keys()
+    return kind(model, **{name: value for name, value in start.items() if name in left})
 
 
 def _family(target: Target) -> Any:
@@ -93,5 +160,5 @@ def _warnings(bound: Float[np.ndarray, "steps"], size: int) -> tuple[str, ...]:
         return ("The variational bound was not finite near the end, so the fit cannot be trusted.",)
     error = np.sqrt(np.nanvar(earlier) / len(earlier) + last.var() / len(last))
     if last.mean() - np.nanmean(earlier) > max(2.0, 0.02 * size, 4 * error):
-        return ("The variational bound was still rising at the end. Raise steps.",)
+        return (f"The variational bound was still rising at the end. Call fit(..., steps={4 * len(bound)}).",)
     return ()

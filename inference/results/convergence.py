@@ -1,17 +1,22 @@
-"""Whether Markov chains have mixed, in numbers and in plain words."""
+"""How well Markov chains have mixed, in numbers."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+from jaxtyping import Bool, Float
 
 from ..core.program import Values
+from ..core.retention import SUBSET
 from . import arviz_versions
 
 R_HAT_LIMIT = 1.05
+FAR_OFF = 1.2  # an R-hat that no element reaches by chance
 ESS_LIMIT = 100
 _MOST_CHECKED = 500  # elements of one site; of more, an evenly spaced choice is checked
+_BY_CHANCE = 0.01  # of many elements, so many may pass a limit with no fault in the chains
+_APART = 6.0  # chains in modes differ so many times more than a chain's own halves do
+_COLUMNS = ["checked", "r_hat_max", "share_unmixed", "ess_min", "ess_median"]
 
 
 class Convergence(NamedTuple):
@@ -20,87 +25,77 @@ class Convergence(NamedTuple):
     divergences: int
     worst: str  # the site with the highest R-hat
 
-    def warnings(self, identified: Values) -> tuple[str, ...]:
-        """Given the draws of the identified quantities, which say what can still be trusted."""
-        found, real = [], check(identified, {}, certain=True)
-        if not real.r_hat_max <= R_HAT_LIMIT:
-            sites = f" and about {self.worst} (R-hat {self.r_hat_max:.2f})" * (
-                not self.r_hat_max <= R_HAT_LIMIT
-            )
-            found.append(
-                f"The chains disagree about {in_words([real.worst])} (R-hat {real.r_hat_max:.2f}, above "
-                f"{R_HAT_LIMIT}){sites}, so the error bars cannot be trusted. Raise warmup and draws, or see diagnose."
-            )
-        elif not self.r_hat_max <= R_HAT_LIMIT and real.worst:
-            found.append(
-                f"The chains disagree about {self.worst} (R-hat {self.r_hat_max:.2f}, above {R_HAT_LIMIT}), so its "
-                f"error bars cannot be trusted. They agree about {in_words(identified)} (R-hat {real.r_hat_max:.2f})."
-            )
-        elif not self.r_hat_max <= R_HAT_LIMIT:
-            found.append(
-                f"The chains disagree about {self.worst} (R-hat {self.r_hat_max:.2f}, above {R_HAT_LIMIT}), "
-                "so its error bars cannot be trusted. Raise warmup and draws, or simplify the model."
-            )
-        elif not self.ess_min >= ESS_LIMIT:
-            found.append(f"The draws are worth only {self.ess_min:.0f} independent ones. Raise draws.")
-        if self.divergences:
-            found.append(
-                f"{self.divergences} of the sampler's trajectories diverged, so it may have missed part "
-                "of the posterior. Raise warmup, or use tighter priors."
-            )
-        return tuple(found)
+    @staticmethod
+    def of(sites: pd.DataFrame, stats: Values) -> "Convergence":
+        """From the `table` of the latent sites."""
+        divergences, rows = int(np.sum(stats.get("diverging", 0))), sites.dropna()
+        if not len(rows):
+            return Convergence(1.0, np.inf, divergences, "")
+        return Convergence(float(rows.r_hat_max.max()), float(rows.ess_min.min()), divergences, rows.r_hat_max.idxmax())
 
 
-def checked_elements(
-    value: Float[np.ndarray, "chain draw *shape"], certain: bool = False
-) -> Float[np.ndarray, "chain draw some"]:
-    """Without those that never change, if the site is discrete or may otherwise rightly be `certain`."""
-    flat = value.reshape(*value.shape[:2], -1)
-    if certain or value.dtype.kind in "iub":
-        flat = flat[..., np.any(flat != flat[0, 0], axis=(0, 1))]
-    return flat[..., :: max(1, -(-flat.shape[2] // _MOST_CHECKED))]
+def varying(value: Float[np.ndarray, "chain draw *shape"]) -> Bool[np.ndarray, "elements"]:
+    """The others are certain, or are constants up to rounding, as in a correlation matrix. They have no R-hat."""
+    flat = value.reshape(np.prod(value.shape[:2]), -1)
+    low, high = flat.min(axis=0).astype(float), flat.max(axis=0).astype(float)
+    with np.errstate(invalid="ignore"):
+        return ~(high - low <= 1e-14 * abs(high))
 
 
-def mixing_of(
-    value: Float[np.ndarray, "chain draw *shape"], certain: bool = False
+def checked_elements(value: Float[np.ndarray, "chain draw *shape"]) -> Float[np.ndarray, "chain draw some"]:
+    places = np.flatnonzero(varying(value))
+    return value.reshape(*value.shape[:2], -1)[..., places[:: max(1, -(-len(places) // _MOST_CHECKED))]]
+
+
+def mixing(
+    elements: Float[np.ndarray, "chain draw some"],
 ) -> tuple[Float[np.ndarray, "some"], Float[np.ndarray, "some"]]:
-    """R-hat and effective sample size of a site's `checked_elements`. A stuck chain has an infinite R-hat."""
-    if not (flat := checked_elements(value, certain)).size:
+    """R-hat and effective sample size. A stuck chain has an infinite R-hat."""
+    if not elements.size:
         return np.empty(0), np.empty(0)
-    r_hat, ess = arviz_versions.mixing(flat.astype(float))
+    r_hat, ess = arviz_versions.mixing(elements.astype(float))
     return np.where(np.isnan(r_hat), np.inf, r_hat), np.nan_to_num(ess)
 
 
-def check(draws: Values, stats: Values, certain: bool = False) -> Convergence:
-    """Over all latent sites."""
-    r_hats, sizes = {}, []
+def mixing_of(
+    value: Float[np.ndarray, "chain draw *shape"],
+) -> tuple[Float[np.ndarray, "some"], Float[np.ndarray, "some"]]:
+    """Of a site's `checked_elements`."""
+    return mixing(checked_elements(value))
+
+
+def table(draws: Values) -> pd.DataFrame:
+    """A row for each site. One with nothing to check, since it never changes, has NaN."""
+    rows = {}
     for name, value in draws.items():
-        r_hat, ess = mixing_of(value, certain)
+        r_hat, ess = mixing_of(value)
+        numbers = [np.nan] * 4
         if r_hat.size:
-            r_hats[name] = float(r_hat.max())
-            sizes.append(float(ess.min()))
-    worst = max(r_hats, key=r_hats.__getitem__, default="")
-    divergences = int(np.sum(stats.get("diverging", 0)))
-    return Convergence(r_hats.get(worst, 1.0), min(sizes, default=np.inf), divergences, worst)
+            numbers = [r_hat.max(), np.mean(r_hat > R_HAT_LIMIT), ess.min(), np.median(ess)]
+        rows[name.removesuffix(SUBSET)] = [r_hat.size, *numbers]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
 
 
-def in_words(identified: Iterable[str]) -> str:
-    """
-    >>> in_words(["log_likelihood", "total_variance", "signal"])
-    'the log-likelihood, the total variance and the signal'
-    """
-    *first, last = ("the " + name.replace("log_", "log-").replace("_", " ") for name in identified)
-    return " and ".join(filter(None, [", ".join(first), last]))
+def unmixed(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[(rows.share_unmixed > _BY_CHANCE) | (rows.r_hat_max > FAR_OFF)]
 
 
-def unmoved_warnings(names: Iterable[str], held: bool) -> tuple[str, ...]:
-    """For discrete sites that stayed where every chain began."""
-    why = (
-        "This method cannot move a discrete site"
-        if held
-        else "It may be certain, or the sampler may be stuck"
-    )
-    return tuple(
-        f"Some or all of {name} never moved from where every chain began, so it has no R-hat. {why}."
-        for name in names
-    )
+def too_few(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[np.where(rows.checked < 1 / _BY_CHANCE, rows.ess_min, rows.ess_median) < ESS_LIMIT]
+
+
+def in_modes(draws: Values, rows: pd.DataFrame) -> bool:
+    """Whether, where they disagree most, each chain agrees with itself far better than with the others."""
+    name = rows.r_hat_max.idxmax()
+    elements = checked_elements(draws[name] if name in draws else draws[name + SUBSET])
+    worst = elements[..., mixing(elements)[0].argmax()].astype(float)
+    if elements.dtype.kind == "f" and not np.ptp(worst, axis=1).all():
+        return False  # a chain that is stuck has found no mode
+    worst = np.log(worst) if np.all(worst > 0) else worst
+    first, last = (half.mean(axis=1) for half in np.array_split(worst, 2, axis=1))
+    return bool(np.std(first + last) > _APART * np.sqrt(np.mean((first - last) ** 2)))
+
+
+def within_runs(series: Float[np.ndarray, "chain draw"], runs: int) -> float:
+    """The mean over runs of each one's own R-hat. A run of one chain is held against itself, to show any drift."""
+    return float(np.mean([mixing(run[..., None])[0] for run in np.split(series, runs)]))

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ...audio import Clip, InputError
+from ..core.identified import UNITS
 from ..core.program import Values
 from . import replicas
 from .record import Record
@@ -45,7 +46,13 @@ def groups(posterior: Record) -> dict[str, xr.Dataset]:
             name: (("chain", "draw", f"{name}_element")[: value.ndim], value)
             for name, value in posterior.identified.items()
         }
-        found["identified"] = _with_coords(posterior, variables)
+        places = {
+            f"{name}_{unit}": (f"{name}_element", posterior.coords[f"{name}_{unit}"])
+            for name in posterior.identified
+            for unit in UNITS
+            if f"{name}_{unit}" in posterior.coords
+        }
+        found["identified"] = _with_coords(posterior, variables).assign_coords(places)
     if posterior.observed:
         found["observed_data"] = _dataset(posterior, posterior.observed)
     if (signal := posterior.signal) is not None:
@@ -65,6 +72,7 @@ def attributes(posterior: Record) -> dict[str, Any]:
         "kind": posterior.kind,
         "seed": posterior.seed,
         "seconds": posterior.seconds,
+        "runs": posterior.runs,
     }
 
 

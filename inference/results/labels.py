@@ -11,12 +11,12 @@ from ..core.program import Program, Site, Values
 
 
 def relabel_if_exchangeable(
-    program: Program, values: Values, plate: str, order_by: str, align: bool
+    program: Program, values: Values, plate: str, order_by: str, align: bool, like: Values | None = None
 ) -> Values:
     """Members keep their labels if an edit has told them apart, or tied them to a site outside the plate."""
     if order_by not in values or plate not in program.sites[order_by].dims:
         return values
-    relabelled, latent = relabel(values, program.sites, plate, order_by, align), program.names("latent")
+    relabelled, latent = relabel(values, program.sites, plate, order_by, align, like), program.names("latent")
     changed = (relabelled[order_by] != values[order_by]).reshape(*values[order_by].shape[:2], -1).any(axis=2)
     if not (places := np.argwhere(changed)).size:
         return values
@@ -29,24 +29,30 @@ def relabel_if_exchangeable(
     return relabelled if same else values
 
 
-def relabel(values: Values, sites: Mapping[str, Site], plate: str, order_by: str, align: bool) -> Values:
+def relabel(values: Values, sites: Mapping[str, Site], plate: str, order_by: str, align: bool, like: Values | None = None) -> Values:
     """Match each draw's members to the first chain's, then number them by the median of `order_by`.
 
     Sorting each draw would be wrong: a wide band whose centre is vague would trade places with
-    every narrow band that it passes.
+    every narrow band that it passes. Given earlier draws to be `like`, the members are only matched to those.
     """
     axes = {name: 2 + sites[name].dims.index(plate) for name in values if plate in sites[name].dims}
     moved = {name: np.moveaxis(values[name], axis, 2) for name, axis in axes.items()}
     chains, draws, members = moved[order_by].shape[:3]
     order = np.broadcast_to(np.arange(members), (chains, draws, members))
-    if align:
-        features = np.concatenate(
-            [part.reshape(chains, draws, members, -1) for part in moved.values()], axis=3
-        )
-        order = _match(features, features[0])
-        order = _match(features, _take(features, order).reshape(chains * draws, members, -1))
-    keys = _take(moved[order_by], order).reshape(chains * draws, members, -1).mean(axis=2)
-    order = order[..., np.argsort(np.median(keys, axis=0))]
+
+    def features_of(draws: Values) -> Float[np.ndarray, "chains draws members features"]:
+        parts = [np.moveaxis(draws[name], axis, 2) for name, axis in axes.items()]
+        return np.concatenate([part.reshape(*part.shape[:3], -1) for part in parts], axis=3)
+
+    if like is not None:
+        order = _match(features_of(values), np.concatenate(features_of(like)))
+    else:
+        if align:
+            features = features_of(values)
+            order = _match(features, features[0])
+            order = _match(features, np.concatenate(_take(features, order)))
+        keys = _take(moved[order_by], order).reshape(chains * draws, members, -1).mean(axis=2)
+        order = order[..., np.argsort(np.median(keys, axis=0))]
     return {**values, **{name: np.moveaxis(_take(moved[name], order), 2, axes[name]) for name in axes}}
 
 

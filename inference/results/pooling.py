@@ -17,12 +17,17 @@ Fit = TypeVar("Fit", bound=Record)
 def thinned(posterior: Fit, max_draws: int) -> Fit:
     chains, draws = posterior.size
     stride = -(-draws // max(1, max_draws // chains))
-    return replace(_taken(posterior, lambda value: value[:, ::stride]), _whole=posterior._whole)
+    saved = posterior._checkpoint and posterior._checkpoint._replace(thinning=stride * posterior._checkpoint.thinning)
+    found = _taken(posterior, lambda value: value[:, ::stride])
+    return replace(found, _whole=posterior._whole, runs=posterior.runs, _checkpoint=saved)
 
 
-def each_chain(posterior: Fit) -> Iterator[Fit]:
-    for chain in range(posterior.size[0]):
-        yield replace(_taken(posterior, lambda value, at=chain: value[at : at + 1]), _convergence=None)  # type: ignore[misc]
+def in_groups(posterior: Fit, count: int) -> Iterator[Fit]:
+    """Its runs or its chains, by their count, each as a fit of its own."""
+    size = posterior.size[0] // count
+    for first in range(0, posterior.size[0], size):
+        group = _taken(posterior, lambda value, at=first: value[at : at + size])  # type: ignore[misc]
+        yield replace(group, _convergence=None)
 
 
 def resampled(posterior: Fit, weights: Float[np.ndarray, "chains"]) -> Fit:
@@ -59,4 +64,6 @@ def _taken(posterior: Fit, take: Callable[[np.ndarray], np.ndarray]) -> Fit:
         stats=each(posterior.stats),
         identified=each(posterior.identified),
         _whole=each(posterior._whole or {}) or None,
+        runs=1,
+        _checkpoint=None,
     )

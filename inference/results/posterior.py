@@ -1,21 +1,26 @@
 """The one result type of `fit`."""
 
 import html
+import time
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from numpyro.infer.mcmc import MCMCKernel
 
 from ...audio import InputError
 from ...audio.errors import whole_number
 from ...audio.output import PathLike
 from ..core import hooks
 from ..core.retention import SUBSET
-from . import arviz_versions, export, pooling, storage, views
+from . import arviz_versions, assembly, convergence, export, pooling, storage, views
 from .record import Record
 from .sources import Sources, infer_sources
 
@@ -42,6 +47,7 @@ class Posterior(Record):
         marginals: From belief propagation, the probabilities of each discrete site's values, on a last axis.
         identified: From Markov chains, each draw's `log_likelihood`, and some elements of its `total_variance` and
             of its `signal` or `sources`. None of these depends on how components are labelled or scaled.
+        runs: The number of independent runs that are pooled. Their chains come in order, in equal shares.
     """
 
     @property
@@ -53,8 +59,16 @@ class Posterior(Record):
 
     @property
     def estimate(self) -> dict[str, Float[np.ndarray, "*shape"]]:
-        """The posterior mean of each site, or the point estimate."""
-        means = {name: value.mean(axis=(0, 1)) for name, value in self._values.items()}
+        """The posterior mean of each site, or the point estimate.
+
+        If pooled runs sit in different modes, it is the mean within the run that fits best.
+        """
+        chosen = slice(None)
+        if self.in_several_modes:  # variational runs come best first
+            fits = self.identified.get("log_likelihood", np.zeros(self.runs)).reshape(self.runs, -1).mean(axis=1)
+            size = self.size[0] // self.runs
+            chosen = slice(size * fits.argmax(), size * (fits.argmax() + 1))
+        means = {name: value[chosen].mean(axis=(0, 1)) for name, value in self._values.items()}
         return {
             name: value for name, value in means.items() if name.removesuffix(SUBSET) not in self.moments
         } | {name: pair[0] for name, pair in self.moments.items()}
@@ -78,18 +92,54 @@ class Posterior(Record):
         """The probabilistic filter bank, STFT and spectrogram, at every `hop`-th sample."""
         return hooks.subbands(self.program.verified(), self._values, hop)
 
-    def summary(self) -> pd.DataFrame:
-        """A row for each parameter: its mean, sd and 90% interval, or the point estimate."""
-        rows = {}
-        for name, value in self._values.items():
-            flat = value.reshape(-1, *value.shape[2:])
-            columns = {"estimate": flat[0]}
-            if self.kind != "point":
-                low, high = np.quantile(flat, [0.05, 0.95], axis=0)
-                columns = {"mean": flat.mean(axis=0), "sd": flat.std(axis=0), "5%": low, "95%": high}
-            labels = [f"{name}{list(index) or ''}" for index in np.ndindex(flat.shape[1:])]
-            rows[name] = pd.DataFrame({key: np.ravel(column) for key, column in columns.items()}, labels)
-        return pd.concat(rows.values())
+    def summary(self, identified: bool = False, max_rows: int | None = None) -> pd.DataFrame:
+        """A row for each parameter: its mean, sd and 90% interval, or the point estimate.
+
+        Chains add the columns `r_hat` and `ess_bulk`, which is the number of effective draws. Both are NaN for an
+        element that never changes.
+
+        Args:
+            identified: Summarise the `identified` quantities instead, labelled in Hz and seconds.
+            max_rows: Keep only the first few elements of each large site, so that about so many rows are left.
+        """
+        if identified and not self.identified:
+            raise InputError(f'Only Markov chains record identified quantities, and "{self.method}" runs none.')
+        quantities, parts = self.identified if identified else self._values, []
+        most = None if max_rows is None else max(1, whole_number("max_rows", max_rows) // len(quantities))
+        whole = most is None or sum(value[0, 0].size for value in quantities.values()) <= (max_rows or 0)
+        for name, value in quantities.items():
+            flat = value.reshape(*value.shape[:2], -1)[..., : None if whole else most]
+            places = (list(index) or "" for index in np.ndindex(value.shape[2:]))
+            if identified and f"{name}_element" in self._coords:
+                places = (f"[{place}]" for place in self._coords[f"{name}_element"])
+            labels = [f"{name}{place}" for place in islice(places, flat.shape[2])]
+            parts.append(pd.DataFrame(self._columns(flat), labels))
+        return pd.concat(parts)
+
+    def _columns(self, flat: Float[np.ndarray, "chain draw elements"]) -> dict[str, Float[np.ndarray, "elements"]]:
+        if self.kind == "point":
+            return {"estimate": flat[0, 0]}
+        low, high = np.quantile(1 * flat, [0.05, 0.95], axis=(0, 1))
+        columns = {"mean": flat.mean(axis=(0, 1)), "sd": flat.std(axis=(0, 1)), "5%": low, "95%": high}
+        if self._convergence is None:
+            return columns
+        mixing, moving = np.full((2, flat.shape[2]), np.nan), convergence.varying(flat)
+        mixing[:, moving] = convergence.mixing(flat[..., moving])
+        return columns | {"r_hat": mixing[0], "ess_bulk": mixing[1]}
+
+    def extend(self, draws: int, *, kernel: MCMCKernel | None = None, progress: bool | None = None) -> "Posterior":
+        """A new posterior, with this one's draws and so many more in each chain. There is no new warm-up.
+
+        Args:
+            kernel: After `load`, the kernel again if it was your own.
+            progress: As for `fit`.
+        """
+        began = time.perf_counter()
+        with jax.enable_x64(True):
+            longer = assembly.extended(self, whole_number("draws", draws), kernel, progress)
+        for text in longer.warnings:
+            warnings.warn(f"{self.label} by {self.method}: {text}", stacklevel=2)
+        return replace(longer, seconds=self.seconds + time.perf_counter() - began)
 
     def to_arviz(
         self,
@@ -140,5 +190,5 @@ class Posterior(Record):
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
-        table = self.summary().to_html(max_rows=26, float_format="{:.5g}".format)
+        table = self.summary(max_rows=40).to_html(float_format="{:.5g}".format)
         return f"<p>{html.escape(self.headline)}</p>{notes}<details><summary>Parameters</summary>{table}</details>"

@@ -13,11 +13,13 @@ from ...models.distributions.separable import Separable
 from ...models.parts.base import Model
 from ..core import averaging, hooks
 from ..core.program import Program, Values, Witness
-from .convergence import Convergence
+from ..core.result import Checkpoint
+from ..methods.table import described
+from .convergence import R_HAT_LIMIT, Convergence
 from .signal import Signal
+from .verdict import ABOUT_MIXING
 
 MOST_BYTES = 2 * 2**30
-CLOSED_FORM = "exact"  # the method whose draws are independent, and only laid out as chains
 
 _KINDS = {
     "mcmc": "draws from Markov chains",
@@ -54,6 +56,8 @@ class Record:
     _whole: Values | None = None  # see Result.basis
     identified: Values = field(default_factory=dict)
     _witness: Witness | None = None
+    runs: int = 1
+    _checkpoint: Checkpoint | None = None
 
     @property
     def chains(self) -> Values:
@@ -73,8 +77,16 @@ class Record:
     @property
     def other_warnings(self) -> tuple[str, ...]:
         """The warnings that are not about the chains' mixing."""
-        mixing = () if self._convergence is None else self._convergence.warnings(self.identified)
-        return tuple(text for text in self.warnings if text not in mixing)
+        return tuple(text for text in self.warnings if not ABOUT_MIXING.match(text))
+
+    @property
+    def closed_form(self) -> bool:
+        return described(self.method).closed_form
+
+    @property
+    def in_several_modes(self) -> bool:
+        """Whether it pools runs that may differ in their sites, so that a mean over them would describe none."""
+        return self.runs > 1 and (self._convergence is None or self._convergence.r_hat_max > R_HAT_LIMIT)
 
     @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:
@@ -133,9 +145,10 @@ class Record:
     @property
     def headline(self) -> str:
         text = f"{self.label} by {self.method} in {self.seconds:.1f} s: {_KINDS[self.kind]}"
-        if self.method == CLOSED_FORM:
+        if self.closed_form:
             return text.replace(_KINDS[self.kind], "independent draws from the exact posterior")
-        if self.kind == "mcmc" and self._convergence is not None:
+        text += f", pooled from {self.runs} runs" * (self.runs > 1)
+        if self.kind == "mcmc" and self._convergence is not None and not self.in_several_modes:
             text += ", R-hat at most {:.3f}, at least {:.0f} effective".format(*self._convergence)
         return text
 

@@ -1,5 +1,6 @@
 """The posterior of the clean signal."""
 
+import html
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,6 +11,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtri
 
 from ...audio import Clip, InputError
+from ...audio.clip import player
 from ...audio.errors import seed_number, whole_number
 from ..core import averaging, hooks
 from ..core.program import Program, Values
@@ -20,7 +22,7 @@ Sampler = Callable[[int, int], Float[np.ndarray, "count *channels time"]]
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """The recording without its noise and with its gaps filled.
+    """The recording without its noise and with its gaps filled. In a notebook's cell, it plays its mean.
 
     Attributes:
         mean: The posterior mean of each sample.
@@ -53,6 +55,9 @@ class Signal:
         return (
             f"Signal({self.mean.shape[-1] / self.rate:.3f} s, {self.rate} Hz, mean sd {self.sd.mean():.3g})"
         )
+
+    def _repr_html_(self) -> str:
+        return f"<div><code>{html.escape(repr(self))}</code></div>{player(self.clip)}"
 
 
 def certain(samples: Float[np.ndarray, "*channels time"], rate: int) -> Signal:

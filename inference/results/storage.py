@@ -15,6 +15,7 @@ from ...models import ZOO, build, describe
 from ...models.parts.base import Model
 from ...models.trained import netcdf
 from ..core.program import Values, Witness
+from ..core.result import Checkpoint
 from . import export, signal
 from .convergence import Convergence
 from .record import Record
@@ -38,6 +39,8 @@ def save(posterior: Record, path: PathLike, extras: export.Extras) -> None:
     if (witness := posterior._witness) is not None:
         densities = json.dumps(witness.densities)
         groups["witness"] = export._dataset(posterior, witness.values).assign_attrs(log_density=densities)
+    if posterior._checkpoint is not None:
+        groups["sampler"] = _sampler(posterior._checkpoint)
     arrays, literals = _split_inputs(inputs)
     if arrays:
         groups["constant_data"] = xr.Dataset(arrays)
@@ -81,7 +84,8 @@ def _assemble(
 
     point = attrs["kind"] == "point"
     parameters = groups["point_estimate"].expand_dims(["chain", "draw"]) if point else groups["posterior"]
-    named = [parameters, *(groups.get(name, xr.Dataset()) for name in ("basis", "observed_data", "signal"))]
+    others = ("basis", "observed_data", "signal", "identified")
+    named = [parameters, *(groups.get(name, xr.Dataset()) for name in others)]
     inputs = json.loads(attrs["inputs"]) | arrays("constant_data")
     description, convergence = json.loads(attrs["model"]), json.loads(attrs["convergence"])
     if model is None and description is not None:
@@ -122,7 +126,24 @@ def _assemble(
         _witness=Witness(arrays("witness"), json.loads(groups["witness"].attrs["log_density"]))
         if "witness" in groups
         else None,
+        runs=int(attrs.get("runs", 1)),
+        _checkpoint=_checkpoint(groups["sampler"]) if "sampler" in groups else None,
     )
+
+
+def _sampler(saved: Checkpoint) -> xr.Dataset:
+    """The arrays are numbered, since netCDF allows few of the characters in their paths."""
+    variables = {
+        f"array_{index}": ([f"array_{index}_dim_{axis}" for axis in range(array.ndim)], array, {"path": path})
+        for index, (path, array) in enumerate(saved.arrays.items())
+    }
+    plain = {name: one for name, one in saved._asdict().items() if name not in ("arrays", "kernel")}
+    return xr.Dataset(variables, attrs={"settings": json.dumps(plain)})
+
+
+def _checkpoint(group: xr.Dataset) -> Checkpoint:
+    arrays = {array.attrs["path"]: array.values for array in group.data_vars.values()}
+    return Checkpoint(arrays, **json.loads(group.attrs["settings"]))
 
 
 def _recording(clip: Clip) -> xr.Dataset:

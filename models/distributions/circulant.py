@@ -1,4 +1,4 @@
-"""The stationary sum of sub-bands, with the FFT likelihood."""
+"""The stationary sum of sub-bands, with the FFT likelihood where it has no gaps."""
 
 from math import log, pi
 from typing import Any
@@ -8,13 +8,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...audio import InputError
 from ..features.periodogram import bin_counts
 from ..features.recording import constant
 from .subband_sum import SubbandSum
 from .whittle import Rational, misfit
+
+
+class StationarySubbandSum(SubbandSum):
+    """A `SubbandSum` with gaps, which is known to have constant noise and no modulators.
+
+    Its density is the Kalman filter's. But with its gaps filled it would be a `CirculantSubbandSum`, so a sampler
+    can draw the missing samples and then use the FFT.
+
+    Args:
+        noise_variance: One number.
+        mask: Fixed in advance.
+    """
+
+    pytree_aux_fields = ("packed_mask",)  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        omega: ArrayLike,
+        psi: ArrayLike,
+        variance: ArrayLike,
+        noise_variance: ArrayLike,
+        mask: Bool[np.ndarray, "time"],
+        *,
+        offset: ArrayLike = 0.0,
+        sharp: bool = False,
+    ) -> None:
+        noise = jnp.full(len(mask), noise_variance)
+        super().__init__(omega, psi, variance, noise, mask=mask, offset=offset, sharp=sharp)
+        self.packed_mask = np.asarray(mask, bool).tobytes()  # as bytes, so that JAX can compare it
+
+    def wrapped(self, length: int) -> "CirculantSubbandSum":
+        """The same bands and noise round a circle of so many samples, with no offset."""
+        return CirculantSubbandSum(self.omega, self.psi, self.variance, self.noise_variance[0], length, sharp=self.sharp)
 
 
 class CirculantSubbandSum(SubbandSum):

@@ -1,6 +1,6 @@
 """A mono recording as a power spectrogram, and the way back to sound."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -30,10 +30,11 @@ class Frames:
     offset: float
     level: float
     background: Background | None = None  # for the models that infer their noise
+    gap_variance: Float[np.ndarray, "frequency frames"] | float = 0.0  # see `averaged_over_gaps`
 
     @cached_property
     def power(self) -> Float[np.ndarray, "frequency frames"]:
-        return np.abs(self.transform.values) ** 2 / self.level + FLOOR
+        return np.abs(self.transform.values) ** 2 / self.level + self.gap_variance + FLOOR
 
     @property
     def level_db(self) -> Float[Array, ""]:
@@ -71,7 +72,30 @@ def framed(clip: Clip, offset: float, overlap: int) -> tuple[STFT, Bool[np.ndarr
     transform = stft(Clip(samples, clip.rate), overlap * hop, hop)
     if clip.mask.all():
         return transform, np.ones(transform.values.shape[-1], bool)
-    return transform, cut_frames(1.0 - clip.mask, overlap * hop, hop) @ transform.window**2 <= _MOST_MISSING
+    return transform, _missing_share(clip.mask, transform) <= _MOST_MISSING
+
+
+def averaged_over_gaps(frames: Frames, mask: Bool[np.ndarray, "time"]) -> Frames:
+    """Every frame, with the power that it is expected to have. This is for priors that do not join frames.
+
+    Such a prior would take a dropped frame for silence. The Itakura-Saito likelihood is linear in the power, so
+    its average over the missing samples needs only their expected power: that of the rough fill, and the variance
+    round it. The missing share of a frame is taken to be like the frames nearby, as far as the fill falls short
+    of them. The deeper that a frame lies in a gap, the more frames count as nearby.
+    """
+    missing, trusted = _missing_share(mask, frames.transform), np.flatnonzero(frames.observed)
+    variance = np.zeros_like(frames.power)
+    for frame in np.flatnonzero(~frames.observed):
+        depth = np.abs(trusted - frame).min()
+        near = trusted[np.abs(trusted - frame) <= 4 * depth]
+        nearby = np.average(frames.power[:, near], axis=1, weights=np.exp(-(((near - frame) / depth) ** 2) / 2))
+        variance[:, frame] = missing[frame] * np.maximum(nearby - frames.power[:, frame], 0)
+    return replace(frames, observed=np.ones_like(frames.observed), gap_variance=variance)
+
+
+def _missing_share(mask: Bool[np.ndarray, "time"], transform: STFT) -> Float[np.ndarray, "frames"]:
+    """Of the energy of each frame's window."""
+    return cut_frames(1.0 - mask, len(transform.window), transform.hop) @ transform.window**2
 
 
 def synthesise(

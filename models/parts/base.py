@@ -47,6 +47,11 @@ class Model(ABC):
         one_of("The preset", name, cls.presets)
         return cls(**cls.presets[name] | settings)
 
+    @property
+    def many_modes(self) -> bool:
+        """Whether many modes fit about equally well, as with learned atoms. `fit` then pools independent runs."""
+        return False
+
     def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         """The arguments of `fit`, checked and in the form that the program and saved files take."""
         return data, inputs

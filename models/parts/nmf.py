@@ -79,6 +79,11 @@ class NMFModel(MonoModel):
     def guesses_noise(self) -> bool:
         return False
 
+    @property
+    def many_modes(self) -> bool:
+        """Even among trained atoms, different sets explain a frame alike."""
+        return True
+
     def coordinates(self, estimate: dict[str, np.ndarray], clip: Clip) -> dict[str, np.ndarray]:
         transform = self.analyse(clip).frames.transform
         return super().coordinates(estimate, clip) | {

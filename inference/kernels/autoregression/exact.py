@@ -126,7 +126,8 @@ def _(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.nd
 
 
 @hooks.summaries.register
-def _(process: ARProcess, value: Array, key: Array) -> dict[str, Array]:
+def _(process: ARProcess, value: Array, key: Array, rate: int) -> dict[str, hooks.Summary]:
     """Its total variance is the mean spectrum."""
     response = np.exp(-1j * np.outer(_FREQUENCIES, np.arange(len(process.whitener)))) @ process.whitener
-    return {"total_variance": jnp.mean(process.noise) / abs(response) ** 2}
+    spectrum = jnp.mean(process.noise) / abs(response) ** 2
+    return {"total_variance": hooks.Summary(spectrum, hz=_FREQUENCIES * rate / (2 * np.pi))}

@@ -14,7 +14,7 @@ from ....models import BinauralMixture
 from ....models.distributions.cue_mixture import CueMixture, Talkers
 from ....models.features.cues import Ears
 from ...core.gamma import scattered
-from ...core.hooks import Sweeper, ascend, draws_for, start, sweeper
+from ...core.hooks import Sweeper, ascend, start, sweeper
 from ...core.program import Values
 from ...core.reading import Reading, read
 from ...core.result import Options, Result, point
@@ -24,7 +24,6 @@ from .search import Search, search
 from .updates import Problem
 
 STEPS = 10
-_BINS_A_SECOND = 34_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,12 +142,7 @@ def _(model: BinauralMixture, reading: Reading) -> Sweeper:
             reference = reference[moves.matching(problem, reference, given["position"])]
         return moves.reordered(values, moves.matching(problem, values["position"], reference))
 
-    found = Sweeper(
-        begin,
-        sweep,
-        {"cues": setup.ears.cues},
-        draws=draws_for(problem.significant.size / _BINS_A_SECOND, 1000),
-    )
+    found = Sweeper(begin, sweep, {"cues": setup.ears.cues})
     return (
         found._replace(align=align) if free and not reading.touched and moves.exchangeable(problem) else found
     )

@@ -40,11 +40,15 @@ def _(model: BinauralMixture, program: Program, draws: list[Values], marginals: 
 
 
 @hooks.summaries.register
-def _(mixture: CueMixture, value: Array, key: Array) -> dict[str, Array]:
+def _(mixture: CueMixture, value: Array, key: Array, rate: int) -> dict[str, hooks.Summary]:
     """Its total variance is the mean scatter of the level cue at each frequency."""
     talkers, layout = mixture.talkers, mixture.layout
     shares = talkers.weight.T[: len(talkers.level_variance)]
     scatter = jnp.sum(shares * talkers.level_variance, axis=0) / shares.sum(axis=0)
-    mean, variance = (one[..., places(value.shape[-1])] for one in mixture.split(value)[:2])
-    sources = centre_draws(mean, variance, layout.transform, key)
-    return {"total_variance": subset(scatter), "sources": layout.level * sources}
+    frames = places(value.shape[-1])
+    mean, variance = (one[..., frames] for one in mixture.split(value)[:2])
+    sources = centre_draws(mean, variance, layout.transform, frames, key)
+    return {
+        "total_variance": hooks.Summary(subset(scatter), hz=subset(layout.transform.frequencies[: len(scatter)])),
+        "sources": sources._replace(values=layout.level * sources.values),
+    }

@@ -20,8 +20,8 @@ from ....models.parts.rooms import PLACES
 from ....models.parts.sensors import NOISE_PRIOR, noise_of
 from ...core import retention
 from ...core.gamma import scattered
-from ...core.hooks import Sweeper, ascend, draws_for, start, sweeper
-from ...core.program import LARGE, Values
+from ...core.hooks import Effort, Sweeper, ascend, effort, start, sweeper
+from ...core.program import LARGE, Program, Values
 from ...core.progress import bar
 from ...core.reading import Reading, read
 from ...core.result import Options, Result, point
@@ -42,7 +42,6 @@ from .updates import Problem, State
 
 STEPS = 50
 _POOR_PAN = 5e-3
-_VARIANCES_A_SECOND = 52_000  # of three sources at 16 kHz
 _PAN_SCATTER = 0.3  # degrees: several times what a second of speech leaves in doubt
 _MOST_VARIANCES = 60_000_000  # about 10 GB of working arrays
 
@@ -271,14 +270,19 @@ def _(model: LocalGaussian, reading: Reading) -> Sweeper:
             values["pan"] = jnp.clip(turned, low + 1e-3, high - 1e-3)
         return values | ({} if state.spatial is None else {**state.places, **state.spatial.draw(keys[2])})
 
-    draws = draws_for(np.prod(setup.data.size) / _VARIANCES_A_SECOND, 1000)
-    return Sweeper(begin, sweep, {"coefficients": setup.data.coefficients}, draws=draws)
+    return Sweeper(begin, sweep, {"coefficients": setup.data.coefficients})
+
+
+@effort.register
+def _(model: LocalGaussian, program: Program, method: str) -> Effort | None:
+    """Which source owns a quiet region changes only over thousands of sweeps."""
+    return Effort(150, 250, 7900) if method == "gibbs" and program.size > LARGE else None
 
 
 @start.register
 def _(model: LocalGaussian, reading: Reading, init: Values) -> Start:
     setup = reading.problem
-    state = setup.settled(init, jax.random.key(0))
+    state = setup.settled(init, jax.random.key(reading.seed))
     values = jax.device_get(state.effective(setup.prior, True))
     # VB is too sure, and its precision is cut to suit.
     precision: dict[str, Any] = {name: np.sqrt(belief.shape) for name, belief in state.all_beliefs.items()}

@@ -10,9 +10,8 @@ from jaxtyping import Float
 from ....audio import Clip
 from ....models.distributions.spatial_gaussian import SpatialGaussian
 from ...core import averaging, hooks, overlapping
-from ...core.identified import centre_draws, places
+from ...core.identified import bins, centre_draws, places
 from ...core.program import Program, Values
-from ...core.retention import subset
 
 CONTEXT = 192
 """Samples on each side that a block is conditioned on. It is the same for every window, so that all compare."""
@@ -43,11 +42,14 @@ def _(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.nd
 
 
 @hooks.summaries.register
-def _(mixture: SpatialGaussian, value: Array, key: Array) -> dict[str, Array]:
+def _(mixture: SpatialGaussian, value: Array, key: Array, rate: int) -> dict[str, hooks.Summary]:
     layout, frames = mixture.layout, places(value.shape[-1])
     reach = jnp.einsum("jiif->jf", mixture.mixing.covariance).real
     total = jnp.sum(reach[..., None] * mixture.source_variance, axis=0)
     noise = jnp.broadcast_to(mixture.noise, total.shape)[:, frames]
     few = SpatialGaussian(mixture.source_variance[..., frames], mixture.mixing, noise, layout)
-    sources = centre_draws(*few.split(value[..., frames])[:2], layout.transform, key)
-    return {"total_variance": subset(total), "sources": layout.level * sources}
+    sources = centre_draws(*few.split(value[..., frames])[:2], layout.transform, frames, key)
+    return {
+        "total_variance": bins(total, layout.transform),
+        "sources": sources._replace(values=layout.level * sources.values),
+    }

@@ -14,7 +14,7 @@ from ....models import ISNMF
 from ....models.distributions.spectrogram import Spectrogram
 from ....models.features.frames import FLOOR
 from ...core.gamma import Prior, scattered
-from ...core.hooks import Sweeper, ascend, draws_for, start, sweeper
+from ...core.hooks import Sweeper, ascend, start, sweeper
 from ...core.program import Values
 from ...core.progress import bar
 from ...core.reading import Reading, read
@@ -24,7 +24,6 @@ from . import gibbs, multiplicative
 from .multiplicative import Factors, Problem
 
 STEPS = 1000
-_BINS_A_SECOND = 17_000
 _SETTLED = 3e-5  # nats a parameter, gained by a step
 
 
@@ -34,9 +33,12 @@ class Setup(NamedTuple):
     problem: Problem
     atoms: Float[np.ndarray, "frequency components"]
 
-    def factors(self, init: Values, steps: int = 0) -> Factors:
+    def factors(self, init: Values, seed: int, steps: int = 0) -> Factors:
         """Maximum likelihood comes first: the sparse priors would kill components before they found a use."""
-        problem, first = self.problem, multiplicative.first_guess(self.problem, self.atoms)
+        problem, atoms = self.problem, self.atoms
+        if seed and "atoms" in problem.priors:
+            atoms = multiplicative.seed_atoms(problem.power[:, problem.observed], atoms.shape[1], seed)
+        first = multiplicative.first_guess(problem, atoms)
         factors = multiplicative.iterate(
             problem._replace(priors=multiplicative.flat(*problem.priors)), first, 30
         )
@@ -84,7 +86,7 @@ def _(model: ISNMF, reading: Reading) -> Setup:
 
 @ascend.register
 def _(model: ISNMF, reading: Reading, method: str, init: Values, key: Array, options: Options) -> Result:
-    problem, factors = reading.problem.problem, reading.problem.factors(init)
+    problem, factors = reading.problem.problem, reading.problem.factors(init, reading.seed)
     trace, settled = [multiplicative.log_density(problem, factors)], False
     with bar("updating", None, options.progress) as advance:
         while len(trace) <= (options.steps or STEPS) and not settled:
@@ -100,7 +102,7 @@ def _(model: ISNMF, reading: Reading, method: str, init: Values, key: Array, opt
 @sweeper.register
 def _(model: ISNMF, reading: Reading) -> Sweeper:
     setup: Setup = reading.problem
-    first = setup.factors({}, 0 if reading.program.data is None else 100)
+    first = setup.factors({}, reading.seed, 0 if reading.program.data is None else 100)
     problem = setup.problem.holding(reading.touched)
 
     def sweep(values: Values, observed: Values, key: Array) -> Values:
@@ -108,14 +110,13 @@ def _(model: ISNMF, reading: Reading) -> Sweeper:
         now, keys = problem._replace(power=observed["power"]), jax.random.split(key)
         return setup.values(gibbs.collapsed(now, gibbs.sweep(now, factors, keys[0]), keys[1]))
 
-    draws = draws_for(problem.power.size / _BINS_A_SECOND, 1000)
-    return Sweeper(partial(scattered, setup.values(first)), sweep, {"power": problem.power}, draws=draws)
+    return Sweeper(partial(scattered, setup.values(first)), sweep, {"power": problem.power})
 
 
 @start.register
 def _(model: ISNMF, reading: Reading, init: Values) -> Start:
     setup: Setup = reading.problem
-    problem, factors = setup.problem, setup.factors(init, 0 if init else 200)
+    problem, factors = setup.problem, setup.factors(init, reading.seed, 0 if init else 200)
     atoms, activations, noise = factors
     information = problem.weight * problem.observed / (atoms @ activations + problem.known_noise + noise) ** 2
     curvature = Factors(

@@ -21,9 +21,8 @@ from ....audio.clip import runs
 from ....models.distributions.spectrogram import Spectrogram
 from ....models.features.frames import Frames
 from ...core import averaging, hooks, overlapping
-from ...core.identified import centre_draws, places
+from ...core.identified import bins, centre_draws, places
 from ...core.program import Program, Values
-from ...core.retention import subset
 
 PARAMETER_DRAWS = 16
 
@@ -120,12 +119,12 @@ def _(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.nd
 
 
 @hooks.summaries.register
-def _(spectrogram: Spectrogram, value: Array, key: Array) -> dict[str, Array]:
+def _(spectrogram: Spectrogram, value: Array, key: Array, rate: int) -> dict[str, hooks.Summary]:
     frames, chosen, total = spectrogram.frames, places(value.shape[-1]), spectrogram.mean
     gain, noise = (spectrogram.signal / total)[:, chosen], jnp.broadcast_to(spectrogram.noise, total.shape)
     mean, variance = gain * frames.transform.values[:, chosen], frames.level * gain * noise[:, chosen]
-    signal = centre_draws(mean, variance, frames.transform, key)
-    return {"total_variance": subset(total), "signal": signal}
+    signal = centre_draws(mean, variance, frames.transform, chosen, key)
+    return {"total_variance": bins(total, frames.transform), "signal": signal}
 
 
 @hooks.spectra.register(Spectrogram)

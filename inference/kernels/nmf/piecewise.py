@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
 from ....audio import Clip
@@ -20,17 +20,16 @@ from ....models.distributions.spectrogram import Spectrogram
 from ....models.features.frames import Frames, Scene
 from ....models.features.recording import Analysed
 from ....models.parts.activations import modulations
-from ...core.compiling import hastily
 from ...core.program import Program, Values
 from ...core.progress import bar
-from ...core.threads import thread_map
 from ...methods import langevin
+from ...methods.engine import Chain, Engine, Kernel, Schedule
 from .starts import rough_factors
 from .wiener import Grid, Wiener
 
 TUNING = langevin.Tuning(step=0.35, pool=4, adaptation=0.025)
-WARMUP, DRAWS, CHAINS = 14, 12, 2  # rounds of each chain
-_TRIAL_WARMUP, _TRIAL_DRAWS = 10, 8
+CHAINS = 2
+SCHEDULE, _TRIAL = Schedule(warmup=14, draws=12), Schedule(warmup=10, draws=8)  # in rounds
 _SIZES = (64, 128, 192, 256)  # frames
 _OVERLAP = 32
 _KEPT = 4  # draws of each chain, for drawing signals
@@ -42,8 +41,8 @@ _WAIT, _SYLLABLE_HZ = 12, 3.0
 _LEAST_MASS = {"event_innovations": 30.0, "event_shapes": 30.0, "noise_unrest": 3000.0}
 
 
-class _Averages(NamedTuple):
-    """Over a chain's draws, in each bin."""
+class _Bins(NamedTuple):
+    """Under one draw, or averaged over a chain's."""
 
     gain: Any
     squared_gain: Any
@@ -51,11 +50,25 @@ class _Averages(NamedTuple):
     density: Any  # of the power
 
 
-class _Care(NamedTuple):
-    """Of each latent value."""
+class _Piece(NamedTuple):
+    """A chain's context. `evaluate` is from `langevin.flattened`."""
 
-    late: Bool[np.ndarray, "size"]  # whether it feels only its prior at first
+    evaluate: Callable[[Array], tuple[Array, _Bins]]
+    late: Bool[np.ndarray, "size"]  # whether a latent value feels only its prior at first
     least_mass: Float[np.ndarray, "size"]
+    warmup: Int[np.ndarray, ""]
+
+
+def _kernel(piece: _Piece) -> Kernel:
+    def gradient(_: Array, state: langevin.State) -> langevin.Gradient:
+        waiting = piece.late & (state.age < _WAIT * langevin.ROUND)
+        return lambda at: jnp.where(waiting, at, jax.grad(lambda at: piece.evaluate(at)[0])(at))
+
+    found = langevin.kernel(gradient, TUNING._replace(least_mass=piece.least_mass), piece.warmup)
+    return found._replace(describe=lambda _, position: (piece.evaluate(position)[1], position))
+
+
+_ENGINE = Engine(_kernel, double=False)
 
 
 def posterior(whole: Program, seed: int, progress: bool | None) -> Wiener | None:
@@ -72,18 +85,18 @@ def posterior(whole: Program, seed: int, progress: bool | None) -> Wiener | None
         return None
     late = {"event_innovations": modulations(size, frames.frame_rate) > _SYLLABLE_HZ}
 
-    def jobs() -> Iterator[Callable[[], Any]]:
+    def chains() -> Iterator[Chain]:
         for index, part in enumerate(parts):
-            run = _runner(program(part), first, part.stop - part.start, WARMUP, DRAWS, late)
-            yield from (partial(run, _key(seed, index, chain)) for chain in range(CHAINS))
+            chain = _chain(program(part), first, part.stop - part.start, SCHEDULE, late)
+            yield from (chain._replace(key=_key(seed, index, number)) for number in range(CHAINS))
 
     blends, kept = [_Blend(scene.size) for _ in range(3)], []
-    with bar("denoising", CHAINS * len(parts), progress) as advance:
-        for job, (averages, positions) in enumerate(thread_map(lambda job: job(), jobs())):
-            for blend, values in zip(blends, averages, strict=False):
-                blend.add(parts[job // CHAINS], values)
-            kept.append(positions)
-            advance(1)
+    with bar("denoising", CHAINS * len(parts) * SCHEDULE.steps, progress) as advance:
+        for index, draws in enumerate(_ENGINE.run(chains(), advance)):
+            bins, positions = draws.described
+            for blend, values in zip(blends, bins, strict=False):
+                blend.add(parts[index // CHAINS], values.mean(axis=0))
+            kept.append(positions[np.linspace(len(positions) - 1, 0, _KEPT, endpoint=False).astype(int)])
     gain, squared, spread = (blend.mean for blend in blends)
     sampler = partial(_draws, program, scene.size, parts, kept)
     return Wiener(frames, gain, spread, np.maximum(squared - gain**2, 0), sampler)
@@ -101,11 +114,11 @@ def predictions(
     """
     scenes, size = list(map(_scene, programs)), len(hidden)
     pieces = [_piece(*one, size, chosen, ~hidden) for one in zip(programs, scenes, strict=True)]
-    runners = (_runner(piece, pieces[0], len(chosen), _TRIAL_WARMUP, _TRIAL_DRAWS, {}) for piece in pieces)
+    chains = (_chain(piece, pieces[0], len(chosen), _TRIAL, {})._replace(key=_key(seed)) for piece in pieces)
     scored = _cut(scenes[0].frames, chosen, size).observed & hidden
     return [
-        np.log(np.asarray(averages.density, float)[:, scored] / scene.frames.level + 1e-300)
-        for scene, (averages, _) in zip(scenes, thread_map(lambda run: run(_key(seed)), runners), strict=True)
+        np.log(draws.described[0].density.mean(axis=0, dtype=float)[:, scored] / scene.frames.level + 1e-300)
+        for scene, draws in zip(scenes, _ENGINE.run(chains), strict=True)
     ]
 
 
@@ -123,26 +136,20 @@ def _key(*entropy: int) -> np.ndarray:
     return np.random.SeedSequence(entropy).generate_state(4)
 
 
-def _runner(
-    piece: Program, first: Program, filled: int, warmup: int, draws: int, late: Values
-) -> Callable[..., Any]:
-    """A compiled chain from a key, on a piece of which the first `filled` frames are no padding.
+def _chain(piece: Program, first: Program, filled: int, schedule: Schedule, late: Values) -> Chain:
+    """At the start of a piece, of which the first `filled` frames are no padding. It lacks a key of its own.
 
     `late` flags the elements of some sites that feel only their prior at first.
     """
     scene = _scene(piece)
     layer, size = piece.model.layer(scene), scene.size[1]  # type: ignore[attr-defined]
-    # An activation that starts too high sinks slowly, hidden by the noise; one too low is pulled up at once.
-    wary = scene._replace(
-        frames=_cut(scene.frames, slice(0, filled), filled), noise=2.5 * np.asarray(scene.noise)
-    )
-    rough = rough_factors(wary, layer)[1].activations
+    unpadded = scene._replace(frames=_cut(scene.frames, slice(0, filled), filled))
+    rough = rough_factors(unpadded, layer, wary=True)[1].activations
     start = layer.innovations(np.pad(rough, ((0, 0), (0, size - filled)), "edge"))
     evaluate, position = _flattened(piece, first, {"innovations": start})
-    care = _Care(_each(first, late, False), _each(first, _LEAST_MASS, TUNING.least_mass).astype(np.float32))
-    arguments = (evaluate, position, care, np.int32(warmup), np.int32(draws))
-    with jax.enable_x64(False):
-        return partial(hastily(_chain.lower(*arguments, _key(0))), *arguments)
+    least_mass = _each(first, _LEAST_MASS, TUNING.least_mass).astype(np.float32)
+    context = _Piece(evaluate, _each(first, late, False), least_mass, np.int32(schedule.warmup))
+    return _ENGINE.begin(context, position, _key(0), schedule)
 
 
 def _each(program: Program, given: Values, otherwise: Any) -> Shaped[np.ndarray, "size"]:
@@ -168,9 +175,9 @@ def _draws(
         for index, part in enumerate(parts):
             position = kept[CHAINS * index + generator.integers(CHAINS)][generator.integers(_KEPT)]
             with jax.enable_x64(False):
-                averages = jax.device_get(_read(evaluators[index], position))
-            gains.add(part, averages.gain)
-            spreads.add(part, averages.spread)
+                bins = jax.device_get(_read(evaluators[index], position))
+            gains.add(part, bins.gain)
+            spreads.add(part, bins.spread)
         yield gains.mean, spreads.mean
 
 
@@ -209,38 +216,14 @@ def _cut(frames: Frames, part: slice | np.ndarray, size: int) -> Frames:
     return replace(frames, transform=transform, observed=cut(frames.observed), background=found)
 
 
-def _wiener(observed: Spectrogram, power: Array) -> _Averages:
+def _wiener(observed: Spectrogram, power: Array) -> _Bins:
     gain = observed.signal / observed.mean
-    return _Averages(gain, gain**2, gain * observed.noise, jnp.exp(-power / observed.mean) / observed.mean)
+    return _Bins(gain, gain**2, gain * observed.noise, jnp.exp(-power / observed.mean) / observed.mean)
 
 
 @jax.jit
-def _read(evaluate: Callable[[Array], Any], position: Array) -> _Averages:
+def _read(evaluate: Callable[[Array], Any], position: Array) -> _Bins:
     return evaluate(position)[1]
-
-
-@jax.jit
-def _chain(
-    evaluate: Callable[[Array], Any], start: Array, care: _Care, warmup: Array, draws: Array, seed: Array
-) -> tuple[_Averages, Array]:
-    """The averages, and a few draws. Chains of any length share their compiled code."""
-    key, gradient = jax.random.wrap_key_data(seed, impl="rbg"), jax.grad(lambda at: evaluate(at)[0])
-    tuning = TUNING._replace(least_mass=care.least_mass)
-
-    def one(index: Array, carried: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, totals, kept = carried
-
-        def force(at: Array) -> Array:
-            return jnp.where(care.late & (index < _WAIT), at, gradient(at))
-
-        state = langevin.advance(force, state, jax.random.fold_in(key, index), tuning, index < warmup)
-        weight = (index >= warmup) / draws
-        totals = jax.tree.map(lambda total, now: total + weight * now, totals, evaluate(state.position)[1])
-        return state, totals, kept.at[jnp.maximum(index - warmup, 0) * _KEPT // draws].set(state.position)
-
-    empty = jax.tree.map(jnp.zeros_like, evaluate(start)[1])
-    first = (langevin.init(start), empty, jnp.tile(start, (_KEPT, 1)))
-    return lax.fori_loop(0, warmup + draws, one, first)[1:]
 
 
 class _Blend:

@@ -24,21 +24,23 @@ from . import multiplicative
 from .multiplicative import Factors, Problem
 
 _LEARNING_STEPS, _FITTING_STEPS = 60, 12  # multiplicative updates with and without atoms to learn
+_WARY = 1.5  # so much more noise
 
 
 @start.register
 def _(model: ISTNMF, reading: Reading, init: Values) -> Start:
-    return _assemble(
-        _temporal(model, model.analyse(*reading.program.arguments, **reading.program.inputs), None), init
-    )
+    scene = model.analyse(*reading.program.arguments, **reading.program.inputs)
+    # At the joint mode of inferred noise, the atoms follow the noise's every flicker and take it over.
+    trap = model.infers_noise and not scene.frames.background.known  # type: ignore[union-attr]
+    return _assemble(_temporal(model, scene, None, reading.seed, init, wary=trap), init)._replace(trap=trap)
 
 
 @start.register
 def _(model: GTFTNMF, reading: Reading, init: Values) -> Start:
     if model.likelihood == "kalman":
         quick = replace(reading.program, model=replace(model, likelihood="spectrogram"))
-        first = start(quick.model, Reading(quick), init)
-        target = Target.at(quick, first, init, jax.random.key(0))
+        first = start(quick.model, Reading(quick).reseeded(reading.seed), init)
+        target = Target(quick).at(first, init, jax.random.key(0))
         found = target.describe(
             optimise.maximise(target.log_joint, target, optimise.STEPS, False).position[None]
         )
@@ -50,7 +52,8 @@ def _(model: GTFTNMF, reading: Reading, init: Values) -> Start:
     else:
         hz, widths = model.fixed_bank(transform.rate, model.narrowest_hz)
     omega, psi = priors.radians(hz, transform.rate), priors.decay(widths, transform.rate)
-    parts = _temporal(model, scene, np.asarray(window_spectra(omega, psi, model.sharp, transform.window)))
+    basis = np.asarray(window_spectra(omega, psi, model.sharp, transform.window))
+    parts = _temporal(model, scene, basis, reading.seed, init)
     if model.bank == "learned":
         # A band's width is known about as well as its level is, over all frames; its centre to a share of its width.
         evidence = 1 + parts["atom_db"][1].sum(axis=1) / NEPERS**2
@@ -73,8 +76,14 @@ def rough_factors(
     scene: Scene,
     layer: Layer,
     basis: Float[np.ndarray, "frequency bands"] | None = None,
+    seed: int = 0,
+    wary: bool = False,
 ) -> tuple[Problem, Factors]:
-    """Plain NMF, learning the atoms if the layer has none."""
+    """Plain NMF, learning the atoms if the layer has none.
+
+    If it is `wary`, it takes the noise to be louder than it is. An activation that starts too high sinks slowly,
+    hidden by the noise, and one that starts too low is pulled up at once.
+    """
     frames, learning = scene.frames, layer.atoms is None
     power = frames.power
     # Unknown noise is held at the spectrogram's floor. Left free, it would be taken over by a flat atom.
@@ -89,14 +98,14 @@ def rough_factors(
         power,
         frames.observed,
         frames.weight,
-        known,
+        known + (_WARY * scene.noise[:, None] if wary else 0),  # type: ignore[index]
         multiplicative.flat("activations", *["atoms"] * learning),
     )
     atoms = layer.atoms
     if learning:
         seen = power[:, problem.observed]
         atoms = multiplicative.seed_atoms(
-            seen if basis is None else (basis**2 / np.sum(basis**3, axis=0)).T @ seen, len(layer.mean)
+            seen if basis is None else (basis**2 / np.sum(basis**3, axis=0)).T @ seen, len(layer.mean), seed
         )
     first = multiplicative.first_guess(problem, atoms, basis)
     atoms, activations, _ = multiplicative.iterate(
@@ -110,18 +119,24 @@ def rough_factors(
 
 
 def _temporal(
-    model: TemporalModel, scene: Scene, basis: Float[np.ndarray, "frequency bands"] | None
+    model: TemporalModel,
+    scene: Scene,
+    basis: Float[np.ndarray, "frequency bands"] | None,
+    seed: int,
+    init: Values,
+    wary: bool = False,
 ) -> dict[str, tuple[Any, Any]]:
     """Each site's starting value and diagonal precision."""
     layer, parts = model.layer(scene), {}
-    problem, (atoms, activations, noise) = rough_factors(scene, layer, basis=basis)
+    problem, (atoms, activations, noise) = rough_factors(scene, layer, basis, seed, wary)
     if layer.atoms is None:
         typical = np.exp(
             np.log(activations + 1e-3 * activations.mean(axis=1, keepdims=True)).mean(axis=1) - layer.mean
         )
         atoms = np.maximum(atoms * typical, 10 ** (model.atom_db[0] / 10 - 2))
         activations = activations / typical[:, None]
-    innovations = layer.innovations(activations)
+    atoms = 10 ** (init["atom_db"] / 10) if layer.atoms is None and "atom_db" in init else atoms
+    innovations = init["innovations"] if "innovations" in init else layer.innovations(activations)
     activations = np.asarray(layer.activations(innovations, scene.size[1]))
     spectra = atoms if basis is None else basis @ atoms
     information = (

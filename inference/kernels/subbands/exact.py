@@ -12,12 +12,13 @@ from jaxtyping import ArrayLike, Float
 
 from ....audio import Clip, InputError
 from ....models import CirculantSubbandSum, SubbandSum
+from ....models.distributions.circulant import StationarySubbandSum
 from ....models.distributions.whittle import Rational
 from ...core import averaging, hooks
 from ...core.identified import places
 from ...core.program import Program, Values
 from ...core.threads import thread_map
-from . import smoother, stationary, wiener
+from . import gaps, smoother, stationary, wiener
 from .smoother import BandMoments, Smoothed
 
 PARAMETER_DRAWS = 32  # the signal's moments vary little between draws, so a few are enough
@@ -118,15 +119,22 @@ def _(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.nd
 
 
 @hooks.summaries.register
-def _(bands: SubbandSum, value: Array, key: Array) -> dict[str, Array]:
+def _(bands: SubbandSum, value: Array, key: Array, rate: int) -> dict[str, hooks.Summary]:
     """Its total variance is the mean spectrum. Each sample of the signal is drawn from its own marginal."""
     system, chosen = bands.system, places(len(value))
     power = 1.0 if system.amplitude is None else jnp.mean(abs(system.amplitude) ** 2, axis=1, keepdims=True)
-    spectra = Rational.of(*bands.terms).spectra(np.pi * np.geomspace(0.005, 0.99, len(chosen)))
-    mean, variance = (one[chosen] for one in _solver(bands).smooth(bands, value - bands.offset)[:2])
+    omega = np.pi * np.geomspace(0.005, 0.99, len(chosen))
+    spectrum = jnp.sum(power * Rational.of(*bands.terms).spectra(omega), axis=0) + bands.noise_variance.mean()
+    if isinstance(bands, StationarySubbandSum):  # several times as fast as the Kalman smoother
+        circle, (key, gap_key) = gaps.Circle.of(np.frombuffer(bands.packed_mask, bool)), jax.random.split(key)
+        whole = bands.wrapped(circle.length), circle.completed(bands, value, gap_key)
+        mean, variance = (one[circle.places[chosen]] for one in wiener.smooth(*whole)[:2])
+    else:
+        mean, variance = (one[chosen] for one in _solver(bands).smooth(bands, value - bands.offset)[:2])
+    signal = mean + jnp.sqrt(jnp.maximum(variance, 0)) * jax.random.normal(key, mean.shape)
     return {
-        "total_variance": jnp.sum(power * spectra, axis=0) + bands.noise_variance.mean(),
-        "signal": mean + jnp.sqrt(jnp.maximum(variance, 0)) * jax.random.normal(key, mean.shape),
+        "total_variance": hooks.Summary(spectrum, hz=omega * rate / (2 * np.pi)),
+        "signal": hooks.Summary(signal, seconds=chosen / rate),
     }
 
 

@@ -7,17 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
-from ...core.compiling import hastily
+from ...core import averaging
 from ...core.program import Program
-from ...core.threads import thread_map
-from ...methods import langevin
+from ...methods import engine, langevin
+from ...methods.engine import Engine, Kernel, Schedule
 from ...results.signal import Signal
 from . import exact
 
-WARMUP, DRAWS, _ROUGH_DRAWS = 7, 17, 3  # rounds
+SCHEDULE, _ROUGH = Schedule(warmup=7, draws=17), Schedule(warmup=7, draws=3)  # in rounds
 _TUNING = langevin.Tuning(step=0.65)
 
 
@@ -27,13 +27,26 @@ def signals(programs: list[Program], seed: int, rough: Collection[int] = ()) -> 
     Those whose indices are in `rough` get fewer draws.
     """
     with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.key(seed), len(programs))
-        counts = [_ROUGH_DRAWS if at in rough else DRAWS for at in range(len(programs))]
-        jobs = [(*_flattened(one, programs[0]), keys[at], counts[at]) for at, one in enumerate(programs)]
-        ready = [hastily(_fill.lower(*job)) for job in jobs]
-    results = thread_map(lambda at: ready[at](*jobs[at]), range(len(jobs)))
-    for one, count, (mean, variance, positions) in zip(programs, counts, results, strict=True):
-        yield Signal(mean, np.sqrt(variance), one.rate, partial(_draws, one, programs[0], positions[:count]))
+        chains = [
+            _ENGINE.begin(*_flattened(one, programs[0]), key, _ROUGH if at in rough else SCHEDULE)
+            for at, (one, key) in enumerate(zip(programs, engine.keys(jax.random.key(seed), len(programs)), strict=True))
+        ]
+    for one, draws in zip(programs, _ENGINE.run(chains), strict=True):
+        means, variances, positions = draws.described
+        mean, variance = averaging.mixture(zip(means, variances, strict=True))
+        yield Signal(mean, np.sqrt(variance), one.rate, partial(_draws, one, programs[0], positions))
+
+
+def _kernel(evaluate: Callable[[Array], Any]) -> Kernel:
+    def describe(_: Array, position: Float[Array, "size"]) -> tuple[Array, Array, Array]:
+        found = exact.smooth(*evaluate(position)[1])
+        return found.mean, found.loo_variance, position
+
+    gradient = jax.grad(lambda at: evaluate(at)[0])
+    return langevin.kernel(lambda *_: gradient, _TUNING, SCHEDULE.warmup)._replace(describe=describe)
+
+
+_ENGINE = Engine(_kernel)
 
 
 def _flattened(program: Program, first: Program) -> tuple[Any, Float[np.ndarray, "size"]]:
@@ -51,27 +64,6 @@ def _draws(
             strict=True,
         )
         return np.stack([_draw(evaluate, *pick) for pick in picks])
-
-
-@jax.jit
-def _fill(
-    evaluate: Callable[[Array], Any], start: Float[Array, "size"], key: Array, count: int
-) -> tuple[Array, Array, Array]:
-    """The mean and variance of the missing samples, noise included, and the draws of the parameters.
-
-    The same code serves every `count` of draws up to `DRAWS`. The rows after them are zero.
-    """
-    gradient = jax.grad(lambda at: evaluate(at)[0])
-    positions = langevin.draws(gradient, start, key, _TUNING, WARMUP, DRAWS, made=count)
-
-    def smooth(index: Array, moments: Array) -> Array:
-        found = exact.smooth(*evaluate(positions[index])[1])
-        return moments.at[index].set(jnp.stack([found.mean, found.loo_variance]))
-
-    nothing = jnp.zeros((DRAWS, 2, len(evaluate(start)[1][1])), start.dtype)
-    moments, made = lax.fori_loop(0, count, smooth, nothing), (jnp.arange(DRAWS) < count)[:, None]
-    mean, variance = moments.mean(axis=0, where=made[:, None])
-    return mean, variance + moments[:, 0].var(axis=0, where=made), positions
 
 
 @jax.jit

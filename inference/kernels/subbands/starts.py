@@ -41,6 +41,8 @@ def _(model: GTF, reading: Reading, init: Values) -> Start:
     with threadpool_limits(1):  # threads slow these small products down
         if model.bank == "fixed":
             found = _fit_levels(problem, *model.fixed_bank(data.rate))
+        elif reading.seed:
+            found = _searched_afresh(problem, model.bands, reading.seed)
         else:
             found = spectral_start.search(problem, model.bands)
         if init:
@@ -58,6 +60,15 @@ def _(model: GTF, reading: Reading, init: Values) -> Start:
         return Start(values | {"noise_db": found.noise_db}, found.precision)
     knots = np.full(model.noise_knots, found.noise_db)
     return Start(values | {"noise_db": knots}, _share_last(found.precision, model.noise_knots, sd[3]))
+
+
+def _searched_afresh(problem: spectral_start.Problem, count: int, seed: int) -> spectral_start.Solution:
+    """The search has no chance in it, so another run makes it in a periodogram that the same spectrum could give."""
+    data = problem.data
+    weight = np.maximum(data.weight, 1.0)
+    replica = data._replace(power=data.power * np.random.default_rng(seed).gamma(weight) / weight)
+    found = spectral_start.search(problem._replace(data=replica), count)
+    return spectral_start.refine(problem, found.bands, found.noise_db)
 
 
 def _fit_levels(

@@ -1,0 +1,185 @@
+"""A program's Markov chains on the engine: how long they are, what is kept of a draw, and how they go on."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from ...audio import Clip, InputError
+from ...audio.errors import one_of
+from ..core import hooks, retention
+from ..core.compiling import once
+from ..core.hooks import Effort
+from ..core.identified import identified
+from ..core.program import LARGE, Program, Values
+from ..core.progress import bar
+from ..core.reading import Reading
+from ..core.result import Checkpoint, Job, Options, Result, Run
+from . import engine
+from .engine import Chain, Draws, Engine, Kernel, Schedule
+
+Placed = tuple[Any, Any]
+"""A chain's context, and what its kernel starts from."""
+
+
+class Sampler(ABC):
+    """A method of Markov chains, made ready for one program. The position of its kernel is the latent values."""
+
+    kind: ClassVar[str] = "mcmc"
+    polished: ClassVar[bool] = False  # see `Engine`
+    walkers = 0  # in an ensemble, whose position holds so many chains
+
+    def __init__(self, reading: Reading, method: Any, warmup: int, keywords: Values) -> None:
+        self.reading, self.program, self.method = reading, reading.program, method
+        self.warmup, self.keywords = warmup, dict(keywords)
+        self.chain_method = self.keywords.pop("chain_method", "parallel")
+        one_of("chain_method", self.chain_method, ("parallel", "vectorized"))
+
+    @staticmethod
+    def effort(program: Program, method: Any) -> Effort:
+        """Each limit is the warm-up and three rounds of draws, which are 1, 2 and 4 steps apart."""
+        return Effort(150, 100, 850) if program.size > LARGE else Effort(300, 500, 3800)
+
+    @abstractmethod
+    def kernel(self, context: Any) -> Kernel: ...
+
+    @abstractmethod
+    def search(self, run: Run, options: Options) -> list[Placed]:
+        """The chains of one run."""
+
+    @abstractmethod
+    def at(self, values: Values, observed: Values) -> Placed:
+        """A chain that starts at these latent values, and sees any other data. Both may be traced."""
+
+    def begin(self, driver: Engine, placed: Placed, key: np.ndarray, schedule: Schedule) -> Chain:
+        return driver.begin(*placed, key, schedule)
+
+    def warnings(self, stats: Values) -> tuple[str, ...]:
+        return ()
+
+    def engine(self) -> Engine:
+        """Its draws are the sites' values and the identified quantities."""
+
+        def described(key: Array, values: Values) -> tuple[Values, Values]:
+            return self.program.with_deterministic(values), identified(self.program, values, key)
+
+        def each_walker(key: Array, values: Values) -> tuple[Values, Values]:
+            return lax.map(lambda one: described(*one), (jax.random.split(key, self.walkers), values))
+
+        return Engine(
+            lambda context: self.kernel(context)._replace(describe=each_walker if self.walkers else described),
+            self.polished,
+            vectorised=self.chain_method == "vectorized",
+        )
+
+
+def sample(kind: type[Sampler], job: Job) -> Iterator[Result]:
+    """Draws, and for as long as the caller asks and the limit allows, as many again that lie twice as far apart.
+
+    Each round replaces the last. So memory stays the same, and the first half of a slow chain is discarded.
+    """
+    program, options = job.reading.program, job.options
+    own = hooks.effort(program.model, program, job.method) if options.until_checked else None
+    effort = own or kind.effort(program, job.method)
+    schedule = Schedule(effort.warmup if options.warmup is None else options.warmup, options.draws or effort.draws)
+    seconds = program.data.duration if isinstance(program.data, Clip) and program.size > LARGE else 1
+    limit = options.steps or schedule.warmup + (effort.steps - effort.warmup) / max(1, round(seconds))
+
+    sampler = kind(job.reading, job.method, schedule.warmup, options.keywords)
+    placed = [one for run in job.runs() for one in sampler.search(run, options)]
+    driver, keys = sampler.engine(), engine.keys(jax.random.fold_in(job.key, options.runs), len(placed))
+    chains = [sampler.begin(driver, one, key, schedule) for one, key in zip(placed, keys, strict=True)]
+    bulky = retention.bulky(program, schedule.draws * len(chains) * max(1, sampler.walkers), options)
+    unmoved = tuple(name for name in program.names("latent") if name not in program.placeholders)
+    while True:
+        result, chains = _drawn(sampler, driver, chains, bulky, unmoved, options.progress)
+        yield replace(result, runs=options.runs)
+        schedule, unmoved = Schedule(0, schedule.draws, 2 * schedule.thinning), result.unmoved
+        if options.draws or not options.until_checked or chains[0].steps + schedule.steps > limit:
+            return
+        chains = [one._replace(schedule=schedule) for one in chains]
+
+
+def resume(
+    sampler: Sampler, saved: Checkpoint, last: Values, draws: int, bulky: list[str], progress: bool | None
+) -> Result:
+    """More draws of stopped chains. `last` is any draw of theirs."""
+    driver, schedule = sampler.engine(), Schedule(0, draws, saved.thinning)
+    blank = sampler.begin(driver, once(sampler.at, last, {}), np.zeros(2, np.uint32), schedule)
+    paths, structure = jax.tree.flatten_with_path(_arrays(blank))
+    if missing := [name for path, _ in paths if (name := jax.tree_util.keystr(path)) not in saved.arrays]:
+        raise InputError(
+            f"The chains' saved state has no {missing[0]}, so it is of another kernel or another version. "
+            "Use fit(..., init=posterior), which warms up again."
+        )
+
+    def restored(index: int) -> Chain:
+        numbers = [saved.arrays[jax.tree_util.keystr(path)][index] for path, _ in paths]
+        leaves = [
+            jax.random.wrap_key_data(one, impl=jax.random.key_impl(leaf)) if engine.is_key(leaf) else one
+            for one, (_, leaf) in zip(numbers, paths, strict=True)
+        ]
+        return Chain(**jax.tree.unflatten(structure, leaves), schedule=schedule, steps=saved.steps)
+
+    chains = [restored(index) for index in range(len(next(iter(saved.arrays.values()))))]
+    return _drawn(sampler, driver, chains, bulky, tuple(saved.unmoved), progress)[0]
+
+
+def _drawn(
+    sampler: Sampler,
+    driver: Engine,
+    chains: list[Chain],
+    bulky: list[str],
+    unmoved: tuple[str, ...],
+    progress: bool | None,
+) -> tuple[Result, list[Chain]]:
+    """One schedule of every chain. Only sites that were `unmoved` so far can still be."""
+    schedule, bulky = chains[0].schedule, [] if sampler.walkers else bulky
+    keepers = [retention.Keeper(bulky, schedule.draws, len(chains)) for _ in chains]
+
+    def keep(index: int, rows: tuple[Values, Values]) -> tuple[Values, Values]:
+        return (keepers[index].reduced(rows[0]), rows[1]) if bulky else rows
+
+    def as_result(draws: Draws, keeper: retention.Keeper) -> Result:
+        (values, summaries), stats = jax.tree.map(
+            lambda one: np.moveaxis(one, 1, 0) if sampler.walkers else one[None], (draws.described, draws.info)
+        )
+        moments, basis = keeper.kept() if bulky else ({}, None)
+        return Result(sampler.kind, values, stats, moments=moments, basis=basis, identified=summaries)
+
+    with bar("sampling", schedule.steps * len(chains), progress) as advance:
+        found = list(driver.run(chains, advance, keep))
+    result = retention.joined(list(map(as_result, found, keepers)), axis=0)
+    unmoved = tuple(name for name in unmoved if _unmoved(result, [one.start[name] for one in found], name))
+    chains = [one.chain for one in found]
+    keywords = {**sampler.keywords, "chain_method": sampler.chain_method}
+    own = None if isinstance(sampler.method, str) else sampler.method
+    saved = Checkpoint(_stacked(chains), sampler.warmup, chains[0].steps, schedule.thinning, keywords, unmoved, own)
+    return replace(result, warnings=sampler.warnings(result.stats), unmoved=unmoved, checkpoint=saved), chains
+
+
+def _unmoved(result: Result, starts: list[np.ndarray], name: str) -> bool:
+    """A discrete site may rightly be certain, if some chain came to its value from elsewhere."""
+    value = (result.basis or result.values)[name]
+    if not np.all(value == value[0, 0]):
+        return False
+    return value.dtype.kind == "f" or all(np.all(one == value[0, 0]) for one in starts)
+
+
+def _arrays(chain: Chain) -> dict[str, Any]:
+    return {"context": chain.context, "state": chain.state, "key": chain.key}
+
+
+def _stacked(chains: list[Chain]) -> dict[str, np.ndarray]:
+    each = [
+        {
+            jax.tree_util.keystr(path): jax.random.key_data(leaf) if engine.is_key(leaf) else leaf
+            for path, leaf in jax.tree.leaves_with_path(_arrays(chain))
+        }
+        for chain in chains
+    ]
+    return {name: np.stack([np.asarray(one[name]) for one in each]) for name in each[0]}
