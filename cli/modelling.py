@@ -19,12 +19,11 @@ from . import specs
 from .printing import Outcome, say
 
 _RATE = 16000
+_BRIEF_SECONDS = 3
 _MOST_SAMPLES = {"compare": 80 * _RATE, "fit": 600 * _RATE}
-_FIXED = "gtf:bands=40,bank=fixed"
 _DEFAULT_MODELS = {
-    "loo": ["gtf:bands=8@nuts", "gtf:bands=16@svi", "gtf:bands=16@kalman", f"{_FIXED}@map"],
-    # Gaps call for the Kalman likelihood, under which NUTS takes minutes.
-    "blocks": ["gtf:bands=16@kalman", "is-nmf@mu", "is-tnmf@map", "gtf-tnmf:components=16@map"],
+    "loo": ["gtf:bands=8", "gtf:bands=16@svi", "gtf:bands=40,bank=fixed@svi"],
+    "blocks": ["gtf", "is-nmf", "is-tnmf", "gtf-tnmf"],
 }
 
 
@@ -35,14 +34,15 @@ def demo(options: Namespace) -> Outcome:
         f"{task.capitalize()}: {QUALITY.format(**scores)}" for task, scores in restoration.items()
     )
     text = "\n\n".join(
-        [banks.text, family.text, mixture.text, quality, f"Wrote {', '.join(map(str, files))}"]
+        [family.text, banks.text, mixture.text, quality, f"Wrote {', '.join(map(str, files))}"]
     )
     more = {"family": family.record["models"], "mixture": mixture.record["models"]}
     return Outcome(text, banks.record | more | {"restoration": restoration, "files": files})
 
 
 def compare(options: Namespace) -> Outcome:
-    names = options.models or _DEFAULT_MODELS[options.score or ("blocks" if options.gaps else "loo")]
+    banks = options.score == "loo" or (options.method and not options.score and not options.gaps)
+    names = options.models or _DEFAULT_MODELS["loo" if banks else "blocks"]
     if options.method and not options.models:
         names = [name.partition("@")[0] for name in names]
     models = {name: specs.parse(name, options.method, options.params) for name in names}
@@ -59,6 +59,10 @@ def compare(options: Namespace) -> Outcome:
     )
     if score == "blocks":
         clip = evaluation.hide_blocks(clip, seed=options.seed)
+    if not options.models and clip.duration > _BRIEF_SECONDS:
+        say(
+            "These models take about a minute for each second of sound. --start and --duration choose a part."
+        )
     fits = {name: _fit(model, method, clip, options) for name, (model, method) in models.items()}
     say("Comparing the fits")
     table = evaluation.compare(fits, score)
@@ -146,10 +150,12 @@ def _recording(options: Namespace, mono: bool = True) -> Clip:
 
 def _fit(model: Model, method: str, clip: Clip, options: Namespace) -> inference.Posterior:
     say(f"Fitting {model!r} by {method}")
-    settings = {name: getattr(options, name) for name in ("seed", "chains", "draws", "warmup", "steps")}
+    settings = {
+        name: getattr(options, name) for name in ("seed", "chains", "runs", "draws", "warmup", "steps")
+    }
     if options.noise_sd is not None:
         settings["noise_sd"] = options.noise_sd
-    return inference.fit(model, clip, method, **settings)
+    return inference.fit(model, clip, None if method == model.methods[0] else method, **settings)
 
 
 def _comparison(table: pd.DataFrame) -> Outcome:

@@ -102,7 +102,9 @@ def _parser() -> argparse.ArgumentParser:
         "--models", "--model", nargs="+", action="extend", metavar="MODEL", help=f"each {_SPEC}"
     )
     compare.add_argument(
-        "--score", choices=("loo", "blocks"), help="PSIS-LOO (the default for GTF models) or hidden blocks"
+        "--score",
+        choices=("loo", "blocks"),
+        help="PSIS-LOO (the default if only GTF models are named) or hidden blocks",
     )
     _add_fit_options(compare)
 
@@ -309,7 +311,8 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--rate", type=int, metavar="HZ", help="resample to this rate (16000, or the file's if lower)")
     add("--gaps", type=Path, metavar="FILE", help=_GAPS)
     add("--noise-sd", type=float, metavar="X", help="the standard deviation of the noise, if known")
-    add("--chains", type=int, default=4, metavar="N", help="Markov chains (4)")
-    add("--draws", type=int, metavar="N", help="draws kept from each chain (500)")
-    add("--warmup", type=int, metavar="N", help="steps discarded from each chain (300)")
-    add("--steps", type=int, metavar="N", help="the most optimiser steps")
+    add("--chains", type=int, metavar="N", help="Markov chains (4)")
+    add("--runs", type=int, metavar="N", help="independent searches to pool, each with its chains")
+    add("--draws", type=int, metavar="N", help="draws kept from each chain (go on until the checks pass)")
+    add("--warmup", type=int, metavar="N", help="steps discarded from each chain")
+    add("--steps", type=int, metavar="N", help="the most steps of a chain or an optimiser")

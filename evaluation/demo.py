@@ -27,21 +27,15 @@ from .reporting import QUALITY, Part, verdict, zoom
 
 SNR_DB = 10.0
 GAPS = [(start, start + 0.012) for start in (0.35, 0.66, 1.31, 1.61)]
-BANKS = {
-    "8 bands (NUTS)": (GTF(bands=8), "nuts"),
-    "12 bands (SVI)": (GTF(bands=12), "svi"),
-    "40 fixed bands (MAP)": (GTF(bands=40, bank="fixed"), "map"),
-}
+BANKS = {"8 bands": (GTF(8), "nuts"), "2 bands": (GTF(2), "svi"), "1 band": (GTF(1), "svi")}
 FAMILY = {
-    "GTF": (GTF(bands=12), "svi"),
-    "IS-NMF": (ISNMF(components=12), "svi"),
-    "IS-tNMF": (ISTNMF(components=12), "svi"),
-    "GTF-tNMF": (GTFTNMF(bands=30, components=12), "svi"),
+    "GTF": (GTF(), None),
+    "IS-NMF": (ISNMF(8), None),
+    "IS-tNMF": (ISTNMF(8), None),
+    "GTF-tNMF": (GTFTNMF(20, 8), None),
 }
-# GTF starts close to its posterior, and each of its steps is a Kalman filter. The others' steps are cheap.
-_STEPS = {"GTF": 60, "IS-tNMF": 1000, "GTF-tNMF": 800}
 PAN = (15.0, 45.0, 75.0)
-COUNTS = {f"{count} sources": (LocalGaussian(count), "vb") for count in (2, 3, 4)}
+COUNTS = {f"{count} sources": (LocalGaussian(count), "vb") for count in (2, 3)}
 _SOUNDS = ("noisy.wav", "restored.wav", "dropouts.wav", "filled.wav")
 
 
@@ -68,12 +62,13 @@ def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
         check_output(folder / name) for name in ("report.html", "overview.png", *_SOUNDS)
     ]
     clean = example("speech").cut(0.1, 1.9)
+    second = clean.cut(0.2, 1.2)
     noisy, noise_sd = trials.add_noise(clean, SNR_DB, np.random.default_rng(seed))
     holed, restoration = clean.with_gaps(GAPS), {}
     # Two restorations; each contest's fits, its comparison and its figures; the families; the report.
     stages = 2 + sum(len(entries) + 2 for entries in (BANKS, COUNTS)) + 2
     with (
-        _meanwhile(_families, clean, noisy, noise_sd, seed) as families,
+        _meanwhile(_families, second, seed) as families,
         bar("demo", stages, None) as advance,
     ):
 
@@ -92,7 +87,8 @@ def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
 
         denoising = restored("denoising", denoise, noisy, noise_sd=noise_sd, kind="speech")
         filling = restored("inpainting", inpaint, holed)
-        banks = _contest(BANKS, noisy, clean, seed, begin, say)
+        banks = _contest(BANKS, second, second, seed, begin, say)
+        banks.table.attrs["subject"] = "How many bands does a filter bank need? A comparison"
         counts = _contest(COUNTS, hide_blocks(_mixture(), seed=seed), clean, seed, begin, say)
         counts.table.attrs["subject"] = "How many voices are in a stereo mixture of three? A comparison"
         parts = [
@@ -103,11 +99,10 @@ def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
         family = families()
         say("  " + verdict(family.table))
         begin("Writing the report")
-        tables, title = (
-            [banks.table, family.table, counts.table],
-            f"Speech in white noise at {SNR_DB:g} dB SNR",
+        tables = [family.table, banks.table, counts.table]
+        reporting.write(
+            page, "Models of speech", tables, parts, family.sections + banks.sections + counts.sections
         )
-        reporting.write(page, title, tables, parts, banks.sections + family.sections + counts.sections)
         for path, sound in zip(sounds, (*denoising, *filling), strict=True):
             save(path, sound)
         with whole_file(picture) as temporary:
@@ -122,15 +117,12 @@ def _contest(
     seed: int,
     begin: Callable[[str], Any],
     say: Callable[[str], Any],
-    **inputs: Any,
 ) -> _Contest:
     """Of the fits of a mixture, the report shows only the best."""
-    fits, draws = {}, 100 if len(clip.hidden) else 250
+    fits = {}
     for name, (model, method) in entries.items():
         begin(f"Fitting {name}")
-        fits[name] = fit(
-            model, clip, method, seed=seed, draws=draws, warmup=200, steps=_STEPS.get(name), **inputs
-        )
+        fits[name] = fit(model, clip, method, seed=seed)
     begin("Comparing the fits")
     table = compare(fits, max_draws=50 if len(clip.hidden) else 100)
     say("  " + verdict(table))
@@ -139,9 +131,8 @@ def _contest(
     return _Contest(table, [reporting.section(name, posterior, clean) for name, posterior in shown.items()])
 
 
-def _families(clean: Clip, noisy: Clip, noise_sd: float, seed: int) -> _Contest:
-    clip = hide_blocks(noisy, fraction=0.1, seed=seed)
-    return _contest(FAMILY, clip, clean, seed, lambda _: None, lambda _: None, noise_sd=noise_sd)
+def _families(clean: Clip, seed: int) -> _Contest:
+    return _contest(FAMILY, hide_blocks(clean, seed=seed), clean, seed, lambda _: None, lambda _: None)
 
 
 @contextmanager

@@ -113,9 +113,7 @@ def section(name: str, posterior: Posterior, clean: Clip | None) -> Part:
         "posterior": {field: getattr(posterior, field) for field in ("label", "method", "seed", "seconds")},
         "diagnosis": Markup(diagnose(posterior, loo=False)._repr_html_()),
         "checks": _checks(posterior),
-        "parameters": Markup(
-            posterior.summary(max_rows=130).to_html(float_format="{:.5g}".format, border=0)
-        ),
+        "parameters": Markup(posterior.summary(max_rows=130).to_html(float_format="{:.5g}".format, border=0)),
     }
     if isinstance(posterior.data, Clip) and posterior.separable:
         return part | _sources(posterior)

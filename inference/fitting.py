@@ -79,7 +79,8 @@ def fit(
     began = time.perf_counter()
     seed = seed_number(seed)
     chains, runs = (
-        None if count is None else whole_number(name, count) for name, count in (("chains", chains), ("runs", runs))
+        None if count is None else whole_number(name, count)
+        for name, count in (("chains", chains), ("runs", runs))
     )
     lengths = Options(
         draws=None if draws is None else whole_number("draws", draws, least=8),
@@ -94,7 +95,11 @@ def fit(
     if not isinstance(init, Mapping | Posterior | None):
         raise InputError(f"init must be values by name, or a posterior, not a {type(init).__name__}.")
     held = init.basis if isinstance(init, Posterior) else init or ()
-    plan = Plan(method, Reading(program)) if isinstance(method, MCMCKernel) else planned(program, method, held=held)
+    plan = (
+        Plan(method, Reading(program))
+        if isinstance(method, MCMCKernel)
+        else planned(program, method, held=held)
+    )
     runs, chains = _runs_and_chains(plan, runs, chains, named=method is not None)
     settings = replace(lengths, runs=runs, chains=chains, keywords=_keywords(plan, options))
     posterior = carry_out(plan, seed, settings, init, program.label, notes)
@@ -164,7 +169,9 @@ def _last_draws(program: Program, posterior: Posterior, count: int) -> list[Valu
         if name in posterior.basis and posterior.basis[name].shape[2:] == program.sites[name].shape
     }
     if not shared:
-        raise InputError(f"init is a fit of {posterior.label}, which shares no latent site with {program.label}.")
+        raise InputError(
+            f"init is a fit of {posterior.label}, which shares no latent site with {program.label}."
+        )
     if posterior.size[0] >= count:
         shared, count = {name: value[:, -1:] for name, value in shared.items()}, posterior.size[0]
     return [_checked_init(program, draw) for draw in averaging.spread(shared, count)]

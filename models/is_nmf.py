@@ -44,7 +44,7 @@ class ISNMF(NMFModel):
     floor_db: float = -80.0
 
     name: ClassVar[str] = "is-nmf"
-    methods: ClassVar[tuple[str, ...]] = ("gibbs", "langevin", "mu", "map", "svi", "nuts")
+    methods: ClassVar[tuple[str, ...]] = ("langevin", "gibbs", "mu", "map", "svi", "nuts")
 
     def __call__(
         self,

@@ -231,6 +231,11 @@ class LocalGaussian(Model):
     def drawn(self, value: np.ndarray, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         return None, inputs | {"drawn": value}
 
+    @property
+    def many_modes(self) -> bool:
+        """Recurring spectra are learned atoms."""
+        return self.variances in ("hybrid", "nmf")
+
     def checked(self) -> dict[str, Any]:
         one_of("variances", self.variances, VARIANCES)
         one_of("spatial", self.spatial, ("free", "tied"))

@@ -48,7 +48,7 @@ class LocalGTF(Model):
     swell_db: float = 3.0
 
     name: ClassVar[str] = "local-gtf"
-    methods: ClassVar[tuple[str, ...]] = ("langevin", "nuts", "svi", "map", "kalman")
+    methods: ClassVar[tuple[str, ...]] = ("svi", "nuts", "map", "kalman", "langevin")
 
     def __call__(
         self, clip: Any = None, *, rate: int | None = None, length: int | None = None

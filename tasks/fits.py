@@ -9,10 +9,12 @@ from ..inference import Posterior
 from ..inference.core.program import Program
 from ..inference.core.result import Options
 from ..inference.fitting import carry_out, planned
-from ..inference.methods.choice import Plan
+from ..inference.methods.choice import Plan, offered
+from ..inference.methods.table import described
 from ..models import Model, SubbandSum, one_of
 from ..models.distributions.ar_process import ARProcess
 from ..models.distributions.spectrogram import Spectrogram
+from ..models.parts.nmf import NMFModel
 
 Chosen = TypeVar("Chosen")
 
@@ -53,7 +55,12 @@ def plan_for(program: Program, method: str | None, preferred: Sequence[str], *fa
 def signal_fit(
     program: Program, method: str | None, seed: int, progress: bool | None, preferred: Sequence[str] = ()
 ) -> Posterior:
-    """A fit that has a signal. A signal settles sooner than the sites do, so Langevin chains are kept fairly short."""
+    """A fit that has a signal. A task may be given minutes of sound, so a model with atoms prefers a point estimate.
+
+    A signal settles sooner than the sites do, so Langevin chains are kept fairly short.
+    """
+    points = [name for name in offered(program) if described(name).kind == "point"]
+    preferred = [*preferred, *points * isinstance(program.model, NMFModel)]
     plan = plan_for(program, method, preferred, SubbandSum, Spectrogram, ARProcess)
     lengths = {"chains": 2, "draws": 100, "warmup": 50} if plan.method == "langevin" else {}
     return carry_out(plan, seed, Options(**lengths, progress=progress))  # type: ignore[arg-type]

@@ -218,7 +218,7 @@ def _split(
 ) -> Sources:
     plan = plan_for(Program(model, piece, inputs), method, ["em", "svi"], Separable)
     climbs = plan.method in ("em", "vb")
-    starts = (_ROOM_STARTS if init else STARTS) if climbs and model.variances in ("hybrid", "nmf") else 1
+    starts = (_ROOM_STARTS if init else STARTS) if climbs and model.many_modes else 1
     options = Options(steps=_ROOM_STEPS if init and climbs else None, progress=progress)
     fits = [carry_out(plan, (seed + start) % 2**32, options, init).basis for start in range(starts)]
     return infer_sources(plan.program, fits)

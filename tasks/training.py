@@ -14,10 +14,10 @@ from ..inference.core.program import Program
 from ..inference.core.reading import Reading
 from ..inference.core.result import Options
 from ..inference.fitting import carry_out, planned
-from ..inference.methods.table import described
 from ..inference.kernels.nmf import stochastic_em
 from ..inference.kernels.nmf.stochastic_em import Piece, single
 from ..inference.methods.choice import refusal
+from ..inference.methods.table import described
 from ..models import GTFTNMF, ISTNMF, Dictionary
 from ..models.features.frames import Frames, framed
 from ..models.features.noise_spectrum import quiet_spectrum

@@ -214,7 +214,9 @@ def _drawn(
 
 
 def _stepping(step: Step, data: Values) -> Kernel:
-    return Kernel(lambda _, start: start, lambda key, now: ({**now, **step(now, data, key)}, {}), lambda now: now)
+    return Kernel(
+        lambda _, start: start, lambda key, now: ({**now, **step(now, data, key)}, {}), lambda now: now
+    )
 
 
 def _variational(blank: Target, simulations: list[Simulation], seeds: list[np.ndarray]) -> Iterator[Values]:
@@ -247,4 +249,6 @@ def _by_fit(simulator: Simulator, method: Any, data: Values, schedule: Schedule,
             keep_draws=True,
             **inputs,
         )
-    return {name: posterior.draws[name][0, :: schedule.thinning] for name in posterior.program.names("latent")}
+    return {
+        name: posterior.draws[name][0, :: schedule.thinning] for name in posterior.program.names("latent")
+    }

@@ -38,7 +38,9 @@ def monte_carlo_error(posterior: Posterior) -> dict[str, float]:
         sd = np.sqrt(np.mean(sounds[:, 1] ** 2) + sounds[:, 0].var(axis=0).mean())
         found["sources" if posterior.separable else "signal"] = error(list(sounds[:, 0])) / (sd or 1.0)
     if posterior.model is not None and posterior.hides:
-        found["elpd"] = error([scores.hidden_blocks(run, _DRAWS_A_RUN, _DRAWS_A_RUN).values.sum() for run in runs])
+        found["elpd"] = error(
+            [scores.hidden_blocks(run, _DRAWS_A_RUN, _DRAWS_A_RUN).values.sum() for run in runs]
+        )
     elif posterior.identified:
         found["log_likelihood"] = error([run.identified["log_likelihood"].mean() for run in runs])
     return found
@@ -67,7 +69,9 @@ def geometry_problems(posterior: Posterior, divergences: int | None, bfmi: float
         if _is_hierarchical(posterior)
         else "The posterior's curvature varies more than one step size can follow."
     )
-    return [" ".join([*signs, remedy, 'For shorter steps, call fit(..., options={"target_accept_prob": 0.95}).'])]
+    return [
+        " ".join([*signs, remedy, 'For shorter steps, call fit(..., options={"target_accept_prob": 0.95}).'])
+    ]
 
 
 def still_notes(posterior: Posterior) -> list[str]:

@@ -110,7 +110,9 @@ def diagnose(posterior: Posterior, *, loo: bool = True) -> Diagnosis:
     found = Diagnosis(label, pd.DataFrame(), None, None, None, None, posterior.other_warnings, ())
     if posterior.closed_form:
         note = f"{np.prod(posterior.size)} independent draws from a posterior in closed form, so nothing has to mix."
-        found = replace(found, sites=convergence.table(chains.latent_draws(posterior)), notes=(note,), verdict=CONVERGED)
+        found = replace(
+            found, sites=convergence.table(chains.latent_draws(posterior)), notes=(note,), verdict=CONVERGED
+        )
     elif posterior.convergence is not None:
         found = _of_chains(posterior, found, loo)
     elif posterior.kind == "variational":
@@ -151,7 +153,9 @@ def _of_chains(posterior: Posterior, found: Diagnosis, loo: bool) -> Diagnosis:
         )
     geometry = chains.geometry_problems(posterior, divergences, bfmi)
     many_modes = getattr(posterior.model, "many_modes", False)
-    mixing = assess(chains.latent_draws(posterior), posterior.identified, posterior.runs, many_modes, bool(geometry))
+    mixing = assess(
+        chains.latent_draws(posterior), posterior.identified, posterior.runs, many_modes, bool(geometry)
+    )
     runs = f", from {posterior.runs} independent runs" * (posterior.runs > 1)
     notes = [f"{count} chain{'s' * (count > 1)} of {draws} draws{runs}. R-hat is 1 when chains agree."]
     if mixing.verdict == SEVERAL_MODES:
@@ -190,7 +194,9 @@ def _of_chains(posterior: Posterior, found: Diagnosis, loo: bool) -> Diagnosis:
 
 def _of_approximation(posterior: Posterior, found: Diagnosis) -> Diagnosis:
     first = "An approximate posterior has no R-hat, and its intervals are often too narrow."
-    found = replace(found, verdict=FAILED if found.problems else SEVERAL_MODES if posterior.runs > 1 else CONVERGED)
+    found = replace(
+        found, verdict=FAILED if found.problems else SEVERAL_MODES if posterior.runs > 1 else CONVERGED
+    )
     if (weights := importance.log_weights(posterior, _WEIGHTED_DRAWS)) is None:
         lacking = "k-hat needs the program and 50 whole draws of known density, which this fit lacks."
         return replace(found, notes=(first, lacking))

@@ -112,7 +112,7 @@ def _denoised(
         found[name] = (
             _smoothed(model, noisy, sd)
             if isinstance(model, Posterior)
-            else task(model=model, method=model.methods[0]).clip
+            else task(model=model, method="mu" if name == "NMF" else "map").clip
         )
     return found | {claims.OURS: task().clip}
 

@@ -30,7 +30,7 @@ def identified(program: Program, values: Values, key: Array) -> dict[str, Array]
 
 
 def coordinates(program: Program) -> dict[str, np.ndarray]:
-    """For each quantity, `<name>_element` says in words where its elements lie, and `<name>_hz` and so on in numbers."""
+    """Where each quantity's elements lie: in words as `<name>_element`, and in numbers as `<name>_hz` and so on."""
     found: dict[str, np.ndarray] = {}
 
     def run() -> None:
@@ -42,7 +42,9 @@ def coordinates(program: Program) -> dict[str, np.ndarray]:
                 if (place := getattr(summary, unit)) is not None
             }
             words = [[UNITS[unit].format(one) for one in place] for unit, place in places.items()]
-            found[f"{name}_element"] = np.array([", ".join(parts) for parts in zip(*words, strict=True)], object)
+            found[f"{name}_element"] = np.array(
+                [", ".join(parts) for parts in zip(*words, strict=True)], object
+            )
             found.update({f"{name}_{unit}": place for unit, place in places.items()})
 
     if program.rate > 1:
@@ -71,7 +73,9 @@ def centre_draws(
 ) -> hooks.Summary:
     """A draw of the waveform at the centres of some frames, given the moments of their independent bins."""
     size, orders = len(transform.window), np.arange(mean.shape[-2])
-    weights = (2.0 - (orders == 0) - (2 * orders == size)) * (-1.0) ** orders / (size * transform.window[size // 2])
+    weights = (
+        (2.0 - (orders == 0) - (2 * orders == size)) * (-1.0) ** orders / (size * transform.window[size // 2])
+    )
     centre = weights @ mean.real
     drawn = centre + jnp.sqrt(weights**2 / 2 @ variance) * jax.random.normal(key, centre.shape)
     source = np.arange(len(drawn))[:, None] if drawn.ndim > 1 else None

@@ -264,7 +264,9 @@ class Site:
         if kind == "latent" and not discrete:
             with suppress(NotImplementedError):  # only a kernel of the user's can move such a site
                 free_shape = biject_to(fn.support).inverse_shape(shape)
-        return Site(kind, tuple(dims), shape, family, discrete, getattr(fn, "layout", None), standard, free_shape)
+        return Site(
+            kind, tuple(dims), shape, family, discrete, getattr(fn, "layout", None), standard, free_shape
+        )
 
 
 class _WholePlates(Messenger):

@@ -92,7 +92,9 @@ class Target:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Of the continuous latent sites, on an unbounded scale."""
         sites = self.program.sites
-        return {name: sites[name].free_shape for name in self.program.names("latent") if not sites[name].discrete}
+        return {
+            name: sites[name].free_shape for name in self.program.names("latent") if not sites[name].discrete
+        }
 
     @property
     def large(self) -> bool:
@@ -123,7 +125,7 @@ class Target:
 
     def free(self, position: Float[Array, "size"]) -> dict[str, Array]:
         """The continuous latent sites' values on an unbounded scale."""
-        return self._named(self._flat(position))
+        return self.named(self._flat(position))
 
     def _used(self, name: str) -> Int[np.ndarray, "used"] | slice:
         """The elements of a flattened site that are in a position. Placeholders have no density, and would drift."""
@@ -134,7 +136,7 @@ class Target:
     def _packed(self, free: Values, xp: Any) -> Any:
         return xp.concatenate([xp.ravel(free[name])[self._used(name)] for name in self.shapes])
 
-    def _named(self, flat: Float[Array, "size"]) -> dict[str, Array]:
+    def named(self, flat: Float[Array, "size"]) -> dict[str, Array]:
         free, first = {}, 0
         for name, shape in self.shapes.items():
             used = self._used(name)
@@ -172,7 +174,7 @@ class Target:
         """Minus the log density of the position, up to a constant."""
 
         def energy(flat: Array, held: Values, observed: Values) -> Array:
-            return potential_energy(self._given(held, observed), (), {}, self._named(flat))
+            return potential_energy(self._given(held, observed), (), {}, self.named(flat))
 
         arguments = (self._flat(position), dict(self.held), dict(self.observed))
         leaves, structure = jax.tree.flatten(arguments)

@@ -71,7 +71,9 @@ def confirm(plan: Plan, values: Values) -> None:
     if strays := {
         name: why for name, why in Reading(program, at).strays(method).items() if name not in known
     }:
-        working = [one for one in offered(program) if described(one).general and _working(plan.reading, one, ())]
+        working = [
+            one for one in offered(program) if described(one).general and _working(plan.reading, one, ())
+        ]
         raise InputError(refusal(f"{program.label} cannot be fitted by {method!r}", strays, working))
 
 

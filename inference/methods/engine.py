@@ -24,7 +24,9 @@ from ..core.progress import Advance
 from ..core.threads import thread_map
 
 _ROWS = 10  # the most draws that one call returns
-_CALL_SECONDS = 0.1  # long enough to hide Python's overhead, and short enough for a progress bar and for Ctrl-C
+_CALL_SECONDS = (
+    0.1  # long enough to hide Python's overhead, and short enough for a progress bar and for Ctrl-C
+)
 _SHAPES_KEPT = 24
 _START, _STEP, _DESCRIBE = range(3)  # what a key is for
 
@@ -185,11 +187,15 @@ class Engine:
             apart = thinning if done >= warm else min(pace, warm - done)
             span, began = np.array([done, count, apart], np.int32), time.perf_counter()
             state, places, info = jax.block_until_ready(steps(context, state, key, span))
-            pace = max(1, min(8 * pace, int(count * apart * _CALL_SECONDS / (time.perf_counter() - began)), end))
+            pace = max(
+                1, min(8 * pace, int(count * apart * _CALL_SECONDS / (time.perf_counter() - began)), end)
+            )
             if done >= warm:
                 described, info = jax.device_get((describe(context, places, key, span), info))
                 for member, (index, _) in enumerate(group):
-                    kept[member].append((keep(index, rows(described, member, count)), rows(info, member, count)))
+                    kept[member].append(
+                        (keep(index, rows(described, member, count)), rows(info, member, count))
+                    )
             done += count * apart
             advance(count * apart * len(group))
         return [
@@ -232,11 +238,15 @@ def _steps(step: Callable, position: Callable, context: Any, state: Any, key: Ar
 
     def advance(number: Array, carried: tuple[Any, Values]) -> tuple[Any, Values]:
         state, info = step(context, _key(key, _STEP, number), carried[0])
-        return state, {name: one | carried[1][name] if one.dtype == bool else one for name, one in info.items()}
+        return state, {
+            name: one | carried[1][name] if one.dtype == bool else one for name, one in info.items()
+        }
 
     def draw(state: Any, row: Array) -> tuple[Any, tuple[Any, Values]]:
         first = done + row * apart
-        state, info = lax.fori_loop(first, first + jnp.where(row < count, apart, 0), advance, (state, nothing))
+        state, info = lax.fori_loop(
+            first, first + jnp.where(row < count, apart, 0), advance, (state, nothing)
+        )
         return state, (position(context, state), info)
 
     state, (places, info) = lax.scan(draw, state, np.arange(_ROWS, dtype=np.int32))

@@ -39,7 +39,9 @@ class GradientSampler(Sampler):
         """With the missing data drawn afresh, given the position. That is an exact Gibbs step."""
         if self.imputer is None:
             return target
-        return replace(target, observed=self.imputer.draw(jax.random.fold_in(key, 1), target.values(position)))
+        return replace(
+            target, observed=self.imputer.draw(jax.random.fold_in(key, 1), target.values(position))
+        )
 
 
 def resumed(

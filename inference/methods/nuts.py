@@ -102,8 +102,12 @@ def refreshed(energy: Energy, state: HMCState) -> HMCState:
 def statistics(state: Any) -> dict[str, Array]:
     """Of the state of any of NumPyro's kernels."""
     inner = getattr(state, "hmc_state", state)
-    found = {name: jnp.asarray(getattr(inner, field)) for field, name in _STATS.items() if hasattr(inner, field)}
-    return found | ({"lp": -jnp.asarray(inner.potential_energy)} if hasattr(inner, "potential_energy") else {})
+    found = {
+        name: jnp.asarray(getattr(inner, field)) for field, name in _STATS.items() if hasattr(inner, field)
+    }
+    return found | (
+        {"lp": -jnp.asarray(inner.potential_energy)} if hasattr(inner, "potential_energy") else {}
+    )
 
 
 def validated(keywords: Values) -> dict[str, Any]:
@@ -111,10 +115,14 @@ def validated(keywords: Values) -> dict[str, Any]:
     found = dict(keywords)
     for name, value in keywords.items():
         if name in _SWITCHES and not isinstance(value, bool):
-            raise InputError(f"{name} must be True or False here, not {value!r}. The sites are sampled as one vector.")
+            raise InputError(
+                f"{name} must be True or False here, not {value!r}. The sites are sampled as one vector."
+            )
         if name == "max_tree_depth":  # a pair is for the warm-up and for the rest
             paired = isinstance(value, tuple | list) and len(value) == 2
-            found[name] = tuple(whole_number(name, one) for one in value) if paired else whole_number(name, value)
+            found[name] = (
+                tuple(whole_number(name, one) for one in value) if paired else whole_number(name, value)
+            )
         elif name not in _SWITCHES:
             found[name] = finite_number(name, value, above=0)
     if found.get("target_accept_prob", 0) >= 1:

@@ -87,7 +87,9 @@ def centred(target: Target, progress: bool | None) -> Target:
 
 
 def climbed(target: Target, progress: bool | None) -> Target:
-    return target.moved_to(maximise(partial(_log_density, target), target, 100, progress).position)
+    """A large target climbs for longer, since a sampler would need many more gradients to get as far."""
+    steps = 400 if target.large else 100
+    return target.moved_to(maximise(partial(_log_density, target), target, steps, progress).position)
 
 
 def rescaled(

@@ -71,7 +71,9 @@ class Sampler(ABC):
             return lax.map(lambda one: described(*one), (jax.random.split(key, self.walkers), values))
 
         return Engine(
-            lambda context: self.kernel(context)._replace(describe=each_walker if self.walkers else described),
+            lambda context: self.kernel(context)._replace(
+                describe=each_walker if self.walkers else described
+            ),
             self.polished,
             vectorised=self.chain_method == "vectorized",
         )
@@ -85,7 +87,9 @@ def sample(kind: type[Sampler], job: Job) -> Iterator[Result]:
     program, options = job.reading.program, job.options
     own = hooks.effort(program.model, program, job.method) if options.until_checked else None
     effort = own or kind.effort(program, job.method)
-    schedule = Schedule(effort.warmup if options.warmup is None else options.warmup, options.draws or effort.draws)
+    schedule = Schedule(
+        effort.warmup if options.warmup is None else options.warmup, options.draws or effort.draws
+    )
     seconds = program.data.duration if isinstance(program.data, Clip) and program.size > LARGE else 1
     limit = options.steps or schedule.warmup + (effort.steps - effort.warmup) / max(1, round(seconds))
 
@@ -146,7 +150,8 @@ def _drawn(
 
     def as_result(draws: Draws, keeper: retention.Keeper) -> Result:
         (values, summaries), stats = jax.tree.map(
-            lambda one: np.moveaxis(one, 1, 0) if sampler.walkers else one[None], (draws.described, draws.info)
+            lambda one: np.moveaxis(one, 1, 0) if sampler.walkers else one[None],
+            (draws.described, draws.info),
         )
         moments, basis = keeper.kept() if bulky else ({}, None)
         return Result(sampler.kind, values, stats, moments=moments, basis=basis, identified=summaries)
@@ -158,7 +163,9 @@ def _drawn(
     chains = [one.chain for one in found]
     keywords = {**sampler.keywords, "chain_method": sampler.chain_method}
     own = None if isinstance(sampler.method, str) else sampler.method
-    saved = Checkpoint(_stacked(chains), sampler.warmup, chains[0].steps, schedule.thinning, keywords, unmoved, own)
+    saved = Checkpoint(
+        _stacked(chains), sampler.warmup, chains[0].steps, schedule.thinning, keywords, unmoved, own
+    )
     return replace(result, warnings=sampler.warnings(result.stats), unmoved=unmoved, checkpoint=saved), chains
 
 

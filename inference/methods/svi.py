@@ -57,7 +57,9 @@ def fitted(
     with bar("variational steps", problem.steps * len(chains), options.progress) as advance:
         found = list(driver.run(chains, advance))
     for one in found:
-        values, log_guide = jax.tree.map(lambda leaf: np.asarray(leaf)[None], draw(one.chain.context, one.chain.state))
+        values, log_guide = jax.tree.map(
+            lambda leaf: np.asarray(leaf)[None], draw(one.chain.context, one.chain.state)
+        )
         bound = -one.info["loss"]
         notes = _warnings(bound, like.size)
         yield Result("variational", values, {"log_guide": log_guide}, objective=bound, warnings=notes)
@@ -69,18 +71,28 @@ class _Problem:
     def __init__(self, like: Target, options: Options) -> None:
         self._like, self._keywords, self._guide = like, options.keywords, options.keywords.get("guide")
         if self._guide is not None and not callable(self._guide):
-            raise InputError(f"The guide must be a function or a class such as AutoNormal, not {self._guide!r}.")
-        self._built = self._guide is not None and not inspect.isclass(getattr(self._guide, "func", self._guide))
+            raise InputError(
+                f"The guide must be a function or a class such as AutoNormal, not {self._guide!r}."
+            )
+        self._built = self._guide is not None and not inspect.isclass(
+            getattr(self._guide, "func", self._guide)
+        )
         if self._built:
             self._guide = replace(like.program, model=self._guide)
-            drawn = handlers.trace(handlers.seed(self._guide, 0)).get_trace()  # which sets an automatic guide up
+            drawn = handlers.trace(
+                handlers.seed(self._guide, 0)
+            ).get_trace()  # which sets an automatic guide up
             for name in (name for name in like.shapes if name not in drawn):
-                raise InputError(f"The guide must sample every continuous latent site, and it lacks {name!r}.")
+                raise InputError(
+                    f"The guide must sample every continuous latent site, and it lacks {name!r}."
+                )
         self._near = like.whitened and not self._built
         self.steps = max(_FEWEST_STEPS, options.steps or (400 if self._near else 4000))
 
     def _svi(self, target: Target) -> SVI:
-        rate = optax.cosine_decay_schedule(0.02 if self._near and not target.large else 0.1, self.steps, alpha=0.01)
+        rate = optax.cosine_decay_schedule(
+            0.02 if self._near and not target.large else 0.1, self.steps, alpha=0.01
+        )
         optimiser = self._keywords.get("optim") or optax.chain(optax.clip(10.0), optax.adam(rate, b2=0.95))
         loss = self._keywords.get("loss") or Trace_ELBO()
         if self._built:

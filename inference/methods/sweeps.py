@@ -63,7 +63,9 @@ class GibbsSampler(Sampler):
             values = {name: value if name in self._loose else swept[name] for name, value in values.items()}
             if self._loose:
                 energy = self._energy(known := {**values, **observed})
-                inner = nuts.transition(energy, nuts.refreshed(energy, inner), nuts_key, self.warmup, settings)
+                inner = nuts.transition(
+                    energy, nuts.refreshed(energy, inner), nuts_key, self.warmup, settings
+                )
                 values |= self._constrained(inner.z, known)
             # Only in the warm-up, so that the chain proper keeps the posterior of the labelled sites.
             aligned = dict(self.exact.align(values, context["given"]))

@@ -66,7 +66,9 @@ def _discrete(reading: Reading, method: str, held: Collection[str]) -> dict[str,
     program = reading.program
     placed = {*held, *getattr(program.model, "held", ())}
     discrete = [name for name, site in program.sites.items() if site.discrete and name not in placed]
-    return dict.fromkeys(discrete, "is discrete, so gradients cannot move it (sum it out, or hold it with init)")
+    return dict.fromkeys(
+        discrete, "is discrete, so gradients cannot move it (sum it out, or hold it with init)"
+    )
 
 
 def _not_smoothed(reading: Reading, method: str, held: Collection[str]) -> dict[str, str]:

@@ -36,7 +36,10 @@ def check(program: Program, result: Result, subject: str, relabel: bool = True) 
     """`subject` names the fit in an error."""
     values = {name: result.values[name] for name in program.sites if name in result.values}
     subsets = {name: value for name, value in result.values.items() if name not in values}
-    names, values = [name for name in program.names("latent") if name in values] + list(subsets), values | subsets
+    names, values = (
+        [name for name in program.names("latent") if name in values] + list(subsets),
+        values | subsets,
+    )
     if not all(np.isfinite(values[name]).all() for name in names):
         raise InputError(f"{subject} gave values that are not finite. Check the data and the priors.")
     chained = result.kind in ("mcmc", "unadjusted")
@@ -55,7 +58,13 @@ def check(program: Program, result: Result, subject: str, relabel: bool = True) 
 
 
 def assemble(
-    kind: type[Fit], program: Program, checked: Checked, label: str, method: Any, seed: int, notes: tuple[str, ...]
+    kind: type[Fit],
+    program: Program,
+    checked: Checked,
+    label: str,
+    method: Any,
+    seed: int,
+    notes: tuple[str, ...],
 ) -> Fit:
     (result, assessment), entry, convergence = checked, described(method), None
     values, notes = result.values, notes + result.warnings
@@ -66,7 +75,9 @@ def assemble(
         notes += () if entry.closed_form else assessment.problems
         notes += verdict.divergence_warnings(convergence.divergences)
         holds = isinstance(method, str) and entry.general
-        notes += tuple(verdict.unmoved(name, holds and program.sites[name].discrete) for name in result.unmoved)
+        notes += tuple(
+            verdict.unmoved(name, holds and program.sites[name].discrete) for name in result.unmoved
+        )
     basis = result.basis or values
     first = {name: in_double_precision(basis[name][0, 0]) for name in program.names("latent")}
     program = program.watched(_witness(program, first, chained=assessment is not None))
@@ -91,7 +102,8 @@ def assemble(
         _values=values,
         _dims={name: site.dims for name, site in program.sites.items() if site.kind != "factor"}
         | {name: (f"{name}_element",) for name in values if name not in program.sites},
-        _coords=_coordinates(program, values) | (identified.coordinates(program) if result.identified else {}),
+        _coords=_coordinates(program, values)
+        | (identified.coordinates(program) if result.identified else {}),
         _convergence=convergence,
         moments=result.moments,
         marginals=result.marginals,
@@ -111,14 +123,18 @@ def extended(old: Fit, draws: int, kernel: Any, progress: bool | None) -> Fit:
         )
     method = old.method if old.method in METHODS else kernel or saved.kernel
     if method is None or (kernel is not None and type(kernel).__name__ != old.method):
-        wanted = "no kernel" if old.method in METHODS else f"kernel={old.method}(...), since a file holds no code"
+        wanted = (
+            "no kernel" if old.method in METHODS else f"kernel={old.method}(...), since a file holds no code"
+        )
         raise InputError(f"These chains are by {old.method}. Pass {wanted}.")
     program, notes = arguments.checked(old.program.verified())
     sampler = described(method).sampler(Reading(program), method, saved.warmup, saved.keywords)  # type: ignore[misc]
     last = {name: in_double_precision(old.basis[name][0, -1]) for name in program.names("latent")}
     more = sampling.resume(sampler, saved, last, draws, list(old.moments), progress)
     more = replace(more, values=_relabelled(program, more.values, align=True, like=old.chains))
-    before = Result(old.kind, old.chains, old.stats, moments=old.moments, basis=old._whole, identified=old.identified)
+    before = Result(
+        old.kind, old.chains, old.stats, moments=old.moments, basis=old._whole, identified=old.identified
+    )
     whole = retention.joined([before, more], axis=1)
     whole = replace(whole, runs=old.runs, warnings=sampler.warnings(whole.stats))
     checked = check(program, whole, f"{old.label} by {old.method}", relabel=False)

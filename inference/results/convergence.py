@@ -31,7 +31,9 @@ class Convergence(NamedTuple):
         divergences, rows = int(np.sum(stats.get("diverging", 0))), sites.dropna()
         if not len(rows):
             return Convergence(1.0, np.inf, divergences, "")
-        return Convergence(float(rows.r_hat_max.max()), float(rows.ess_min.min()), divergences, rows.r_hat_max.idxmax())
+        return Convergence(
+            float(rows.r_hat_max.max()), float(rows.ess_min.min()), divergences, rows.r_hat_max.idxmax()
+        )
 
 
 def varying(value: Float[np.ndarray, "chain draw *shape"]) -> Bool[np.ndarray, "elements"]:
@@ -85,7 +87,7 @@ def too_few(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def in_modes(draws: Values, rows: pd.DataFrame) -> bool:
-    """Whether, where they disagree most, each chain agrees with itself far better than with the others."""
+    """Whether, where they disagree most, each chain agrees with itself, and far better than with the others."""
     name = rows.r_hat_max.idxmax()
     elements = checked_elements(draws[name] if name in draws else draws[name + SUBSET])
     worst = elements[..., mixing(elements)[0].argmax()].astype(float)
@@ -93,7 +95,9 @@ def in_modes(draws: Values, rows: pd.DataFrame) -> bool:
         return False  # a chain that is stuck has found no mode
     worst = np.log(worst) if np.all(worst > 0) else worst
     first, last = (half.mean(axis=1) for half in np.array_split(worst, 2, axis=1))
-    return bool(np.std(first + last) > _APART * np.sqrt(np.mean((first - last) ** 2)))
+    apart = np.std(first + last) > _APART * np.sqrt(np.mean((first - last) ** 2))
+    moving = worst[np.ptp(worst, axis=1) > 0]
+    return bool(apart and (not len(moving) or within_runs(moving, len(moving)) <= FAR_OFF))
 
 
 def within_runs(series: Float[np.ndarray, "chain draw"], runs: int) -> float:

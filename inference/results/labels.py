@@ -29,7 +29,14 @@ def relabel_if_exchangeable(
     return relabelled if same else values
 
 
-def relabel(values: Values, sites: Mapping[str, Site], plate: str, order_by: str, align: bool, like: Values | None = None) -> Values:
+def relabel(
+    values: Values,
+    sites: Mapping[str, Site],
+    plate: str,
+    order_by: str,
+    align: bool,
+    like: Values | None = None,
+) -> Values:
     """Match each draw's members to the first chain's, then number them by the median of `order_by`.
 
     Sorting each draw would be wrong: a wide band whose centre is vague would trade places with

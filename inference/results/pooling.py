@@ -17,7 +17,9 @@ Fit = TypeVar("Fit", bound=Record)
 def thinned(posterior: Fit, max_draws: int) -> Fit:
     chains, draws = posterior.size
     stride = -(-draws // max(1, max_draws // chains))
-    saved = posterior._checkpoint and posterior._checkpoint._replace(thinning=stride * posterior._checkpoint.thinning)
+    saved = posterior._checkpoint and posterior._checkpoint._replace(
+        thinning=stride * posterior._checkpoint.thinning
+    )
     found = _taken(posterior, lambda value: value[:, ::stride])
     return replace(found, _whole=posterior._whole, runs=posterior.runs, _checkpoint=saved)
 

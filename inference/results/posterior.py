@@ -65,7 +65,9 @@ class Posterior(Record):
         """
         chosen = slice(None)
         if self.in_several_modes:  # variational runs come best first
-            fits = self.identified.get("log_likelihood", np.zeros(self.runs)).reshape(self.runs, -1).mean(axis=1)
+            fits = (
+                self.identified.get("log_likelihood", np.zeros(self.runs)).reshape(self.runs, -1).mean(axis=1)
+            )
             size = self.size[0] // self.runs
             chosen = slice(size * fits.argmax(), size * (fits.argmax() + 1))
         means = {name: value[chosen].mean(axis=(0, 1)) for name, value in self._values.items()}
@@ -103,7 +105,9 @@ class Posterior(Record):
             max_rows: Keep only the first few elements of each large site, so that about so many rows are left.
         """
         if identified and not self.identified:
-            raise InputError(f'Only Markov chains record identified quantities, and "{self.method}" runs none.')
+            raise InputError(
+                f'Only Markov chains record identified quantities, and "{self.method}" runs none.'
+            )
         quantities, parts = self.identified if identified else self._values, []
         most = None if max_rows is None else max(1, whole_number("max_rows", max_rows) // len(quantities))
         whole = most is None or sum(value[0, 0].size for value in quantities.values()) <= (max_rows or 0)
@@ -116,7 +120,9 @@ class Posterior(Record):
             parts.append(pd.DataFrame(self._columns(flat), labels))
         return pd.concat(parts)
 
-    def _columns(self, flat: Float[np.ndarray, "chain draw elements"]) -> dict[str, Float[np.ndarray, "elements"]]:
+    def _columns(
+        self, flat: Float[np.ndarray, "chain draw elements"]
+    ) -> dict[str, Float[np.ndarray, "elements"]]:
         if self.kind == "point":
             return {"estimate": flat[0, 0]}
         low, high = np.quantile(1 * flat, [0.05, 0.95], axis=(0, 1))
@@ -127,7 +133,9 @@ class Posterior(Record):
         mixing[:, moving] = convergence.mixing(flat[..., moving])
         return columns | {"r_hat": mixing[0], "ess_bulk": mixing[1]}
 
-    def extend(self, draws: int, *, kernel: MCMCKernel | None = None, progress: bool | None = None) -> "Posterior":
+    def extend(
+        self, draws: int, *, kernel: MCMCKernel | None = None, progress: bool | None = None
+    ) -> "Posterior":
         """A new posterior, with this one's draws and so many more in each chain. There is no new warm-up.
 
         Args:

@@ -11,7 +11,9 @@ from .convergence import FAR_OFF, in_modes, table, too_few, unmixed, within_runs
 
 CONVERGED, SEVERAL_MODES, FAILED = "converged", "several modes", "failed"
 SOUND = ["signal", "sources"]
-ABOUT_MIXING = re.compile(r"The chain(s|'s halves) disagree|The draws .*worth|\d+ of the sampler's trajectories")
+ABOUT_MIXING = re.compile(
+    r"The chain(s|'s halves) disagree|The draws .*worth|\d+ of the sampler's trajectories"
+)
 """How the warnings of `assess` and `divergence_warnings` begin, in a saved file too."""
 
 
@@ -40,7 +42,10 @@ def assess(latent: Values, identified: Values, runs: int, many_modes: bool, roug
         rough: Trajectories diverged, or the energy moved slowly, which is then the likely cause of any fault.
     """
     found = Assessment(table(latent), table(identified), FAILED)
-    (chains, draws), known = next(iter(latent.values())).shape[:2], found.identified[found.identified.checked > 0]
+    (chains, draws), known = (
+        next(iter(latent.values())).shape[:2],
+        found.identified[found.identified.checked > 0],
+    )
     raw, real = unmixed(found.sites), unmixed(known)
     if not len(raw) and not len(real):
         slow = too_few(_both(found.sites, known))
@@ -50,28 +55,35 @@ def assess(latent: Values, identified: Values, runs: int, many_modes: bool, roug
         return found._replace(problems=(f"{text}Call posterior.extend(draws={3 * draws}).",), final=False)
 
     both = _both(raw, real)
-    where = ", ".join(f"{name} ({row.share_unmixed:.0%} of {row.checked:.0f})" for name, row in both.iterrows())
+    where = ", ".join(
+        f"{name} ({row.share_unmixed:.0%} of {row.checked:.0f})" for name, row in both.iterrows()
+    )
     subject = "The chains disagree" if chains > 1 else "The chain's halves disagree"
     text = f"{subject} about {where}, with R-hat up to {both.r_hat_max.max():.2f}. "
-    drifting = f"They are still drifting. Call fit(..., init=posterior, draws={4 * draws}) to go on from here."
+    drifting = (
+        f"They are still drifting. Call fit(..., init=posterior, draws={4 * draws}) to go on from here."
+    )
     if rough:
         return found._replace(problems=(text + "The likely cause is the next problem.",), final=False)
 
     steady = in_modes(identified, real) if len(real) else in_modes(latent, raw)
     if "log_likelihood" in known.index and chains > 1 and (many_modes or (runs > 1 and steady)):
-        heard = known.index.intersection(SOUND)
-        if real.index.intersection(heard if len(heard) else known.index).empty:
+        heard = known[known.index.isin(SOUND)]
+        if heard.r_hat_max.max() <= FAR_OFF if len(heard) else not len(real):
             if within_runs(identified["log_likelihood"], runs if runs > 1 else chains) > FAR_OFF:
                 return found._replace(problems=(text + drifting,), final=False)
-            level = real[real.index == "log_likelihood"]
-            return found._replace(verdict=SEVERAL_MODES, final=not len(level) or in_modes(identified, level))
+            # Longer chains may yet bring these together, unless the modes really differ in them.
+            apart = real[real.index.isin(["log_likelihood", *SOUND])]
+            return found._replace(verdict=SEVERAL_MODES, final=not len(apart) or in_modes(identified, apart))
 
     if len(real) or not len(known):
         modes = "Each is steady, so they sit in different modes, in shares set by chance. Call stack_chains(posterior)."
         return found._replace(problems=(text + (modes if steady else drifting),), final=steady, rivals=steady)
     text += f"They agree about {in_words(known.index)}, which can be used. "
     if steady:
-        text += "Each chain is steady, in one of several modes that fit alike, as with swapped labels or signs."
+        text += (
+            "Each chain is steady, in one of several modes that fit alike, as with swapped labels or signs."
+        )
         return found._replace(verdict=SEVERAL_MODES, problems=(text,))
     text += "The data say little of those sites one by one, and the chains cross their range slowly. "
     return found._replace(problems=(f"{text}Call posterior.extend(draws={3 * draws}).",), final=False)
@@ -99,5 +111,9 @@ def divergence_warnings(count: int) -> tuple[str, ...]:
 
 
 def unmoved(name: str, held: bool) -> str:
-    why = "This method cannot move a discrete site" if held else "It may be certain, or the sampler may be stuck"
+    why = (
+        "This method cannot move a discrete site"
+        if held
+        else "It may be certain, or the sampler may be stuck"
+    )
     return f"{name} never moved from where every chain began, so it has no R-hat. {why}."

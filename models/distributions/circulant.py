@@ -47,7 +47,9 @@ class StationarySubbandSum(SubbandSum):
 
     def wrapped(self, length: int) -> "CirculantSubbandSum":
         """The same bands and noise round a circle of so many samples, with no offset."""
-        return CirculantSubbandSum(self.omega, self.psi, self.variance, self.noise_variance[0], length, sharp=self.sharp)
+        return CirculantSubbandSum(
+            self.omega, self.psi, self.variance, self.noise_variance[0], length, sharp=self.sharp
+        )
 
 
 class CirculantSubbandSum(SubbandSum):

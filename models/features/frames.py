@@ -88,7 +88,9 @@ def averaged_over_gaps(frames: Frames, mask: Bool[np.ndarray, "time"]) -> Frames
     for frame in np.flatnonzero(~frames.observed):
         depth = np.abs(trusted - frame).min()
         near = trusted[np.abs(trusted - frame) <= 4 * depth]
-        nearby = np.average(frames.power[:, near], axis=1, weights=np.exp(-(((near - frame) / depth) ** 2) / 2))
+        nearby = np.average(
+            frames.power[:, near], axis=1, weights=np.exp(-(((near - frame) / depth) ** 2) / 2)
+        )
         variance[:, frame] = missing[frame] * np.maximum(nearby - frames.power[:, frame], 0)
     return replace(frames, observed=np.ones_like(frames.observed), gap_variance=variance)
 

@@ -1,6 +1,7 @@
 """The filter bank that GTF and GTF-tNMF share."""
 
 from dataclasses import dataclass, field
+from math import isqrt
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -76,8 +77,13 @@ def window_spectra(
     """The power that a band of unit variance puts in each STFT bin: its spectrum seen through the window."""
     lags, size = np.arange(len(window)), len(window)
     centres, decays, shares = (part[:, None] for part in ar1_terms(omega, psi, jnp.ones(len(omega)), sharp))
-    covariance = (shares * jnp.exp(lags * jnp.log(decays)) * jnp.cos(lags * centres)).reshape(
-        -1, len(omega), size
+    # A lag is so many strides and a remainder. That takes far fewer sines and cosines, which are most of the cost.
+    stride = isqrt(size) + 1
+    (far_cos, far_sin), (near_cos, near_sin) = (
+        [jnp.exp(steps * jnp.log(decays)) * wave(steps * centres) for wave in (jnp.cos, jnp.sin)]
+        for steps in (lags[::stride], lags[:stride])
     )
+    real = jnp.stack([shares * far_cos, -shares * far_sin], axis=2) @ jnp.stack([near_cos, near_sin], axis=1)
+    covariance = real.reshape(len(real), -1)[:, :size].reshape(-1, len(omega), size)
     taper = np.correlate(window, window, "full")[size - 1 :] * np.where(lags, 2.0, 1.0)
     return jnp.maximum(jnp.fft.rfft(covariance.sum(axis=0) * taper).real.T, 0.0)

@@ -6,7 +6,7 @@ from audiobayes.audio import Clip, InputError, example, load, resample
 from audiobayes.evaluation import baselines, coverage, si_sdr, snr
 from audiobayes.evaluation.measures.metrics import active
 from audiobayes.evaluation.papers import trials
-from audiobayes.inference import Posterior
+from audiobayes.inference import Posterior, fit
 from audiobayes.models import ISTNMF, Dictionary
 from audiobayes.tasks import denoise
 from audiobayes.tasks.noise import kinds
@@ -40,6 +40,13 @@ def test_unknown_noise_costs_little_and_the_kind_is_told(plain):
 
 def test_the_most_probable_activations_do_not_take_the_noise_over(plain):
     assert snr(SPEECH, denoise(NOISY, method="map")) > snr(SPEECH, plain) - 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* by langevin")
+def test_the_default_fit_of_inferred_noise_removes_what_denoise_does(plain):
+    model = ISTNMF(dictionary=Dictionary.speech(), noise="inferred")
+    assert snr(SPEECH, fit(model, NOISY, chains=2, warmup=30, draws=16).signal) > snr(SPEECH, plain) - 1
 
 
 @pytest.mark.parametrize("faint", [0, 1 / 32768, SD / 10], ids=["zeros", "dither", "hiss"])

@@ -49,6 +49,8 @@ def _(mixture: CueMixture, value: Array, key: Array, rate: int) -> dict[str, hoo
     mean, variance = (one[..., frames] for one in mixture.split(value)[:2])
     sources = centre_draws(mean, variance, layout.transform, frames, key)
     return {
-        "total_variance": hooks.Summary(subset(scatter), hz=subset(layout.transform.frequencies[: len(scatter)])),
+        "total_variance": hooks.Summary(
+            subset(scatter), hz=subset(layout.transform.frequencies[: len(scatter)])
+        ),
         "sources": sources._replace(values=layout.level * sources.values),
     }

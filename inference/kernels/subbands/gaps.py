@@ -57,7 +57,9 @@ class Circle(NamedTuple):
         gaps = [part for gap in gaps for part in np.array_split(gap, -(-len(gap) // LONGEST_GAP))]
         width, blocks = max(map(len, gaps)), [gaps[0]]
         for gap in gaps[1:]:
-            blocks[-1:] = [np.append(blocks[-1], gap)] if len(blocks[-1]) + len(gap) <= width else [blocks[-1], gap]
+            blocks[-1:] = (
+                [np.append(blocks[-1], gap)] if len(blocks[-1]) + len(gap) <= width else [blocks[-1], gap]
+            )
         padded = [np.pad(block, (0, width - len(block)), constant_values=length) for block in blocks]
         return Circle(length, places, sources, np.array(padded, np.int32))
 
@@ -70,7 +72,9 @@ class Circle(NamedTuple):
 
         def factor(block: Array) -> Array:
             both = (block < length)[:, None] & (block < length)
-            return jnp.linalg.cholesky(jnp.where(both, lags[(block[:, None] - block) % length], np.eye(len(block))))
+            return jnp.linalg.cholesky(
+                jnp.where(both, lags[(block[:, None] - block) % length], np.eye(len(block)))
+            )
 
         def in_gaps(spectrum: Array) -> Float[Array, "blocks width"]:
             return real * jnp.fft.irfft(spectrum, length)[blocks % length]

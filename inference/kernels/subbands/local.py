@@ -29,7 +29,9 @@ def signals(programs: list[Program], seed: int, rough: Collection[int] = ()) -> 
     with jax.enable_x64(True):
         chains = [
             _ENGINE.begin(*_flattened(one, programs[0]), key, _ROUGH if at in rough else SCHEDULE)
-            for at, (one, key) in enumerate(zip(programs, engine.keys(jax.random.key(seed), len(programs)), strict=True))
+            for at, (one, key) in enumerate(
+                zip(programs, engine.keys(jax.random.key(seed), len(programs)), strict=True)
+            )
         ]
     for one, draws in zip(programs, _ENGINE.run(chains), strict=True):
         means, variances, positions = draws.described

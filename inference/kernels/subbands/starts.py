@@ -1,22 +1,24 @@
-"""Where a fit of `GTF` begins."""
+"""Where a fit of `GTF` or `LocalGTF` begins."""
 
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import expit, logit
 from threadpoolctl import threadpool_limits
 
 from ....audio import InputError
-from ....models import GTF, GTFTNMF
+from ....models import GTF, GTFTNMF, LocalGTF
 from ....models.features.periodogram import pooled_periodogram
 from ....models.features.recording import known_noise_variance, waveform
 from ....models.parts import priors
 from ...core.hooks import start, variant
 from ...core.program import Values
 from ...core.reading import Reading
-from ...core.target import Start
+from ...core.target import Start, Target
+from ...methods.optimise import climbed, rescaled
 from . import spectral_start
 
 
@@ -60,6 +62,16 @@ def _(model: GTF, reading: Reading, init: Values) -> Start:
         return Start(values | {"noise_db": found.noise_db}, found.precision)
     knots = np.full(model.noise_knots, found.noise_db)
     return Start(values | {"noise_db": knots}, _share_last(found.precision, model.noise_knots, sd[3]))
+
+
+@start.register
+def _(model: LocalGTF, reading: Reading, init: Values) -> Start:
+    """Its priors are centred on a search already, so this only climbs from them and measures the curvature."""
+    target = Target(reading.program).at(Start({}), init, jax.random.key(reading.seed))
+    target = rescaled(climbed(rescaled(target, rounds=2), False), rounds=2)
+    found = target.describe(np.zeros((1, target.size)))
+    precisions = target.named(np.maximum(target.scale**-2, 1.0))  # which the priors alone would give
+    return Start({name: found[name][0] for name in target.shapes}, jax.device_get(precisions))
 
 
 def _searched_afresh(problem: spectral_start.Problem, count: int, seed: int) -> spectral_start.Solution:

@@ -6,6 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from audiobayes.audio import InputError
+from audiobayes.audio.clip import player
 from audiobayes.evaluation import compare, hide_blocks
 from audiobayes.inference import Posterior, fit
 from audiobayes.inference.results import record
@@ -129,3 +130,31 @@ def test_signal_draws_match_its_moments(fitted):
     signal = fitted("nuts").signal
     errors = (signal.draws(50) - signal.mean) / signal.sd
     assert errors.std() == pytest.approx(1, abs=0.02)
+
+
+def test_the_summary_has_arvizs_r_hat_and_effective_draws(fitted):
+    posterior = fitted("nuts")
+    rows, groups = posterior.summary().filter(like="level_db", axis=0), posterior.to_arviz()
+    np.testing.assert_allclose(rows.r_hat, arviz().rhat(groups)["level_db"])
+    np.testing.assert_allclose(rows.ess_bulk, arviz().ess(groups)["level_db"])
+    assert list(posterior.summary(max_rows=4).index) == [
+        "frequency_hz[0]",
+        "bandwidth_hz[0]",
+        "level_db[0]",
+        "noise_db",
+    ]
+    assert "r_hat" not in fitted("svi").summary()
+
+
+def test_identified_quantities_are_labelled_in_hz_and_seconds(fitted, tmp_path):
+    fitted("nuts").save(tmp_path / "a.nc")
+    for posterior in (fitted("nuts"), Posterior.load(tmp_path / "a.nc")):
+        group = posterior.to_arviz()["identified"]
+        np.testing.assert_allclose(group["total_variance_hz"][[0, -1]], [40, 7920])
+        np.testing.assert_allclose(group["signal_seconds"], (np.arange(32) + 0.5) / 128, atol=1e-4)
+        assert {"total_variance[40 Hz]", "signal[0.003875 s]"} < set(posterior.summary(identified=True).index)
+
+
+def test_a_signal_plays_in_a_cell(fitted):
+    signal = fitted("map").signal
+    assert player(signal.clip) in signal._repr_html_()

@@ -6,8 +6,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from audiobayes.audio import example
-from audiobayes.inference import Posterior
+from audiobayes.audio import InputError, example
+from audiobayes.evaluation import diagnose
+from audiobayes.inference import Posterior, fit
 from audiobayes.inference.results.sources import infer_sources
 from audiobayes.models import Instruments, LocalGaussian, SpicMap
 from audiobayes.tasks import localization, recognize, separation
@@ -30,6 +31,20 @@ def test_a_posterior_of_every_model_opens_and_its_program_has_the_same_density(x
         signal = old.signal or infer_sources(old.program, [old.basis], **options).signals[0]
         narrowing = separation.SURVIVING**0.5 if name.startswith("local-gaussian") else 1
         assert [np.abs(signal.mean).sum(), narrowing * signal.sd.sum()] == pytest.approx(recorded["signal"])
+
+
+def test_a_posterior_of_format_2_opens_whole_and_can_start_a_fit():
+    old = Posterior.load(STORED / "posterior_v2.nc")
+    np.testing.assert_allclose(old.estimate["frequency_hz"], [230.79870122, 751.42051948])
+    assert [old.r_hat_max, old.identified["signal"].sum(), old.signal.sd.sum()] == pytest.approx(
+        [3.80737663, -7.12074353, 1.10750997]
+    )
+    (problem,) = diagnose(old, loo=False).problems  # its saved warning is not told twice
+    assert "disagree" in problem
+    with pytest.raises(InputError, match="init=posterior"):
+        old.extend(10)
+    found = fit(old.model, old.data, "map", init=old).estimate["frequency_hz"]
+    np.testing.assert_allclose(found, old.estimate["frequency_hz"], rtol=0.1)
 
 
 def test_a_mixtures_posterior():
