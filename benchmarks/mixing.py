@@ -31,8 +31,6 @@ from audiobayes.models.features.notes.harmonic_bands import Notes, measure_notes
 from audiobayes.tasks.labelled_notes import read_notes, trimmed
 
 PAN = (15.0, 45.0, 75.0)
-_DRAWS = {"is-tnmf, shipped dictionary@langevin": 2000, "local-gaussian, independent@gibbs": 3000}
-"""Where the default would leave most of two minutes unused, and mixing needs them."""
 _IDENTIFIED = ["log_likelihood", "total_variance", "signal"]
 
 
@@ -86,7 +84,7 @@ def _timbre(notes: list[Any]) -> tuple[Timbre, np.ndarray]:
 
 
 def measured(case: Case, method: str, seed: int, draws: int | None) -> list[str]:
-    """The highest R-hat of the sites and of each identified quantity, and what the draws cost."""
+    """The verdict, the highest R-hat of the sites and of each identified quantity, and what the draws cost."""
     posterior = fit(case.model, case.data, method, seed=seed, draws=draws, progress=False)
     found = diagnose(posterior, loo=False)
     rows = found.identified.rename(index={"sources": "signal"})
@@ -94,7 +92,7 @@ def measured(case: Case, method: str, seed: int, draws: int | None) -> list[str]
     r_hats += [rows.r_hat_max[name] if name in rows.index else np.nan for name in _IDENTIFIED]
     speed = (rows if len(rows) else found.sites).ess_min.min() / posterior.seconds
     cells = [f"{one:.3f}".replace("nan", "") for one in r_hats]
-    return [str(posterior.size[1]), *cells, f"{speed:.2f}", f"{posterior.seconds:.0f}"]
+    return [str(found.verdict), *cells, f"{speed:.2f}", f"{posterior.seconds:.0f}"]
 
 
 def main() -> None:
@@ -105,13 +103,13 @@ def main() -> None:
     parser.add_argument("--draws", type=int)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    titles = "Model | Method | Seed | Draws | Sites | Log-likelihood | Total variance | Signal"
+    titles = "Model | Method | Seed | Verdict | Sites | Log-likelihood | Total variance | Signal"
     print(f"| {titles} | Effective draws a second | Seconds |\n{'|---' * 10}|")
     for seed in options.seeds:
         for name, case in cases(options.folder, seed).items():
             for method in case.methods:
                 if f"{name}@{method}" in (options.cases or [f"{name}@{method}"]):
-                    cells = measured(case, method, seed, options.draws or _DRAWS.get(f"{name}@{method}"))
+                    cells = measured(case, method, seed, options.draws)
                     print("|", " | ".join([name, method, str(seed), *cells]), "|", flush=True)
 
 

@@ -15,7 +15,7 @@ from audiobayes.evaluation import calibrate, joint_test
 from audiobayes.inference import Gibbs, fit
 from audiobayes.inference.core.program import Program
 from audiobayes.inference.fitting import planned
-from audiobayes.inference.methods.choice import GENERAL
+from audiobayes.inference.methods.table import described
 from audiobayes.models import GTF, ISNMF, ZOO, BinauralMixture, Deformation, LocalGaussian
 from audiobayes.models.distributions.spectrogram import Spectrogram
 from audiobayes.models.features.frames import FLOOR
@@ -38,7 +38,7 @@ KERNELS = [
     (name, method)
     for name, (model, _) in CASES.items()
     for method in model.methods
-    if method not in GENERAL and (name, method) != ("the paper's cues", "gibbs")
+    if not described(method).general and (name, method) != ("the paper's cues", "gibbs")
 ]
 
 
@@ -85,7 +85,12 @@ def repr_of(problem):
 @pytest.mark.tour
 @pytest.mark.parametrize(
     ("name", "method"),
-    [(name, method) for name, kind in ZOO.items() for method in kind.methods if method not in GENERAL],
+    [
+        (name, method)
+        for name, kind in ZOO.items()
+        for method in kind.methods
+        if not described(method).general
+    ],
 )
 def test_an_edited_prior_moves_the_fit_or_is_refused(name, method):
     model, data = CASES[name]

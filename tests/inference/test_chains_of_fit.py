@@ -211,7 +211,10 @@ def test_runs_search_independently_and_a_point_estimate_keeps_the_best(noisy):
     model = ISNMF(4)
     pooled = fit(model, noisy, "svi", runs=3, steps=20, draws=8)
     same = fit(model, noisy, "svi", seed=1, steps=20, draws=8), fit(model, noisy, "svi", steps=20, draws=8)
-    atoms, (one, other) = np.log(pooled.draws["atoms"]).mean(axis=1), (np.log(one.estimate["atoms"]) for one in same)
+    atoms, (one, other) = (
+        np.log(pooled.draws["atoms"]).mean(axis=1),
+        (np.log(one.estimate["atoms"]) for one in same),
+    )
     assert min(np.std(atoms[at] - atoms[at - 1]) for at in range(3)) > 1.5 * np.std(one - other)
     ends = [fit(model, noisy, "mu", runs=count).objective[-1] for count in (2, 4, 8)]
     assert ends[0] <= ends[1] <= ends[2] > ends[0]

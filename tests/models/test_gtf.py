@@ -8,6 +8,7 @@ import numpyro
 import pytest
 from audiobayes.audio import Clip, InputError
 from audiobayes.models import GTF, CirculantSubbandSum, SubbandSum
+from audiobayes.models.distributions.circulant import StationarySubbandSum
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoNormal
@@ -66,7 +67,7 @@ def test_the_fixed_bank_is_the_papers_and_bandwidth_is_full_width_at_half_maximu
 
 def test_the_likelihood_follows_the_data(x64, noisy):
     assert type(observed(GTF(), noisy)) is CirculantSubbandSum
-    assert type(observed(GTF(), noisy.with_gaps([(0, 0.01)]))) is SubbandSum
+    assert type(observed(GTF(), noisy.with_gaps([(0, 0.01)]))) is StationarySubbandSum
     assert type(observed(GTF(), noisy, noise_sd=np.ones(len(noisy)))) is SubbandSum
     assert type(observed(GTF(noise_knots=3), noisy)) is SubbandSum
     with pytest.raises(InputError, match="cannot take gaps"):

@@ -143,9 +143,8 @@ def _(model: BinauralMixture, reading: Reading) -> Sweeper:
         return moves.reordered(values, moves.matching(problem, values["position"], reference))
 
     found = Sweeper(begin, sweep, {"cues": setup.ears.cues})
-    return (
-        found._replace(align=align) if free and not reading.touched and moves.exchangeable(problem) else found
-    )
+    ordered = heard and free and not reading.touched and moves.exchangeable(problem)
+    return found._replace(align=align) if ordered else found
 
 
 @start.register

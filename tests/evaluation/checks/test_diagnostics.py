@@ -57,7 +57,7 @@ def test_gibbs_is_calibrated_and_vb_is_too_sure():
         pan=(10, 50, 80), variances="independent", shape=1.0, window_s=0.125, noise_db=-15.0, floor_db=0.0
     )
     assert calibrate(model, "gibbs", rate=32, length=6).passed
-    assert not calibrate(model, "vb", simulations=60, rate=32, length=6).passed
+    assert not calibrate(model, "vb", rate=32, length=6).passed
     with pytest.raises(InputError, match="no draws"):
         calibrate(model, "em")
 
@@ -81,7 +81,7 @@ def test_a_funnel_and_swapped_labels_are_named():
 def test_k_hat_and_compare_methods_tell_a_good_approximation_from_a_poor_one():
     def heavy():
         numpyro.sample(
-            "x", dist.TransformedDistribution(dist.Cauchy(), dist.transforms.ExpTransform()).expand([4])
+            "x", dist.TransformedDistribution(dist.Cauchy(), dist.transforms.ExpTransform()).expand([12])
         )
 
     def skewed():

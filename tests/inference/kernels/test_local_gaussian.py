@@ -157,7 +157,7 @@ def test_large_sites_keep_moments_and_survive_saving(tmp_path, monkeypatch):
     monkeypatch.setattr(retention, "_MOST_BYTES", 1000)
     whole, small = (fit(model, clip, "gibbs", chains=2, draws=400, keep_draws=keep) for keep in (True, False))
     assert set(small.draws) == {"variance_subset"}
-    kept = whole.draws["variance"][:, 9::10]
+    kept = whole.draws["variance"]
     np.testing.assert_allclose(small.moments["variance"], [kept.mean(axis=(0, 1)), kept.std(axis=(0, 1))])
     small.save(tmp_path / "fit.nc")
     loaded = Posterior.load(tmp_path / "fit.nc")

@@ -9,6 +9,7 @@ from audiobayes.inference import Posterior, fit
 from audiobayes.inference.core import compiling, overlapping
 from audiobayes.inference.kernels.nmf import stochastic_em
 from audiobayes.inference.methods import langevin
+from audiobayes.inference.methods.engine import Engine, Schedule
 from audiobayes.models import GTF, GTFTNMF, ISNMF, ISTNMF, Dictionary, LocalGTF
 from audiobayes.models.distributions.spectrogram import Spectrogram
 from audiobayes.models.features.frames import FLOOR
@@ -89,14 +90,10 @@ def test_the_gradient_that_trains_dictionaries_is_the_programs(x64, noisy):
 
 def test_langevin_dynamics_finds_a_badly_scaled_gaussian(x64):
     precision, count = np.geomspace(0.1, 1e4, 20), 4000
-    draws = langevin.draws(
-        lambda at: precision * (at - 0.3) + at,
-        np.zeros(20),
-        jax.random.key(0),
-        langevin.Tuning(0.5),
-        40,
-        count,
-    )
+    kernel = langevin.kernel(lambda *_: lambda at: precision * (at - 0.3) + at, langevin.Tuning(0.5), 40)
+    engine = Engine(lambda _: kernel)
+    (found,) = engine.run([engine.begin((), np.zeros(20), np.zeros(2, np.uint32), Schedule(40, count))])
+    draws = found.described
     standard = (draws - 0.3 * precision / (1 + precision)) * np.sqrt(1 + precision)
     assert np.abs(standard.mean(axis=0)).max() < 4.5 * np.sqrt(2 / count)
     assert np.abs(standard.var(axis=0) - 1).max() < 4.5 * np.sqrt(4 / count)
