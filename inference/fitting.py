@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
+from threadpoolctl import threadpool_limits
 
 from ..audio import InputError
 from ..audio.errors import seed_number, whole_number
@@ -124,7 +125,7 @@ def carry_out(
 ) -> Posterior:
     """`fit` once its method is chosen. A task may carry out one plan with several seeds."""
     began, program, label = time.perf_counter(), plan.program, label or plan.program.label
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), threadpool_limits(1):  # so that NumPy's rounding does not depend on the cores
         job = Job(plan.method, plan.reading, jax.random.key(seed), options, {})
         if isinstance(init, Posterior):
             job = job._replace(draws=_last_draws(program, init, options.runs * options.chains))

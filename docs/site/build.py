@@ -14,6 +14,7 @@ ROOT = HERE.parents[1]
 SITE = ROOT / "site"
 _COPIED = (
     "LICENSE",
+    "CHANGELOG.md",
     "docs/*.md",
     "docs/*.png",
     "docs/pictures/*.png",

@@ -30,6 +30,12 @@ _HASTE = {
     "xla_cpu_parallel_codegen_split_count": (1, (0, 12)),
     "xla_cpu_use_fusion_emitters": (False, (0, 10)),
 }
+# By default, XLA splits a sum or a transposed product between threads, and its rounding then depends on the number of
+# cores. A chain turns that into other draws. These settings leave only the products that are split the same way.
+_REPEATABLE = {
+    "xla_cpu_experimental_ynn_fusion_type": ("LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT", (0, 12)),
+    "xla_disable_hlo_passes": ("transpose-folding", (0, 12)),
+}
 # Unoptimised code loses about 0.2 s over this much `_work`, which is less than optimising it would take.
 _BRIEF = 1e8
 _COSTLY = {"random_bits": 100, "random_gamma": 2000, "erf_inv": 30}  # for each number that they make
@@ -74,7 +80,7 @@ def compiled(
         lowered = flat.lower(constants, jax.tree.leaves(example))
         precision = jax.enable_x64(jax.dtypes.result_type(float) == np.float64)  # which belongs to the thread
         compiler = ThreadPoolExecutor(1)
-        build = Lowered.compile if polished else partial(hastily, brief=brief)
+        build = _polished if polished else partial(hastily, brief=brief)
         executable = compiler.submit(precision(build), lowered)
         compiler.shutdown(wait=False)
     _executables[form] = executable
@@ -112,15 +118,24 @@ def hastily(lowered: Lowered, brief: bool = False) -> Compiled:
     settings = haste()
     if brief and _LEVEL in settings:
         settings[_LEVEL] = 0
-    return lowered.compile(settings or None)
+    return _polished(lowered, settings)
+
+
+def _polished(lowered: Lowered, settings: dict[str, Any] | None = None) -> Compiled:
+    repeatable = _known(_REPEATABLE) if jax.default_backend() == "cpu" else {}
+    return lowered.compile(repeatable | (settings or {}) or None)
 
 
 def haste() -> dict[str, Any]:
+    return _known(_HASTE)
+
+
+def _known(settings: dict[str, tuple[Any, tuple[int, int]]]) -> dict[str, Any]:
     """Without the settings that the user has chosen otherwise. One that XLA does not know would end the process."""
     chosen = dict(flag.lstrip("-").partition("=")[::2] for flag in os.environ.get("XLA_FLAGS", "").split())
     return {
         name: value
-        for name, (value, last) in _HASTE.items()
+        for name, (value, last) in settings.items()
         if jax.__version_info__[:2] <= last and chosen.get(name) in (None, str(value).lower())
     }
 

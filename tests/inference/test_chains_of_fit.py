@@ -209,13 +209,13 @@ def test_runs_are_pooled_and_their_modes_get_a_monte_carlo_error(tmp_path):
 
 def test_runs_search_independently_and_a_point_estimate_keeps_the_best(noisy):
     model = ISNMF(4)
-    pooled = fit(model, noisy, "svi", runs=3, steps=20, draws=8)
-    same = fit(model, noisy, "svi", seed=1, steps=20, draws=8), fit(model, noisy, "svi", steps=20, draws=8)
-    atoms, (one, other) = (
-        np.log(pooled.draws["atoms"]).mean(axis=1),
-        (np.log(one.estimate["atoms"]) for one in same),
+    # With next to no step, the draws are the chains' starts.
+    brief = {"warmup": 0, "draws": 8, "options": {"step_size": 1e-6}}
+    shared, separate = (
+        np.log(fit(model, noisy, runs=runs, chains=4 // runs, **brief).draws["atoms"][:, 0]).std(axis=0).mean()
+        for runs in (1, 4)
     )
-    assert min(np.std(atoms[at] - atoms[at - 1]) for at in range(3)) > 1.5 * np.std(one - other)
+    assert separate > 1.3 * shared
     ends = [fit(model, noisy, "mu", runs=count).objective[-1] for count in (2, 4, 8)]
     assert ends[0] <= ends[1] <= ends[2] > ends[0]
     with pytest.raises(InputError, match="Leave out runs"):
