@@ -25,11 +25,17 @@ for signal in (denoise(noisy, kind="speech"), fit(ISTNMF(), noisy, chains=2, war
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not hasattr(os, "sched_setaffinity") or cores() < 2, reason="needs to choose between cores")
+@pytest.mark.skipif(
+    not hasattr(os, "sched_setaffinity") or cores() < 2, reason="needs to choose between cores"
+)
 def test_denoise_and_fit_give_the_same_on_one_core_and_on_two():
-    plain = {name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "OPENBLAS_NUM_THREADS")}
+    plain = {
+        name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "OPENBLAS_NUM_THREADS")
+    }
     one, two = (
-        subprocess.run([sys.executable, "-c", SCRIPT, count], env=plain, capture_output=True, check=True).stdout.split()
+        subprocess.run(
+            [sys.executable, "-c", SCRIPT, count], env=plain, capture_output=True, check=True
+        ).stdout.split()
         for count in "12"
     )
     assert len(one) == 2

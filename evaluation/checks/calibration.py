@@ -25,6 +25,7 @@ from ...inference.core.target import Target
 from ...inference.methods import engine, svi
 from ...inference.methods.choice import choose
 from ...inference.methods.engine import Engine, Kernel, Schedule
+from ...inference.methods.sampling import Placed
 from ...inference.methods.table import described
 from ...models import Model
 from ...tasks import Workers
@@ -146,7 +147,8 @@ def _ranks(
     with jax.enable_x64(True):
         keys = [jax.random.fold_in(jax.random.key(seed), index) for index in indices]
         draw = compiled(simulate, keys[0], calls=len(keys))
-        simulations, found = [jax.device_get(draw(key)) for key in keys], []
+        simulations = [jax.device_get(draw(key)) for key in keys]
+        found: list[Values] = []
         drawn = _drawn(simulator, method, Schedule(warmup, RANKS - 1, thinning), simulations, keys)
         for key, (truth, data, _), draws in zip(keys, simulations, drawn, strict=True):
             arguments = (key, truth, data, {name: draws[name] for name in truth})
@@ -205,7 +207,7 @@ def _drawn(
             return
         sampler = entry.sampler(reading, method, schedule.warmup, {})
         driver, place = Engine(sampler.kernel, sampler.polished), sampler.at
-    placed = compiled(place, simulations[0][2], simulations[0][1], calls=len(seeds))
+    placed: Callable[..., Placed] = compiled(place, simulations[0][2], simulations[0][1], calls=len(seeds))
     chains = [
         driver.begin(*placed(start, data), seed, schedule)
         for (_, data, start), seed in zip(simulations, seeds, strict=True)

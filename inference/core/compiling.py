@@ -8,9 +8,10 @@ import os
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf, prod
+from operator import is_
 from typing import Any
 
 import jax
@@ -31,7 +32,7 @@ _HASTE = {
     "xla_cpu_use_fusion_emitters": (False, (0, 10)),
 }
 # By default, XLA splits a sum or a transposed product between threads, and its rounding then depends on the number of
-# cores. A chain turns that into other draws. These settings leave only the products that are split the same way.
+# cores. A chain turns that into other draws. These settings and `_rows_first` leave only splits that never vary.
 _REPEATABLE = {
     "xla_cpu_experimental_ynn_fusion_type": ("LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT", (0, 12)),
     "xla_disable_hlo_passes": ("transpose-folding", (0, 12)),
@@ -76,7 +77,8 @@ def compiled(
     brief = calls < inf and calls * _work(whole.func.jaxpr) < _BRIEF
     (constants,), form, structure = whole.args, (whole.func.form, polished, brief), whole.func.structure
     if (executable := _executables.pop(form, None)) is None or _failed(executable):
-        flat = jax.jit(lambda *arguments: jax.tree.leaves(whole.func(*arguments)), keep_unused=True)
+        code = replace(whole.func, jaxpr=_rows_first(whole.func.jaxpr))
+        flat = jax.jit(lambda *arguments: jax.tree.leaves(code(*arguments)), keep_unused=True)
         lowered = flat.lower(constants, jax.tree.leaves(example))
         precision = jax.enable_x64(jax.dtypes.result_type(float) == np.float64)  # which belongs to the thread
         compiler = ThreadPoolExecutor(1)
@@ -171,6 +173,41 @@ def _pruned(closed: Any) -> tuple[Any, list[Any]]:
         list(constants), jaxpr.invars, jaxpr.outvars, steps[::-1], jaxpr.effects, jaxpr.debug_info
     )
     return shorter, list(constants.values())
+
+
+def _rows_first(value: Any) -> Any:
+    """A jaxpr, or a setting of a step, with each product Aᵀ B written as a transposition and then a plain product.
+
+    Gradients are full of those. XLA gives them to a library whose rounding depends on the number of cores.
+    """
+    if type(value) is tuple:
+        parts = tuple(map(_rows_first, value))
+        return value if all(map(is_, parts, value)) else parts
+    if not isinstance(value, Jaxpr | ClosedJaxpr):
+        return value
+    jaxpr: Any = getattr(value, "jaxpr", value)
+    steps = list(map(_step_rows_first, jaxpr.eqns))
+    if all(map(is_, steps, jaxpr.eqns)):
+        return value
+    changed = jaxpr.replace(eqns=steps)
+    return changed if jaxpr is value else ClosedJaxpr(changed, value.consts)  # type: ignore[union-attr]
+
+
+def _step_rows_first(step: Any) -> Any:
+    if step.primitive.name != "dot_general":
+        settings = tuple(step.params.values())
+        changed = _rows_first(settings)
+        return (
+            step if changed is settings else step.replace(params=dict(zip(step.params, changed, strict=True)))
+        )
+    (left, right), batch = step.params["dimension_numbers"]
+    if tuple(left) != (0,) or batch[0] or any(one.aval.ndim != 2 for one in step.invars):
+        return step
+    plain = step.params | {"dimension_numbers": (((1,), right), batch)}
+    # Without the barrier, XLA would swap the two factors to save a transposition of the result.
+    product = jax.jit(lambda one, other: lax.optimization_barrier(step.primitive.bind(one.T, other, **plain)))
+    (call,) = jax.make_jaxpr(product)(*(one.aval for one in step.invars)).eqns
+    return call.replace(invars=step.invars, outvars=step.outvars)
 
 
 def _form(jaxpr: Any) -> Hashable:

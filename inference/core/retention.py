@@ -39,7 +39,7 @@ class Keeper:
 
     def __init__(self, names: list[str], count: int, chains: int) -> None:
         self._moments = {name: Mixture() for name in names}
-        self._whole: list[Values] = []
+        self._whole: list[dict[str, np.ndarray]] = []
         self._places = np.linspace(count - 1, 0, min(count, -(-WHOLE_DRAWS // chains))).round().astype(int)
         self._seen = 0
 

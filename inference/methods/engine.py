@@ -242,7 +242,7 @@ def _steps(step: Callable, position: Callable, context: Any, state: Any, key: Ar
             name: one | carried[1][name] if one.dtype == bool else one for name, one in info.items()
         }
 
-    def draw(state: Any, row: Array) -> tuple[Any, tuple[Any, Values]]:
+    def draw(state: Any, row: Any) -> tuple[Any, Any]:
         first = done + row * apart
         state, info = lax.fori_loop(
             first, first + jnp.where(row < count, apart, 0), advance, (state, nothing)

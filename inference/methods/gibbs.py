@@ -71,11 +71,12 @@ class Gibbs(MCMCKernel):
             self._sweeps = Sweeps(self.model, *model_args, **model_kwargs)
         self._sweeps.warmup, self._given = num_warmup, dict(init_params or {})
         start_key, init_key, key = jax.random.split(rng_key, 3)
-        return KeyedState(*self._kernel.init(init_key, self._sweeps.first(start_key, self._given)), key)
+        state = self._kernel.init(init_key, self._sweeps.first(start_key, self._given))
+        return KeyedState(**state._asdict(), rng_key=key)
 
     def sample(self, state: KeyedState, model_args: tuple, model_kwargs: Values) -> KeyedState:
         key, now = jax.random.split(state.rng_key)
-        return KeyedState(*self._kernel.step(now, GibbsState(*state[:-1]))[0], key)
+        return KeyedState(**self._kernel.step(now, GibbsState(*state[:-1]))[0]._asdict(), rng_key=key)
 
     @property
     def _kernel(self) -> Any:

@@ -56,8 +56,8 @@ class Nuts(GradientSampler):
         def step(key: Array, state: HMCState) -> tuple[HMCState, Values]:
             energy = self.completed(target, state.z, key).energy
             state = state if self.imputer is None else refreshed(energy, state)
-            state = transition(energy, state, key, self.warmup, self.keywords)
-            return state, statistics(state)
+            moved = transition(energy, state, key, self.warmup, self.keywords)
+            return moved, statistics(state, moved)
 
         return Kernel(init, step, lambda state: target.values(state.z))
 
@@ -99,15 +99,17 @@ def refreshed(energy: Energy, state: HMCState) -> HMCState:
     return state._replace(potential_energy=value, z_grad=slope)
 
 
-def statistics(state: Any) -> dict[str, Array]:
-    """Of the state of any of NumPyro's kernels."""
-    inner = getattr(state, "hmc_state", state)
+def statistics(before: Any, state: Any) -> dict[str, Array]:
+    """Of a step of any of NumPyro's kernels. The energy's change in one step cannot be had from thinned draws."""
+    before, inner = (getattr(one, "hmc_state", one) for one in (before, state))
     found = {
         name: jnp.asarray(getattr(inner, field)) for field, name in _STATS.items() if hasattr(inner, field)
     }
-    return found | (
-        {"lp": -jnp.asarray(inner.potential_energy)} if hasattr(inner, "potential_energy") else {}
-    )
+    if hasattr(inner, "potential_energy"):
+        found["lp"] = -jnp.asarray(inner.potential_energy)
+    if hasattr(inner, "energy"):
+        found["energy_change"] = jnp.asarray(inner.energy - before.energy)
+    return found
 
 
 def validated(keywords: Values) -> dict[str, Any]:

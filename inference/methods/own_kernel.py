@@ -4,6 +4,7 @@ from copy import copy
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
@@ -49,8 +50,8 @@ class OwnKernel(Sampler):
             return kernel.init(keys, self.warmup, start, arguments, inputs)
 
         def step(_: Array, state: Any) -> tuple[Any, Values]:  # the state has a key of its own
-            state = kernel.sample(state, arguments, inputs)
-            return state, {} if self.walkers else nuts.statistics(state)
+            moved = kernel.sample(state, arguments, inputs)
+            return moved, {} if self.walkers else nuts.statistics(state, moved)
 
         def latent(sampled: Values) -> Values:
             values = kernel.postprocess_fn(arguments, inputs)(sampled)
@@ -86,8 +87,13 @@ class OwnKernel(Sampler):
 
     def begin(self, driver: Engine, placed: Placed, key: np.ndarray, schedule: Schedule) -> Chain:
         """Not compiled, since a kernel may keep what it finds at its start."""
-        start = jax.tree.map(jax.numpy.asarray, placed[1])
-        return Chain({}, on_host(self.kernel({}).init(jax.random.wrap_key_data(key), start)), key, schedule)
+        start = jax.tree.map(jnp.asarray, placed[1])
+        return Chain(
+            {},
+            on_host(self.kernel({}).init(jax.random.wrap_key_data(jnp.asarray(key)), start)),
+            key,
+            schedule,
+        )
 
     def _parameters(self, values: Values) -> Values:
         """A kernel that transforms its samples, as NumPyro's own do, starts from values on an unbounded scale."""

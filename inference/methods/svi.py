@@ -69,7 +69,8 @@ class _Problem:
     """A class of guides is built on the whitened position. A guide that is built already draws the program's sites."""
 
     def __init__(self, like: Target, options: Options) -> None:
-        self._like, self._keywords, self._guide = like, options.keywords, options.keywords.get("guide")
+        self._like, self._keywords = like, options.keywords
+        self._guide: Any = options.keywords.get("guide")
         if self._guide is not None and not callable(self._guide):
             raise InputError(
                 f"The guide must be a function or a class such as AutoNormal, not {self._guide!r}."
@@ -78,7 +79,7 @@ class _Problem:
             getattr(self._guide, "func", self._guide)
         )
         if self._built:
-            self._guide = replace(like.program, model=self._guide)
+            self._guide = replace(like.program, model=options.keywords["guide"])
             drawn = handlers.trace(
                 handlers.seed(self._guide, 0)
             ).get_trace()  # which sets an automatic guide up

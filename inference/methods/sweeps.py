@@ -70,7 +70,7 @@ class GibbsSampler(Sampler):
             # Only in the warm-up, so that the chain proper keeps the posterior of the labelled sites.
             aligned = dict(self.exact.align(values, context["given"]))
             values = jax.tree.map(partial(jnp.where, left > 0), aligned, values)
-            return GibbsState(values, inner, jnp.maximum(left - 1, 0)), nuts.statistics(inner)
+            return GibbsState(values, inner, jnp.maximum(left - 1, 0)), nuts.statistics(state, inner)
 
         return Kernel(init, step, lambda state: state.z)
 

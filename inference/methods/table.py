@@ -50,8 +50,8 @@ class Method(NamedTuple):
 
     def results(self, job: Job) -> Iterator[Result]:
         """One result. A sampler can follow it with others, each from longer chains."""
-        if self.sampler is not None:
-            yield from sampling.sample(self.sampler, job)
+        if isinstance(self.runner, type):
+            yield from sampling.sample(self.runner, job)
             return
         found = [self.runner(job.method, run, job.options) for run in job.runs()]
         if len(found) > 1:  # a variational bound is noisy, so its last few values are averaged

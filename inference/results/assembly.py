@@ -165,7 +165,7 @@ def _medians(values: Values) -> dict[str, np.ndarray]:
     return {name: np.median(value, axis=(0, 1)) for name, value in values.items()}
 
 
-def _coordinates(program: Program, values: Values) -> Values:
+def _coordinates(program: Program, values: Values) -> dict[str, Any]:
     """Seconds for time, and whatever the model says of its own dimensions."""
     sizes = {
         dim: size for site in program.sites.values() for dim, size in zip(site.dims, site.shape, strict=True)

@@ -1,6 +1,6 @@
 """How well Markov chains have mixed, in numbers."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ def table(draws: Values) -> pd.DataFrame:
     rows = {}
     for name, value in draws.items():
         r_hat, ess = mixing_of(value)
-        numbers = [np.nan] * 4
+        numbers: list[Any] = [np.nan] * 4
         if r_hat.size:
             numbers = [r_hat.max(), np.mean(r_hat > R_HAT_LIMIT), ess.min(), np.median(ess)]
         rows[name.removesuffix(SUBSET)] = [r_hat.size, *numbers]

@@ -13,9 +13,12 @@ import small
 from audiobayes.audio import InputError
 from audiobayes.evaluation import diagnose
 from audiobayes.inference import Posterior, fit
-from audiobayes.inference.core import retention
+from audiobayes.inference.core import hooks, retention
+from audiobayes.inference.core.program import Program
+from audiobayes.inference.core.reading import Reading
+from audiobayes.inference.core.result import Job, Options
 from audiobayes.inference.methods.table import described
-from audiobayes.models import GTF, ISNMF, ZOO, Deformation
+from audiobayes.models import GTF, ISNMF, ISTNMF, ZOO, Deformation
 from numpyro.infer import AIES, NUTS, DiscreteHMCGibbs
 from numpyro.infer.autoguide import AutoDelta, AutoLowRankMultivariateNormal, AutoNormal
 from numpyro.infer.mcmc import MCMCKernel
@@ -73,6 +76,15 @@ def test_a_sampler_goes_on_until_its_checks_pass_or_its_steps_are_spent():
     assert "Call " in hopeless.warnings[0]
     assert fit(standard, None, Slow(0.9999), steps=2000)._checkpoint.steps == 1800
     assert fit(standard, None, Slow(0.9999), draws=500)._checkpoint.steps == 800
+
+
+def test_thinning_does_not_hide_an_energy_that_moves_slowly(tmp_path):
+    posterior = fit(level, Y, chains=2, draws=2000)
+    np.testing.assert_allclose(posterior.stats["energy_change"][:, 1:], np.diff(posterior.stats["energy"]))
+    posterior.save(tmp_path / "thin.nc", max_draws=1000)
+    assert diagnose(Posterior.load(tmp_path / "thin.nc")).bfmi == pytest.approx(
+        diagnose(posterior).bfmi, rel=0.3
+    )
 
 
 def test_numpyros_keywords_reach_nuts():
@@ -207,15 +219,15 @@ def test_runs_are_pooled_and_their_modes_get_a_monte_carlo_error(tmp_path):
     assert fit(level, Y, runs=3, **BRIEF).size == (6, 200)
 
 
-def test_runs_search_independently_and_a_point_estimate_keeps_the_best(noisy):
+@pytest.mark.parametrize("model", [ISNMF(4), ISTNMF(4), GTF(8)], ids=repr)
+def test_each_run_has_a_search_of_its_own(model, noisy, x64):
+    job = Job("nuts", Reading(Program(model, noisy)), jax.random.key(0), Options(runs=4), {})
+    starts = [next(iter(hooks.start(model, run.reading, {}).values.values())) for run in job.runs()]
+    assert not all(np.allclose(one, starts[0], rtol=0.01) for one in starts)
+
+
+def test_of_several_point_estimates_the_best_is_kept(noisy):
     model = ISNMF(4)
-    # With next to no step, the draws are the chains' starts.
-    brief = {"warmup": 0, "draws": 8, "options": {"step_size": 1e-6}}
-    shared, separate = (
-        np.log(fit(model, noisy, runs=runs, chains=4 // runs, **brief).draws["atoms"][:, 0]).std(axis=0).mean()
-        for runs in (1, 4)
-    )
-    assert separate > 1.3 * shared
     ends = [fit(model, noisy, "mu", runs=count).objective[-1] for count in (2, 4, 8)]
     assert ends[0] <= ends[1] <= ends[2] > ends[0]
     with pytest.raises(InputError, match="Leave out runs"):

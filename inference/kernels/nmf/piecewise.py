@@ -56,7 +56,7 @@ class _Piece(NamedTuple):
     evaluate: Callable[[Array], tuple[Array, _Bins]]
     late: Bool[np.ndarray, "size"]  # whether a latent value feels only its prior at first
     least_mass: Float[np.ndarray, "size"]
-    warmup: Int[np.ndarray, ""]
+    warmup: np.int32
 
 
 def _kernel(piece: _Piece) -> Kernel:

@@ -77,7 +77,7 @@ class Circle(NamedTuple):
             )
 
         def in_gaps(spectrum: Array) -> Float[Array, "blocks width"]:
-            return real * jnp.fft.irfft(spectrum, length)[blocks % length]
+            return jnp.fft.irfft(spectrum, length)[blocks % length] * real
 
         def spread(values: Float[Array, "blocks width"]) -> Float[Array, "length"]:
             return jnp.zeros(length).at[blocks].set(values, mode="drop")
