@@ -1,5 +1,7 @@
 """What else can be said of Markov chains, once they are known to have mixed or not."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -50,8 +52,8 @@ def _sound(run: Posterior) -> Float[np.ndarray, "2 *sources time"]:
     """The mean and the standard deviation."""
     program, draws = run.program.verified(), averaging.spread(run.basis, _DRAWS_A_RUN)
     few = {name: np.stack([draw[name] for draw in draws])[None] for name in draws[0]}
-    signals = infer_sources(program, [few]).signals if run.separable else [signal.infer(program, few)]
-    return np.array([[one.mean for one in signals], [one.sd for one in signals]])  # type: ignore[union-attr]
+    signals: Any = infer_sources(program, [few]).signals if run.separable else [signal.infer(program, few)]
+    return np.array([[one.mean for one in signals], [one.sd for one in signals]])
 
 
 def geometry_problems(posterior: Posterior, divergences: int | None, bfmi: float | None) -> list[str]:
