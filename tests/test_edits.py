@@ -175,7 +175,7 @@ def test_numpyro_runs_the_mixed_kernel_and_a_factor_hands_its_sites_to_nuts(x64)
 
 def test_with_no_method_given_one_that_works_is_chosen():
     model = edited(ISNMF(1), "power", scale=0.5)
-    assert fit(model, small.MONO).method == "map"
+    assert fit(model, small.MONO).method == "langevin"
     with pytest.raises(
         InputError, match=r"'power' has its density scaled. These methods will work: map, svi, nuts"
     ):
@@ -245,5 +245,5 @@ def test_a_likelihood_counted_twice_and_a_floor_that_only_the_fit_reaches_are_re
         Program(edited(ISNMF(1), "power", floored), tone), "mu"
     ).reading.strays()  # not at random values
     for model in (Twice(1), edited(ISNMF(1), "power", floored)):
-        with pytest.raises(InputError, match=r"the site 'power' .* will work: map"):
+        with pytest.raises(InputError, match=r"the site 'power' .* will work: langevin, map"):
             fit(model, tone, "mu")

@@ -35,6 +35,9 @@ RANKS = 20
 """The truth is ranked among 19 draws, so that the middle 18 ranks make a 90% interval."""
 FALSE_ALARMS = 0.001
 _SVI_STEPS = 2000
+_BRIEF = {
+    "max_tree_depth": 8
+}  # as `fit` has for the zoo. A few draws from a prior would take far longer without it.
 
 Simulation = tuple[Values, Values, Values]
 """The true latent values, the data, and other latent values from the prior to start at."""
@@ -205,7 +208,8 @@ def _drawn(
         if entry.sampler is None:
             yield from _variational(Target(reading.program), simulations, seeds)
             return
-        sampler = entry.sampler(reading, method, schedule.warmup, {})
+        keywords = {name: one for name, one in _BRIEF.items() if entry.general and name in entry.keywords}
+        sampler = entry.sampler(reading, method, schedule.warmup, keywords)
         driver, place = Engine(sampler.kernel, sampler.polished), sampler.at
     placed: Callable[..., Placed] = compiled(place, simulations[0][2], simulations[0][1], calls=len(seeds))
     chains = [
