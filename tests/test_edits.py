@@ -177,7 +177,7 @@ def test_with_no_method_given_one_that_works_is_chosen():
     model = edited(ISNMF(1), "power", scale=0.5)
     assert fit(model, small.MONO).method == "langevin"
     with pytest.raises(
-        InputError, match=r"'power' has its density scaled. These methods will work: map, svi, nuts"
+        InputError, match=r"'power' has its density scaled. These methods will work: langevin, map"
     ):
         fit(model, small.MONO, "gibbs")
     with pytest.raises(InputError, match=r"'harmonic_variance' is Tilted.*None of its methods"):
