@@ -1,7 +1,7 @@
 """Fit the recogniser's constants that belong to no instrument, and print them.
 
 python benchmarks/recognition_constants.py sounding DIR...   # the weights in features/notes/sounding.py
-python benchmarks/recognition_constants.py priors DIR...     # the scales of Timbre.preset("specimens")
+python benchmarks/recognition_constants.py priors DIR...     # the scales of Timbre
 
 Each DIR is one collection of notes.
 """

@@ -152,7 +152,7 @@ def short(folder: Path) -> None:
     for decay in (0.13, 0.25, 0.5):
         scene = simulated(trials.voices(folder), 3, 0.05, decay, 200, 30.0)
         for window in (None, 0.128, 0.256):
-            model = LocalGaussian(full_rank=True, spatial="tied", window_s=window)
+            model = LocalGaussian(full_rank=True, window_s=window)
             rows.append(
                 {"seconds": 30, "window": f"{window} for {decay}"} | ours(scene, scene.clip, model=model)
             )
@@ -167,7 +167,7 @@ def noisy(folder: Path) -> None:
             clean = scene.clip.samples
             clip = Clip(clean + generator.normal(0, clean.std() * 10 ** (-level / 20), clean.shape), RATE)
             for noise in ("fixed", "inferred"):
-                row = ours(scene, clip, model=LocalGaussian(full_rank=True, spatial="tied", noise=noise))
+                row = ours(scene, clip, model=LocalGaussian(full_rank=True, noise=noise))
                 rows.append(row | {"SNR": level, "noise": noise})
     show(rows, ["SNR", "noise"])
 

@@ -15,7 +15,7 @@ from ..audio import InputError
 from ..audio.encoding import WRITABLE
 from ..audio.files import listing
 from ..audio.output import all_or_none, check_output, whole_file
-from ..inference.core.progress import hidden
+from ..inference.progress import hidden
 from ..tasks import Workers
 from .printing import Outcome, plain, say
 

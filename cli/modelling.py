@@ -112,7 +112,7 @@ def models(options: Namespace) -> Outcome:
 def reproduce(options: Namespace) -> Outcome:
     folder = options.output or Path(f"reproduce-{options.name}")
     workers = Workers(options.jobs, options.scheduler)
-    setup = experiments.Setup(options.name, options.data, options.quick, options.seed, workers, say)
+    setup = experiments.Experiment(options.name, options.data, options.quick, options.seed, workers, say)
     tables, files = experiments.run(setup, folder)
     text = [
         f"{name}\n" + table.to_string(index=False, float_format="{:.2f}".format, na_rep="-")

@@ -131,6 +131,9 @@ def _parser() -> argparse.ArgumentParser:
 
     repair = command("repair", "restoring.repair", "find clicks, dropouts and clipping, and mend only those")
     _add_audio_options(repair)
+    repair.add_argument(
+        "--model", help="the autoregression's settings, such as ar:order=48 (ar:floor_db=-65)"
+    )
     repair.add_argument("--labels", type=Path, metavar="FILE", help="also write what was found, for Audacity")
     repair.add_argument(
         "--find", nargs="+", choices=_FAULTS, default=list(_FAULTS), help="what to look for (all three)"

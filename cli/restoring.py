@@ -14,6 +14,7 @@ from .. import tasks
 from ..audio import Clip, load, read_gaps
 from ..audio.clip import runs
 from ..audio.encoding import Samples
+from ..audio.errors import one_of
 from ..audio.files import audio_files, audio_format, on_disk, writer
 from ..audio.output import check_output
 from ..audio.reading.tape import Tape
@@ -63,8 +64,10 @@ def inpaint(options: Namespace) -> Outcome:
 
 
 def repair(options: Namespace) -> Outcome:
+    model, method = specs.for_task(options.model, None, None)
+    one_of("The method of repair", method or "em", ["em"])
     clip, began = _recording(options, []), time.perf_counter()
-    signal = tasks.repair(clip, find=options.find, seed=options.seed)
+    signal = tasks.repair(clip, find=options.find, model=model, seed=options.seed)  # type: ignore[arg-type]
     if options.labels is not None:
         signal.save_labels(options.labels)
     kinds, changed = Counter(one.kind for one in signal.faults), int(np.sum(signal.sd > 0))

@@ -46,7 +46,7 @@ def _read(spec: str, dictionary: Dictionary | None) -> tuple[Model, str]:
         key, value = key.strip().replace("-", "_"), value.strip()
         settings[key] = value if key in ("dictionary", "map") and value.lower() != "none" else _value(value)
     if isinstance(path := settings.get("dictionary"), str):
-        shipped = path == "speech" or (path in KINDS and not Path(path).is_file())
+        shipped = path in KINDS and not Path(path).is_file()
         settings["dictionary"] = getattr(Dictionary, path)() if shipped else Dictionary.load(path)
     if isinstance(path := settings.get("map"), str):
         settings["map"] = SpicMap.load(path)

@@ -20,18 +20,14 @@ def prepare(module: str, command: str) -> None:
 
         if loky.cpu_count() > 1:  # its second process then imports the library while this one does
             loky.get_reusable_executor(1).submit(_load_helper, module)
-    _load(module, hastily=command == "demo")
+    _load(module)
 
 
-def _load(module: str, hastily: bool) -> None:
+def _load(module: str) -> None:
     """Import a command's module. What that makes is never garbage, so the collector need not look at it."""
     gc.disable()
     try:
-        from ..inference import process
-
         _keep_compiled_code()
-        if hastily:
-            process.hasten_everything()
         importlib.import_module(f".{module}", __package__)
         gc.freeze()
     finally:
@@ -40,7 +36,7 @@ def _load(module: str, hastily: bool) -> None:
 
 def _load_helper(module: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # its parent stops it
-    _load(module, hastily=True)
+    _load(module)
 
 
 def _keep_compiled_code() -> None:

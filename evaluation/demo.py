@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ..audio import Clip, example, save
 from ..audio.output import check_output, whole_file
 from ..inference import Signal, fit
-from ..inference.core.progress import bar, hidden
+from ..inference.progress import bar, hidden
 from ..models import GTF, GTFTNMF, ISNMF, ISTNMF, LocalGaussian
 from ..tasks import denoise, inpaint
 from . import reporting

@@ -1,7 +1,6 @@
 """Compiled code, kept on disk from one run to the next."""
 
 import os
-import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,14 +11,13 @@ from ..audio import InputError
 from ..audio.output import PathLike
 
 _MOST_MB = 500
-_ENTRY = re.compile(r".*-[0-9a-f]{64}-cache")
 
 
 def keep_compiled_code(folder: PathLike | None = None) -> Path | None:
     """Keep what JAX compiles on disk, so that a later run of a notebook or script waits less.
 
-    This changes JAX's settings for the whole process, and for the workers that it starts. The folder is first
-    trimmed to 500 MB, or to the megabytes in the environment variable `AUDIOBAYES_CACHE_MB`.
+    This changes JAX's settings for the whole process, and for the workers that it starts. JAX keeps what
+    was used last, up to 500 MB or the megabytes in the environment variable `AUDIOBAYES_CACHE_MB`.
 
     Args:
         folder: By default the one that the command line uses, which is `AUDIOBAYES_CACHE` or else
@@ -28,16 +26,18 @@ def keep_compiled_code(folder: PathLike | None = None) -> Path | None:
     Returns:
         The folder, or None if `AUDIOBAYES_CACHE` is empty and so turns this off.
     """
-    most = most_bytes()
+    most = _most_bytes()
     if (place := usual_folder() if folder is None else Path(folder).expanduser()) is None:
         return None
     if not is_usable(place):
         raise InputError(f"Compiled code cannot be kept in {place}. Give a folder that you can write to.")
-    trim(place := place.resolve(), most)
-    for name, value in (
-        ("compilation_cache_dir", str(place)),
-        ("persistent_cache_min_compile_time_secs", 0.02),
-    ):
+    place = place.resolve()
+    settings = {
+        "compilation_cache_dir": str(place / "jax"),  # it evicts from a folder that must hold nothing else
+        "compilation_cache_max_size": most,
+        "persistent_cache_min_compile_time_secs": 0.02,
+    }
+    for name, value in settings.items():
         jax.config.update(f"jax_{name}", value)
         os.environ[f"JAX_{name.upper()}"] = str(value)
     compilation_cache.reset_cache()  # JAX reads its settings only at the first compilation
@@ -56,21 +56,7 @@ def is_usable(folder: Path) -> bool:
     return folder.is_dir() and os.access(folder, os.W_OK)
 
 
-def most_bytes() -> int:
+def _most_bytes() -> int:
     if not (text := os.environ.get("AUDIOBAYES_CACHE_MB", str(_MOST_MB))).isdecimal():
         raise InputError(f"AUDIOBAYES_CACHE_MB must be a whole number of megabytes, not {text!r}.")
     return int(text) * 10**6
-
-
-def trim(folder: Path, most: int) -> None:
-    """Remove JAX's entries, the least recently used first, until the rest fit. Other files are left alone."""
-    entries = []
-    for path in folder.glob("*-cache"):
-        with suppress(OSError):  # another process may be trimming too
-            if _ENTRY.fullmatch(path.name):
-                found = path.stat()
-                entries.append((max(found.st_atime, found.st_mtime), found.st_size, path))
-    for _, size, path in sorted(entries, reverse=True):
-        if (most := most - size) < 0:
-            with suppress(OSError):
-                path.unlink()

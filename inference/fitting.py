@@ -1,8 +1,8 @@
-"""`fit`: one way in for every model and method."""
+"""`fit`: one way in for every model and method. A task takes its two halves apart, to fit one plan several times."""
 
 import time
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from ..audio import InputError
 from ..audio.errors import seed_number, whole_number
+from ..models.parts.base import Model
 from .core import arguments, averaging
 from .core.program import Program, Values
 from .core.reading import Reading
@@ -79,10 +80,8 @@ def fit(
     """
     began = time.perf_counter()
     seed = seed_number(seed)
-    chains, runs = (
-        None if count is None else whole_number(name, count)
-        for name, count in (("chains", chains), ("runs", runs))
-    )
+    chains = None if chains is None else whole_number("chains", chains)
+    runs = None if runs is None else whole_number("runs", runs)
     lengths = Options(
         draws=None if draws is None else whole_number("draws", draws, least=8),
         warmup=None if warmup is None else whole_number("warmup", warmup, least=0),
@@ -91,31 +90,56 @@ def fit(
         keep_draws=keep_draws,
         until_checked=True,
     )
-    copies = {name: arguments.owned(value) for name, value in inputs.items()}
-    program, notes = arguments.checked(Program.of(model, arguments.owned(data), copies))
+    copies = {name: arguments.copied(value) for name, value in inputs.items()}
+    program, notes = arguments.validate_arguments(Program.of(model, arguments.copied(data), copies))
     if not isinstance(init, Mapping | Posterior | None):
         raise InputError(f"init must be values by name, or a posterior, not a {type(init).__name__}.")
     held = init.basis if isinstance(init, Posterior) else init or ()
-    plan = (
-        Plan(method, Reading(program))
-        if isinstance(method, MCMCKernel)
-        else planned(program, method, held=held)
-    )
+    with jax.enable_x64(True):
+        own = isinstance(method, MCMCKernel)
+        plan = Plan(method, Reading(program)) if own else choose(program, method, held=held)
     runs, chains = _runs_and_chains(plan, runs, chains, named=method is not None)
     settings = replace(lengths, runs=runs, chains=chains, keywords=_keywords(plan, options))
-    posterior = carry_out(plan, seed, settings, init, program.label, notes)
+    posterior = _run(plan, seed, settings, init, program.label, notes)
     return replace(posterior, seconds=time.perf_counter() - began)
 
 
-def planned(
-    program: Program, method: str | None, preferred: Sequence[str] = (), held: Collection[str] = ()
+def plan_fit(
+    model: Callable[..., Any],
+    data: Any,
+    method: str | None,
+    preferred: Sequence[str] = (),
+    observes: tuple[type, ...] = (object,),
+    **inputs: Any,
 ) -> Plan:
-    """`choose`, in the precision that `carry_out` works in."""
+    """The method that will fit a task's program: the one that is named, or the first that works.
+
+    Args:
+        preferred: Methods to try before the model's own.
+        observes: The task reads its result from one observed distribution, which must be of these classes.
+    """
     with jax.enable_x64(True):
-        return choose(program, method, preferred, held)
+        plan = choose(Program(model, data, inputs), method, preferred)
+    program = plan.program
+    if not issubclass(program.family, observes):
+        seen = [f"{name!r} as {program.sites[name].family.__name__}" for name in program.names("observed")]
+        raise InputError(
+            f"{program.label} observes {' and '.join(seen) or 'nothing'}, and this task needs one site, as "
+            f"{' or '.join(one.__name__ for one in observes)}. Use fit instead."
+        )
+    return plan
 
 
-def carry_out(
+def fit_plan(plan: Plan, seed: int, init: Values | None = None, **settings: Any) -> Posterior:
+    """`fit`, with its `settings` of length and progress. Chains stop after their first draws."""
+    return _run(plan, seed, Options(**settings), init)
+
+
+def point_methods(model: Model) -> tuple[str, ...]:
+    return tuple(name for name in model.methods if described(name).kind == "point")
+
+
+def _run(
     plan: Plan,
     seed: int,
     options: Options,
@@ -123,14 +147,13 @@ def carry_out(
     label: str | None = None,
     notes: tuple[str, ...] = (),
 ) -> Posterior:
-    """`fit` once its method is chosen. A task may carry out one plan with several seeds."""
     began, program, label = time.perf_counter(), plan.program, label or plan.program.label
     with jax.enable_x64(True), threadpool_limits(1):  # so that NumPy's rounding does not depend on the cores
         job = Job(plan.method, plan.reading, jax.random.key(seed), options, {})
         if isinstance(init, Posterior):
             job = job._replace(draws=_last_draws(program, init, options.runs * options.chains))
         else:
-            job = job._replace(init=_checked_init(program, init or {}))
+            job = job._replace(init=_validate_init(program, init or {}))
         for result in described(plan.method).results(job):
             checked = assembly.check(program, result, f"{label} by {plan.name}")
             if checked.final:
@@ -175,10 +198,10 @@ def _last_draws(program: Program, posterior: Posterior, count: int) -> list[Valu
         )
     if posterior.size[0] >= count:
         shared, count = {name: value[:, -1:] for name, value in shared.items()}, posterior.size[0]
-    return [_checked_init(program, draw) for draw in averaging.spread(shared, count)]
+    return [_validate_init(program, draw) for draw in averaging.spread(shared, count)]
 
 
-def _checked_init(program: Program, init: Values) -> Values:
+def _validate_init(program: Program, init: Values) -> Values:
     latent = program.names("latent")
     for name, value in init.items():
         if name not in program.sites:

@@ -6,12 +6,14 @@ from typing import Any
 from ..audio.errors import one_of
 from .ar import AR
 from .binaural import BinauralMixture
+from .chord import Chord
 from .deformation import Deformation
 from .distributions.circulant import CirculantSubbandSum
 from .distributions.subband_sum import SubbandSum
 from .features.cues import interaural_cues
 from .gtf import GTF
 from .gtf_tnmf import GTFTNMF
+from .hum import Hum
 from .is_nmf import ISNMF
 from .is_tnmf import ISTNMF
 from .local_gaussian import LocalGaussian
@@ -29,9 +31,11 @@ __all__ = [
     "ISNMF",
     "ISTNMF",
     "BinauralMixture",
+    "Chord",
     "CirculantSubbandSum",
     "Deformation",
     "Dictionary",
+    "Hum",
     "Instruments",
     "LocalGTF",
     "LocalGaussian",
@@ -58,7 +62,8 @@ ZOO: dict[str, type[Model]] = {
         AR,
     )
 }
-"""The built-in models by the names that saved files and the command line use."""
+"""The built-in models by the names that saved files and the command line use. `Hum` and `Chord` are the programs of
+steps within tasks, and describe no whole recording."""
 
 
 def build(name: str, settings: dict[str, Any]) -> Model:

@@ -11,12 +11,12 @@ from jaxtyping import Float, Int
 from numpyro import plate, sample
 
 from ..audio import InputError
-from ..audio.errors import finite_number, whole_number
 from .distributions.ar_process import ARProcess, Damage
 from .distributions.bursts import Bursts
 from .features.recording import Waveform, mono_clip, waveform
 from .parts.base import Model
-from .parts.priors import Range, checked_range, power
+from .parts.priors import power
+from .parts.settings import Count, Finite, NonNegative, Positive, Range
 
 SHRINKAGE, SWELL, CLICK_VARIANCE = (2.0, 0.05), (1.0, 1.0), (1.0, 1.0)
 """Shapes and scales of inverse-gamma priors. A click's variance is a multiple of the recording's."""
@@ -62,15 +62,15 @@ class AR(Model):
     (1, 800)
     """
 
-    order: int = field(default=32, kw_only=False)
-    decay: float = 1.0
-    swell_ms: float | None = None
-    clicks_per_second: float = 0.0
-    click_ms: float = 0.5
+    order: Count = field(default=32, kw_only=False)
+    decay: Finite = 1.0
+    swell_ms: Positive | None = None
+    clicks_per_second: NonNegative = 0.0
+    click_ms: Positive = 0.5
     clipped_at: Range | None = None
-    shape: float = 1.0
-    floor_db: float = -30.0
-    reference_db: float | None = None
+    shape: Positive = 1.0
+    floor_db: Finite = -30.0
+    reference_db: Finite | None = None
 
     name: ClassVar[str] = "ar"
     methods: ClassVar[tuple[str, ...]] = ("gibbs", "em", "nuts", "svi", "map", "langevin")
@@ -137,23 +137,3 @@ class AR(Model):
 
     def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         return mono_clip(data, inputs.pop("rate", None)), inputs
-
-    def checked(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"order": whole_number("order", self.order)}
-        for name in (
-            "decay",
-            "clicks_per_second",
-            "floor_db",
-            "reference_db",
-            "swell_ms",
-            "click_ms",
-            "shape",
-        ):
-            if (value := getattr(self, name)) is not None or name not in ("reference_db", "swell_ms"):
-                positive = name in ("swell_ms", "click_ms", "shape")
-                found[name] = finite_number(name, value, above=0) if positive else finite_number(name, value)
-        if found["clicks_per_second"] < 0:
-            raise InputError(f"clicks_per_second cannot be negative, as {self.clicks_per_second} is.")
-        return found | {
-            "clipped_at": None if self.clipped_at is None else checked_range("clipped_at", self.clipped_at)
-        }

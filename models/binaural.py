@@ -2,14 +2,14 @@
 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import deterministic, plate, sample
+from pydantic import Field
 
 from ..audio import Clip, InputError
-from ..audio.errors import finite_number, one_of, whole_number
 from ..audio.sofa import checked_directions, nearest, unit_vectors
 from .distributions.cue_mixture import CueMixture, SummedCueMixture, Talkers
 from .features.cues import Cues, Ears, binaural_stft, interaural_cues
@@ -17,6 +17,7 @@ from .features.multichannel import Layout
 from .features.recording import mixture_clip, prior_size, scorable_mixture
 from .parts.base import Model
 from .parts.priors import over
+from .parts.settings import Count, Finite, Flag, Positive
 from .trained.spic import SpicMap, on_grid
 
 _FEWEST_BINS, _MOST_COMBINATIONS = 20, 2000
@@ -46,17 +47,17 @@ class BinauralMixture(Model):
     (1, 2, 513, 7)
     """
 
-    sources: int = 2
+    sources: Count = 2
     _: KW_ONLY
     map: SpicMap | None = None
     directions: tuple[tuple[float, float], ...] | None = None
-    likelihood: str = "robust"
-    threshold_db: float = 10.0
-    level_sd_db: float = 0.5
-    phase_sd: float = 0.06
-    behind: float = 0.25
-    overlap: int = 4
-    sum_out: bool = False
+    likelihood: Literal["robust", "paper"] = "robust"
+    threshold_db: Finite = 10.0
+    level_sd_db: Positive = 0.5
+    phase_sd: Positive = 0.06
+    behind: Positive = 0.25
+    overlap: Annotated[Count, Field(ge=2)] = 4
+    sum_out: Flag = False
 
     name: ClassVar[str] = "binaural"
     multichannel: ClassVar[bool] = True
@@ -164,17 +165,12 @@ class BinauralMixture(Model):
         return clip, inputs
 
     def checked(self) -> dict[str, Any]:
-        one_of("likelihood", self.likelihood, ("robust", "paper"))
         if not isinstance(self.map, SpicMap | None):
             raise InputError("map must be a SpicMap, such as SpicMap.load(path) of a SOFA file.")
-        if whole_number("sources", self.sources) > len(self.spic.directions):
+        if self.sources > len(self.spic.directions):
             raise InputError(
                 f"The map has {len(self.spic.directions)} directions, too few for {self.sources} sources."
             )
-        positive = {
-            name: finite_number(name, getattr(self, name), above=0)
-            for name in ("level_sd_db", "phase_sd", "behind")
-        }
         known = (
             None
             if self.directions is None
@@ -187,13 +183,7 @@ class BinauralMixture(Model):
                 f"{len(self.spic.directions)} directions for each of {self.sources} sources make over "
                 f"{_MOST_COMBINATIONS} combinations to sum out. Keep fewer, with map=SpicMap.select(...)."
             )
-        return positive | {
-            "sum_out": bool(self.sum_out) and known is None,
-            "directions": known,
-            "sources": int(self.sources),
-            "threshold_db": finite_number("threshold_db", self.threshold_db),
-            "overlap": whole_number("overlap", self.overlap, least=2),
-        }
+        return {"sum_out": self.sum_out and known is None, "directions": known}
 
 
 @lru_cache(maxsize=2)  # a program runs several times on one clip

@@ -2,15 +2,15 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
+import pydantic
 from jaxtyping import Bool, Float
 from numpyro import factor, sample
 
 from ..audio import Clip, InputError
-from ..audio.errors import finite_number, whole_number
 from ..audio.mel import cosines
 from .distributions.field import Field
 from .features.envelope import through_peaks
@@ -19,10 +19,13 @@ from .features.recording import mono_clip
 from .parts import templates
 from .parts.base import Model
 from .parts.priors import over
+from .parts.settings import PAIR, Count, Flag, NonNegative, Positive, Whole
 
 FORMANTS = Field(reach=4, fractions=(0.0,), patch=21, stiffness=(0.3, 1.5), weight=0.1)
 _BINS_A_COSINE = 8
 _MOST_BINS = 4_000_000  # two minutes; messages take about 400 bytes a bin
+_Fraction = Annotated[NonNegative, pydantic.Field(lt=1)]
+_AS_A_SET = pydantic.BeforeValidator(lambda given: np.unique(given).tolist())  # one number will do too
 
 
 class Picture(NamedTuple):
@@ -59,15 +62,15 @@ class Deformation(Model):
     (513, 12, 17)
     """
 
-    layers: int = 1
+    layers: Annotated[Count, pydantic.Field(le=2)] = 1
     _: KW_ONLY
-    initial_states: int = 0
-    reach: int = 4
-    fractions: tuple[float, ...] = (0.0, 0.5)
-    patch: int = 5
-    stiffness: tuple[float, float] = (0.3, 4.0)
-    weight: float = 0.25
-    centred: bool = True
+    initial_states: Whole = 0
+    reach: Count = 4
+    fractions: Annotated[tuple[_Fraction, ...], pydantic.Field(min_length=1), _AS_A_SET] = (0.0, 0.5)
+    patch: Count = 5
+    stiffness: Annotated[tuple[Positive, Positive], PAIR] = (0.3, 4.0)
+    weight: Positive = 0.25
+    centred: Flag = True
 
     name: ClassVar[str] = "deformation"
     methods: ClassVar[tuple[str, ...]] = ("bp",)
@@ -118,12 +121,12 @@ class Deformation(Model):
         """Of the harmonics, or of the only layer."""
         return Field(self.reach, self.fractions, self.patch, self.stiffness, self.weight, self.centred)
 
-    def analyse(self, data: Any) -> Picture:
+    def analyse(self, clip: Any) -> Picture:
         """The spectrogram of the program's argument."""
-        if isinstance(data, Clip):
-            level, observed, *_ = log_spectrogram(mono_clip(data, None))
-        elif np.ndim(data) == 2 and min(np.shape(data)) > 1 and np.asarray(data).dtype.kind in "fiu":
-            level, observed = np.asarray(data, float), np.isfinite(data)
+        if isinstance(clip, Clip):
+            level, observed, *_ = log_spectrogram(mono_clip(clip, None))
+        elif np.ndim(clip) == 2 and min(np.shape(clip)) > 1 and np.asarray(clip).dtype.kind in "fiu":
+            level, observed = np.asarray(clip, float), np.isfinite(clip)
         else:
             raise InputError("This model needs a Clip, or a spectrogram in dB shaped (frequency, frames).")
         if not observed.any():
@@ -149,22 +152,9 @@ class Deformation(Model):
         return {"frequency": found.frequencies, "frame": found.times, "step": found.times[1:]}
 
     def checked(self) -> dict[str, Any]:
-        if self.layers not in (1, 2):
-            raise InputError(f"layers must be 1 or 2, not {self.layers!r}.")
-        if whole_number("patch", self.patch, least=1 + 2 * bool(self.centred)) % 2 == 0:
-            raise InputError(f"patch must be odd, not {self.patch}.")
-        fractions = tuple(
-            sorted(finite_number("A fraction", one) for one in np.ravel(self.fractions).tolist())
-        )
-        if not fractions or fractions[0] < 0 or fractions[-1] >= 1 or np.shape(self.stiffness) != (2,):
-            raise InputError("fractions must lie from 0 to below 1, and stiffness must be two numbers.")
-        return {
-            "initial_states": whole_number("initial_states", self.initial_states, least=0),
-            "reach": whole_number("reach", self.reach),
-            "fractions": fractions,
-            "weight": finite_number("weight", self.weight, above=0),
-            "stiffness": tuple(finite_number("stiffness", one, above=0) for one in self.stiffness),
-        }
+        if self.patch % 2 == 0 or (self.centred and self.patch == 1):
+            raise InputError(f"patch must be odd, and at least 3 if it is centred, not {self.patch}.")
+        return {}
 
 
 @lru_cache(maxsize=1)  # a program runs several times on one spectrogram

@@ -10,14 +10,14 @@ from jaxtyping import Float
 from numpyro import plate, sample
 
 from ..audio import Clip, InputError
-from ..audio.errors import one_of, whole_number
 from .distributions.circulant import CirculantSubbandSum, StationarySubbandSum
 from .distributions.subband_sum import SubbandSum
 from .features.recording import FLOOR_DB, Waveform, constant, known_noise_variance, waveform
 from .parts import priors
 from .parts.bank import BankModel
 from .parts.noise import between_knots
-from .parts.priors import Range, over
+from .parts.priors import over
+from .parts.settings import Count, Range
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -49,9 +49,9 @@ class GTF(BankModel):
     (2, 800)
     """
 
-    bands: int = field(default=8, kw_only=False)
+    bands: Count = field(default=8, kw_only=False)
     level_db: Range = (-45.0, 5.0)
-    noise_knots: int = 1
+    noise_knots: Count = 1
     likelihood: Literal["auto", "fft", "kalman"] = "auto"
 
     name: ClassVar[str] = "gtf"
@@ -127,10 +127,3 @@ class GTF(BankModel):
                 f'{clip.duration:.2g} s, so its width and level cannot be trusted. Use likelihood="kalman".',
             )
         return ()
-
-    def checked(self) -> dict[str, Any]:
-        one_of("likelihood", self.likelihood, ("auto", "fft", "kalman"))
-        return super().checked() | {
-            "noise_knots": whole_number("noise_knots", self.noise_knots),
-            "level_db": priors.checked_range("level_db", self.level_db),
-        }

@@ -12,7 +12,6 @@ from jaxtyping import ArrayLike, Float
 from numpyro import deterministic, plate, sample
 
 from ..audio import InputError
-from ..audio.errors import finite_number, one_of
 from .distributions.spectrogram import Spectrogram
 from .distributions.subband_sum import SubbandSum
 from .features.frames import FLOOR, Scene, between_frames
@@ -20,7 +19,9 @@ from .features.recording import constant
 from .parts import priors
 from .parts.bank import BankModel, window_spectra
 from .parts.nmf import TemporalModel
-from .parts.priors import Range, over
+from .parts.noise import as_recorded
+from .parts.priors import over
+from .parts.settings import Count, NonNegative, PositiveRange, Range
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -40,11 +41,11 @@ class GTFTNMF(TemporalModel, BankModel):
     GTFTNMF(bands=20, components=8, sharp=True)
     """
 
-    bands: int = field(default=40, kw_only=False)
-    bandwidth_hz: Range = (5.0, 600.0)
+    bands: Count = field(default=40, kw_only=False)
+    bandwidth_hz: PositiveRange = (5.0, 600.0)
     atom_db: Range = (-60.0, 0.0)
     likelihood: Literal["spectrogram", "kalman"] = "spectrogram"
-    narrowest_hz: float = 15.0
+    narrowest_hz: NonNegative = 15.0
 
     name: ClassVar[str] = "gtf-tnmf"
     methods: ClassVar[tuple[str, ...]] = ("langevin", "map", "svi", "nuts", "kalman")
@@ -68,7 +69,8 @@ class GTFTNMF(TemporalModel, BankModel):
         γ_d is the band's spectrum seen through the window.
         """
         data = self.analyse(clip, noise_sd, noise_spectrum, rate, length)
-        frames, rate, layer = data.size[1], data.frames.transform.rate, self.layer(data)
+        frames, rate = data.size[1], data.frames.transform.rate
+        process = self.activation_prior(data)
 
         if self.bank == "learned":
             with plate("band", self.bands):
@@ -77,24 +79,15 @@ class GTFTNMF(TemporalModel, BankModel):
         else:
             frequency_hz, bandwidth_hz = self.fixed_bank(rate, self.narrowest_hz)
 
-        if (atoms := layer.atoms) is None:  # no dictionary
+        if (atoms := process.atoms) is None:  # no dictionary
             prior = over(priors.normal(self.atom_db), band=self.bands, component=self.components)
             atoms = priors.power(sample("atom_db", prior))
-        innovations = sample("innovations", over(dist.Normal(), **layer.sizes()))
-        with plate("component", len(layer.mean), dim=-2), plate("frame", frames):
-            activations = deterministic("activations", layer.activations(innovations, frames))
+        innovations = sample("innovations", over(dist.Normal(), **process.sizes()))
+        with plate("component", len(process.mean), dim=-2), plate("frame", frames):
+            activations = deterministic("activations", process.activations(innovations, frames))
 
-        if self.noise == "coloured":
-            drift = self.noise_layer(data)
-            wander = sample("noise_innovations", over(dist.Normal(), **drift.sizes("noise_factor")))
-            noise = drift.atoms @ drift.activations(wander, frames)
-        elif data.noise is None:
-            noise_db = sample("noise_db", priors.normal(self.noise_db, data.frames.level_db))
-            noise = priors.power(noise_db - data.frames.level_db).reshape(1, 1)
-        else:
-            noise = constant(data.noise)[:, None]
-
-        spectrogram = self._spectrogram(frequency_hz, bandwidth_hz, atoms @ activations, noise, data)
+        variances, noise = as_recorded(atoms @ activations, data, self.noise, self.noise_db)
+        spectrogram = self._spectrogram(frequency_hz, bandwidth_hz, variances, noise, data)
         if self.likelihood == "kalman":
             samples = None if data.clip is None else data.clip.samples * data.clip.mask
             sample("y", spectrogram.exact, obs=samples, infer={"event_dims": ["time"]})
@@ -142,10 +135,7 @@ class GTFTNMF(TemporalModel, BankModel):
         return self.dictionary.frequency_hz, self.dictionary.bandwidth_hz
 
     def checked(self) -> dict[str, Any]:
-        one_of("likelihood", self.likelihood, ("spectrogram", "kalman"))
-        found = super().checked() | {
-            "narrowest_hz": max(0.0, finite_number("narrowest_hz", self.narrowest_hz))
-        }
+        found = super().checked()
         if self.dictionary is not None:
             found |= {"bands": len(self.dictionary.atoms), "bank": "fixed", "sharp": self.dictionary.sharp}
         return found

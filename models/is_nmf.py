@@ -1,7 +1,7 @@
 """Itakura-Saito NMF: Turner and Sahani, section VI-A."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +9,15 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Float
 from numpyro import deterministic, sample
+from pydantic import Field
 
-from ..audio.errors import finite_number
 from .distributions.spectrogram import Spectrogram
 from .features.frames import Scene, averaged_over_gaps
 from .features.recording import constant
-from .parts.activations import trained_layer
+from .parts.activations import trained_prior
 from .parts.nmf import NMFModel
 from .parts.priors import over
+from .parts.settings import Finite
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -40,8 +41,8 @@ class ISNMF(NMFModel):
     (1, 800)
     """
 
-    shape: float = 0.5
-    floor_db: float = -80.0
+    shape: Annotated[Finite, Field(gt=0.1)] = 0.5
+    floor_db: Finite = -80.0
 
     name: ClassVar[str] = "is-nmf"
     methods: ClassVar[tuple[str, ...]] = ("langevin", "gibbs", "mu", "map", "svi", "nuts")
@@ -111,12 +112,7 @@ class ISNMF(NMFModel):
     def trained_atoms(self, scene: Scene) -> Float[np.ndarray, "frequency components"]:
         """Scaled so that the activations' floor has the same effect as with learned atoms."""
         assert self.dictionary is not None
-        return 100 * self.scale * trained_layer(self.dictionary, scene.frames, 1).atoms
+        return 100 * self.scale * trained_prior(self.dictionary, scene.frames, 1).atoms
 
     def exchangeable(self) -> dict[str, str]:
         return {"component": "atoms"} if self.dictionary is None else {}
-
-    def checked(self) -> dict[str, Any]:
-        shape = finite_number("shape", self.shape, above=0.1)
-        floor_db = finite_number("floor_db", self.floor_db)
-        return super().checked() | {"shape": shape, "floor_db": floor_db}

@@ -1,25 +1,22 @@
 """Itakura-Saito NMF with smooth activations: Turner and Sahani, eq. 24."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
-from jaxtyping import Float
 from numpyro import deterministic, plate, sample
 
 from ..audio import InputError
 from .distributions.spectrogram import Spectrogram
 from .features.background import Background, survey
 from .features.frames import Scene
-from .features.recording import constant
 from .parts import priors
-from .parts.activations import Layer
-from .parts.background import FAINT, colour_curves, noise_prior, within_band
+from .parts.activations import ActivationPrior, bounded_exp, independent_prior, sum_of_cosines
+from .parts.background import within_band
 from .parts.nmf import TemporalModel
+from .parts.noise import INFERRED, as_recorded
 from .parts.priors import over
 
 
@@ -48,9 +45,10 @@ class ISTNMF(TemporalModel):
     128
     """
 
+    noise: Literal["white", "coloured", "inferred", "steady"] = "white"  # type: ignore[assignment]
+
     name: ClassVar[str] = "is-tnmf"
     methods: ClassVar[tuple[str, ...]] = ("langevin", "map", "svi", "nuts")
-    noises: ClassVar[tuple[str, ...]] = ("white", "coloured", "inferred", "steady")
 
     def __call__(
         self,
@@ -64,65 +62,40 @@ class ISTNMF(TemporalModel):
         """The program: the paper's eqs. 23 and 24. The arguments are those of `ISNMF`.
 
             atoms W[f, k] = power(atom_db[f, k]),    atom_db ~ Normal
-            log activations H[k, ·] = mean + a smoothing of innovations,    innovations ~ Normal(0, 1)
+            log activations log H[k, ·] ~ GP(μ, σ² exp(−Δt² / 2τ²))
             power[f, n] ~ Gamma, with mean Σ_k W[f, k] H[k, n] + noise[f, n]
 
-        Smoothed white noise is a Gaussian process. Coloured noise drifts by a second such process.
-        For inferred noise, see `real_noise`.
+        The Gaussian process (GP) is a sum of cosines, whose weights have its spectral density as their variance.
+        A dictionary holds trained atoms, and a process in which components rise and fall together.
         """
         data = self.analyse(clip, noise_sd, noise_spectrum, rate, length)
-        (bins, frames), layer = data.size, self.layer(data)
+        bins, frames = data.size
 
-        if (atoms := layer.atoms) is None:  # no dictionary
-            prior = over(priors.normal(self.atom_db), frequency=bins, component=self.components)
-            atoms = priors.power(sample("atom_db", prior))
-        innovations = sample("innovations", over(dist.Normal(), **layer.sizes()))
-        with plate("component", len(layer.mean), dim=-2), plate("frame", frames):
-            activations = deterministic("activations", layer.activations(innovations, frames))
-        signal = atoms @ activations
-
-        if self.infers_noise:
-            curves = colour_curves(data.frames.transform.frequencies)
-            signal = signal * jnp.exp(curves @ _standard("colour", band=curves.shape[1]))[:, None] + FAINT
-            noise = self.real_noise(data)
-        elif self.noise == "coloured":
-            drift = self.noise_layer(data)
-            wander = sample("noise_innovations", over(dist.Normal(), **drift.sizes("noise_factor")))
-            noise = drift.atoms @ drift.activations(wander, frames)
-        elif data.noise is None:
-            noise_db = sample("noise_db", priors.normal(self.noise_db, data.frames.level_db))
-            noise = priors.power(noise_db - data.frames.level_db).reshape(1, 1)
+        if self.dictionary is None:
+            each_atom = over(priors.normal(self.atom_db), frequency=bins, component=self.components)
+            atoms = priors.power(sample("atom_db", each_atom))
+            process = independent_prior(self.components, self.activation_db, self.time_constant_s, data)
         else:
-            noise = constant(data.noise)[:, None]
+            process = self.activation_prior(data)
+            atoms = process.atoms
 
+        innovations = sample("innovations", over(dist.Normal(), **process.sizes()))
+        weights = process.mixing @ (
+            process.spread * innovations
+        )  # spread is the root of the spectral density
+        log_activations = process.mean[:, None] + sum_of_cosines(weights, frames)
+        with plate("component", len(process.mean), dim=-2), plate("frame", frames):
+            activations = deterministic("activations", bounded_exp(log_activations))
+
+        signal, noise = as_recorded(atoms @ activations, data, self.noise, self.noise_db)
         spectrogram = Spectrogram(signal, noise, data.frames)
         sample("power", spectrogram, obs=data.power)
         if clip is None:
             deterministic("y", spectrogram.sound(numpyro.prng_key()))
 
-    def real_noise(self, data: Scene) -> Float[Array, "frequency frames"]:
-        """The part of the program for inferred noise. Every site is standard normal.
-
-        noise[f, n] = spectrum[f] drift[f, n] + Σ_e shape[f, e] loudness[e, n], and zero in silence
-
-        It is bounded softly, so that sound far above the floor is kept however unlike the atoms it is.
-        """
-        prior = noise_prior(data, self.noise)
-        if data.frames.background.known:  # type: ignore[union-attr]
-            return constant(np.outer(prior.centre, prior.presence))
-        (bins, bands), (events, terms) = prior.bands.shape, prior.events.spread.shape
-        spectrum = prior.spectrum(
-            _standard("noise_curve", noise_factor=bands + 1), _standard("noise_detail", frequency=bins)
-        )
-        unrest = sample("noise_unrest", dist.Normal())
-        wander = _standard("noise_innovations", **prior.drift.sizes("noise_factor"))
-        shapes = _standard("event_shapes", band=bands, event=events)
-        loudness = _standard("event_innovations", event=events, term=terms)
-        return prior.bounded(prior.drifting(spectrum, unrest, wander) + prior.passing(shapes, loudness))
-
     @property
     def infers_noise(self) -> bool:
-        return self.noise in ("inferred", "steady")
+        return self.noise in INFERRED
 
     def analyse(
         self,
@@ -151,10 +124,10 @@ class ISTNMF(TemporalModel):
         frames = replace(frames, observed=frames.observed & found.live, level=level, background=found)
         return Scene(scene.clip, frames, None if clip is None else frames.power, centre / level)
 
-    def layer(self, scene: Scene) -> Layer:
+    def activation_prior(self, scene: Scene) -> ActivationPrior:
         """The activations' prior. Its atoms are None unless they were trained."""
-        layer = super().layer(scene)
-        return within_band(layer, scene.frames) if self.infers_noise else layer
+        process = super().activation_prior(scene)
+        return within_band(process, scene.frames) if self.infers_noise else process
 
     def checked(self) -> dict[str, Any]:
         if self.infers_noise and self.dictionary is None:
@@ -163,7 +136,3 @@ class ISTNMF(TemporalModel):
                 'Give Dictionary.speech(), or use noise="coloured".'
             )
         return super().checked()
-
-
-def _standard(name: str, **sizes: int) -> Array:
-    return sample(name, over(dist.Normal(), **sizes))  # type: ignore[return-value]

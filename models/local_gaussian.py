@@ -1,15 +1,16 @@
 """The local Gaussian model of a multichannel mixture: Adiloğlu and Vincent, section 2."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import numpyro.distributions as dist
 import scipy.fft
 from numpyro import deterministic, sample
+from pydantic import Field
 
 from ..audio import Clip, InputError, stft
-from ..audio.errors import finite_number, one_of, whole_number
+from ..audio.errors import finite_number
 from .distributions.spatial_gaussian import SpatialGaussian
 from .features.frames import synthesise
 from .features.mixing import PAN_RANGE, checked_filters, checked_pan, convolved, panned, stacked_filters
@@ -19,9 +20,8 @@ from .parts.base import Model
 from .parts.priors import over
 from .parts.rooms import spatial_covariances
 from .parts.sensors import inferred_noise
-from .parts.source_variances import blur, improper, low_rank
-
-VARIANCES = ("hybrid", "neighbours", "nmf", "independent")
+from .parts.settings import PAIR, Count, Finite, Flag, Positive
+from .parts.source_variances import improper, low_rank, patches_and_spectra
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,8 +37,8 @@ class LocalGaussian(Model):
         pan: Each source's angle in degrees. Its gains are (cos, sin): 0 is left and 90 is right.
         full_rank: Infer a covariance of the channels for each source and frequency, as a real room
             needs, and not a pan angle. More than two channels always do.
-        spatial: The prior of those covariances. "free": each frequency stands alone. "tied": they scatter
-            round those of direct sound, with a delay and a level, plus diffuse echoes.
+        spatial: The prior of those covariances. "tied": they scatter round those of direct sound, with a delay
+            and a level, plus diffuse echoes. "free": each frequency stands alone.
         variances: What sets the scale. "independent": a constant, as in the paper. "neighbours": patches
             that cover nearby bins. "hybrid": patches and recurring spectra. "nmf": the variance is
             exactly of low rank, as in `ISNMF`.
@@ -60,21 +60,21 @@ class LocalGaussian(Model):
     (1, 2, 800)
     """
 
-    sources: int | None = None
+    sources: Count | None = None
     _: KW_ONLY
     pan: tuple[float, ...] | None = None
-    full_rank: bool = False
-    spatial: str = "free"
-    variances: str = "hybrid"
-    shape: float | None = None
-    neighbourhood: tuple[int, int] = (3, 3)
-    components: int = 16
-    window_s: float | None = None
-    narrowband: bool = False
-    noise_db: float = -70.0
-    noise: str = "fixed"
-    floor_db: float | None = None
-    reference_db: float | None = None
+    full_rank: Flag = False
+    spatial: Literal["tied", "free"] = "tied"
+    variances: Literal["hybrid", "neighbours", "nmf", "independent"] = "hybrid"
+    shape: Annotated[Finite, Field(gt=-1)] | None = None
+    neighbourhood: Annotated[tuple[Count, Count], PAIR] = (3, 3)
+    components: Count = 16
+    window_s: Positive | None = None
+    narrowband: Flag = False
+    noise_db: Finite = -70.0
+    noise: Literal["fixed", "inferred"] = "fixed"
+    floor_db: Finite | None = None
+    reference_db: Finite | None = None
 
     name: ClassVar[str] = "local-gaussian"
     methods: ClassVar[tuple[str, ...]] = ("vb", "em", "gibbs", "nuts", "svi", "langevin")
@@ -98,13 +98,12 @@ class LocalGaussian(Model):
         length: int | None = None,
         drawn: Any = None,
     ) -> None:
-        """The program: the paper's eqs. 1 to 3, with the sources summed out, and a richer scale.
+        """The program: the paper's eqs. 1 to 3, with the sources summed out.
 
-            scale[j] = floor + blur(patches[j]) + atoms[j] @ activations[j]
             variance v[j, f, n] ~ InverseGamma(shape, scale[j, f, n])
             coefficients x[·, f, n] ~ CN(0, Σ_j v[j, f, n] C[j, f] + noise[f] · I)
 
-        C[j] is a aᵀ for a source with gains a. In the paper the scale is the floor alone.
+        C[j] is a aᵀ for gains a. The paper's scale is a floor alone, and ours adds `patches_and_spectra`.
 
         Args:
             clip: The mixture. With none, the program draws from its prior, and `y` is the sound.
@@ -114,7 +113,7 @@ class LocalGaussian(Model):
             drawn: With no clip, coefficients that the program drew, to observe.
         """
         data = self.analyse(clip, filters=filters, noise_sd=noise_sd, rate=rate, length=length, drawn=drawn)
-        (sources, bins, frames), count, scale = data.size, self.components, constant(data.floor)
+        sources, bins, frames = data.size
         each_bin = {"source": sources, "frequency": bins, "frame": frames}
 
         if (mixing := data.mixing) is None and self.infers_pan(data.channels):
@@ -122,29 +121,31 @@ class LocalGaussian(Model):
         elif mixing is None:
             mixing = spatial_covariances(sources, data.frequencies, data.channels, self.spatial == "tied")
 
-        # So small a shape is nearly flat in decibels. The means, 100 and 10, are in units of the mixture's power.
+        scale = constant(data.floor)
         if self.variances in ("hybrid", "neighbours"):
-            rows, columns = bins + self.neighbourhood[0] - 1, frames + self.neighbourhood[1] - 1
-            grid = {"source": sources, "patch_frequency": rows, "patch_frame": columns}
-            scale += blur(sample("patches", over(dist.Gamma(0.05, 0.05 / 100), **grid)), self.neighbourhood)
-        if self.variances == "hybrid":
-            vague = dist.Gamma(0.05, 0.05 / 10)
-            atoms = sample("atoms", over(vague, source=sources, frequency=bins, component=count))
-            scale += atoms @ sample("activations", over(vague, source=sources, component=count, frame=frames))
-
-        if self.variances == "nmf":
-            variance = low_rank(dist.InverseGamma(self.prior_shape, self.floor_power**0.5), count, **each_bin)
-        elif self.prior_shape > 0:
+            scale += patches_and_spectra(self.neighbourhood, self.spectra, **each_bin)
+        if self.variances != "nmf" and self.prior_shape > 0:
             variance = sample("variance", over(dist.InverseGamma(self.prior_shape, scale), **each_bin))
         else:
-            variance = improper(self.prior_shape, scale, **each_bin)
+            variance = self._other_variances(scale, each_bin)
 
-        noise = constant(data.noise)
-        noise = inferred_noise(noise, data.live) if self.noise == "inferred" else noise
+        noise = inferred_noise(data.noise, data.live) if self.noise == "inferred" else constant(data.noise)
         mixture = SpatialGaussian(variance, mixing, noise, data.layout)
         coefficients = sample("coefficients", mixture, obs=data.coefficients)
         if data.coefficients is None:
             deterministic("y", data.layout.level * synthesise(coefficients, data.layout.transform))
+
+    def _other_variances(self, scale: Any, each_bin: dict[str, int]) -> Any:
+        """Of exactly low rank, or with a shape at which the inverse-gamma density has no finite mass."""
+        if self.variances == "nmf":
+            prior = dist.InverseGamma(self.prior_shape, self.floor_power**0.5)
+            return low_rank(prior, self.components, **each_bin)
+        return improper(self.prior_shape, scale, **each_bin)
+
+    @property
+    def spectra(self) -> int:
+        """How many recurring spectra each source's scale has."""
+        return self.components if self.variances == "hybrid" else 0
 
     @property
     def prior_shape(self) -> float:
@@ -237,30 +238,11 @@ class LocalGaussian(Model):
         return self.variances in ("hybrid", "nmf")
 
     def checked(self) -> dict[str, Any]:
-        one_of("variances", self.variances, VARIANCES)
-        one_of("spatial", self.spatial, ("free", "tied"))
-        one_of("noise", self.noise, ("fixed", "inferred"))
-        found: dict[str, Any] = {
-            name: finite_number(name, value, above=above)
-            for name, above in {"shape": -1, "window_s": 0, "floor_db": None, "reference_db": None}.items()
-            if (value := getattr(self, name)) is not None
-        }
-        shape = found.get("shape", 1.0)
+        shape = self.prior_shape
         if self.variances in ("hybrid", "neighbours") and not (shape >= 1 and shape.is_integer()):
             raise InputError(
                 f"With {self.variances} variances, shape must be 1, 2, 3 and so on, not {shape:g}."
             )
-        if np.shape(self.neighbourhood) != (2,):
-            raise InputError(
-                f"neighbourhood must be (bins, frames), such as (3, 3), not {self.neighbourhood!r}."
-            )
         if self.variances == "nmf":
             finite_number("shape", shape, above=0.1)
-        return found | {
-            "sources": None if self.sources is None else whole_number("sources", self.sources),
-            "pan": None if self.pan is None else checked_pan(self.pan),
-            "neighbourhood": tuple(whole_number("neighbourhood", size) for size in self.neighbourhood),
-            "components": whole_number("components", self.components),
-            "noise_db": finite_number("noise_db", self.noise_db),
-            "full_rank": bool(self.full_rank),
-        }
+        return {"pan": None if self.pan is None else checked_pan(self.pan)}

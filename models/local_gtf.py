@@ -10,17 +10,12 @@ from jax import Array
 from jaxtyping import Float
 from numpyro import plate, sample
 
-from ..audio.errors import finite_number, whole_number
 from .distributions.subband_sum import SubbandSum
 from .features.recording import Analysed, Waveform, mono_clip, waveform
 from .features.survey import WIDE_BANDS, Survey, survey
 from .parts import priors
 from .parts.base import Model
-
-# Changes over the clip are sums of cosines. These are the prior scales of the slowest few.
-_WARP = np.arange(1, 9) ** -1.3
-_SWELL = np.array([1.0, 0.45, 0.22])
-_PHASE = np.array([0.25, 0.13, 0.08])  # radians
+from .parts.settings import Count, Positive
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -42,10 +37,10 @@ class LocalGTF(Model):
     (1, 800)
     """
 
-    partials: int = field(default=20, kw_only=False)
-    bandwidth_hz: float = 6.0
-    warp: float = 0.01
-    swell_db: float = 3.0
+    partials: Count = field(default=20, kw_only=False)
+    bandwidth_hz: Positive = 6.0
+    warp: Positive = 0.01
+    swell_db: Positive = 3.0
 
     name: ClassVar[str] = "local-gtf"
     methods: ClassVar[tuple[str, ...]] = ("svi", "nuts", "map", "kalman", "langevin")
@@ -63,23 +58,25 @@ class LocalGTF(Model):
         """
         data, found = self.analyse(clip, rate, length)
         wide = np.arange(self.partials + WIDE_BANDS) >= self.partials
-        normal, swell_sd = dist.Normal(), self.swell_db * np.log(10) / 20 * _SWELL
+        normal, three = dist.Normal(), dist.Normal().expand([3]).to_event(1)
+        swell_sd = self.swell_db * np.log(10) / 20 * np.array([1.0, 0.45, 0.22])  # from the slowest cosine up
 
         with plate("band", len(wide)):
             frequency_hz = found.frequency_hz + np.where(wide, 200.0, 12.0) * sample("detuning", normal)
             log_variance = found.log_variance + np.where(wide, 2.5, 1.2) * sample("level", normal)
             width = 0.7 * sample("width", normal)
-            own_swell = swell_sd * sample("own_swell", normal.expand([3]).to_event(1))
-            own_phase = _PHASE * sample("own_phase", normal.expand([3]).to_event(1))
-        swell = swell_sd * sample("swell", normal.expand([3]).to_event(1))
-        warp = self.warp * _WARP * sample("warp", normal.expand([8]).to_event(1))
+            own_swell = swell_sd * sample("own_swell", three)
+            own_phase = np.array([0.25, 0.13, 0.08]) * sample("own_phase", three)  # radians
+        swell = swell_sd * sample("swell", three)
+        warp = self.warp * np.arange(1, 9) ** -1.3 * sample("warp", normal.expand([8]).to_event(1))
         narrow_hz = self.bandwidth_hz * (1 + found.frequency_hz / 1000) * jnp.exp(sample("roughness", normal))
         noise = 1e-5 + jnp.exp(-9 + 2 * sample("noise", normal))
 
         bandwidth_hz = jnp.where(wide, 200 + found.frequency_hz / 2, narrow_hz) * jnp.exp(width)
         omega, psi = priors.radians(frequency_hz, data.rate), priors.decay(bandwidth_hz, data.rate)
-        ramp, cosines, centred = found.shapes(data.mask, len(_WARP))
-        envelope, delay = swell @ centred[:3], jnp.cumsum(found.glide * ramp + warp @ cosines)
+        ramp, cosines, centred = found.shapes(data.mask, len(warp))
+        envelope = swell @ centred[:3]
+        delay = jnp.cumsum(found.glide * ramp + warp @ cosines)
         phase = jnp.outer(omega, delay) + own_phase @ cosines[1:4]
         amplitude = jnp.exp(envelope + own_swell @ centred[:3] + 1j * phase)
 
@@ -105,10 +102,3 @@ class LocalGTF(Model):
 
     def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         return mono_clip(data, inputs.pop("rate", None)), inputs
-
-    def checked(self) -> dict[str, Any]:
-        numbers = {
-            name: finite_number(name, getattr(self, name), above=0)
-            for name in ("bandwidth_hz", "warp", "swell_db")
-        }
-        return numbers | {"partials": whole_number("partials", self.partials)}

@@ -1,31 +1,24 @@
-"""Two programs: `Timbre` learns instruments from single notes, and `chord` recognises them in a mixture."""
+"""Instruments' spectra, learned from single notes: Giannoulis, Klapuri and Plumbley."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Bool, Float
-from numpyro import plate, sample
+from numpyro import sample
+from pydantic import Field
 
 from ..audio import InputError
-from ..audio.errors import finite_number, whole_number
 from .distributions.autoregressive import Autoregressive
-from .distributions.bounded import Bounded
-from .features.notes.hearing import Heard
 from .parts.base import Model
 from .parts.priors import over
-from .trained.instruments import Instruments
+from .parts.settings import Count, Finite, Positive, Whole
 
 SLOPE_SD = 0.06
 _KNOTS = np.arange(20.0, 113.0, 4.0)
 _COMMON_SEMITONES, _SPECIMEN_SEMITONES = 10.0, 2.0
-LOUDNESS_DB = 100.0
-"""The prior spread of a note's overall level, so wide that only differences between its bands count."""
-SCATTERS, SCATTER_CHANCES = np.array([0.5, 1.0, 2.0, 4.0]), np.array([0.35, 0.45, 0.15, 0.05])
-"""Some notes are more typical than others. One of these multiplies a note's covariance, for heavier tails."""
-TRAIT_FREEDOM = 4.0
 
 
 class Rows(NamedTuple):
@@ -46,7 +39,7 @@ class Timbre(Model):
     covariance, in a form that lets high notes lack their top bands. Each weight's prior scales with
     the band's own spread, so the posterior has a closed form: the method "exact".
 
-    With `collections`, each instrument of each collection is a specimen, with its own player and microphone,
+    Each instrument of each collection is a specimen, with its own player and microphone,
     and the mean gains specimen_k(class, collection, pitch). A class is then only as well known as its few
     specimens allow, however many notes they have, and a new specimen is expected to differ as they do.
 
@@ -55,7 +48,8 @@ class Timbre(Model):
         class_sd: How far instruments differ at all pitches, in units of a note's own scatter.
         detail_sd: How far each departs from that at particular pitches.
         semitones: The range of pitch over which such a departure holds.
-        collections: How many collections the notes come from. With none, there is no level for specimens.
+        collections: How many collections the table numbers. By default it numbers none, and all notes are of one.
+            Zero leaves out the level for specimens.
         specimen_sd, specimen_detail_sd: How far a specimen departs from its class at all pitches,
             and over a few semitones.
 
@@ -65,20 +59,18 @@ class Timbre(Model):
     (2, 2)
     """
 
-    classes: int = 10
+    classes: Count = 10
     _: KW_ONLY
-    class_sd: float = 1.0
-    detail_sd: float = 0.7
-    semitones: float = 7.0
-    collections: int = 0
-    specimen_sd: float = 0.6
-    specimen_detail_sd: float = 1.5
+    class_sd: Positive = 0.1
+    detail_sd: Positive = 1.75
+    semitones: Annotated[Finite, Field(gt=1)] = 7.0
+    collections: Whole | None = None
+    specimen_sd: Positive = 0.6
+    specimen_detail_sd: Positive = 1.5
 
     name: ClassVar[str] = "timbre"
     methods: ClassVar[tuple[str, ...]] = ("exact", "svi", "nuts", "map", "langevin")
-    presets: ClassVar[dict[str, dict[str, Any]]] = {
-        "specimens": {"collections": 1, "class_sd": 0.1, "detail_sd": 1.75}
-    }
+    presets: ClassVar[dict[str, dict[str, Any]]] = {"specimens": {"collections": 1}}
 
     def __call__(self, clip: Any = None, *, draw: bool = False) -> None:
         """The program. For a note of class c at pitch p, with smooth bumps b(p) and wider ones B(p):
@@ -105,7 +97,7 @@ class Timbre(Model):
         slope = sample("slope", over(weight, step=steps, lower_step=steps))
 
         mean = wide @ common.T + member @ offset.T + narrow @ detail.T
-        if self.collections:
+        if self.collections != 0:
             mean += own[0] @ sample("specimen", over(weight, step=steps, specimen_term=own[0].shape[1])).T
         differences = Autoregressive(mean, SLOPE_SD * jnp.tril(slope, -1), variance, notes.observed)
         sample("differences", differences, obs=None if draw else notes.differences)
@@ -128,7 +120,8 @@ class Timbre(Model):
         }
         if collection is None:
             return shared
-        specimen = np.eye(self.classes * self.collections)[classes * self.collections + collection]
+        count = self.collections or 1
+        specimen = np.eye(self.classes * count)[classes * count + collection]
         curve = np.column_stack(
             [np.full(len(pitch), self.specimen_sd), self.specimen_detail_sd * bumps(_SPECIMEN_SEMITONES)]
         )
@@ -137,18 +130,22 @@ class Timbre(Model):
     @property
     def new_specimen(self) -> float:
         """The variance that a specimen outside the table adds, in units of a note's own."""
-        return self.specimen_sd**2 + self.specimen_detail_sd**2 if self.collections else 0.0
+        return self.specimen_sd**2 + self.specimen_detail_sd**2 if self.collections != 0 else 0.0
 
     @property
     def _labels(self) -> int:
         return 3 if self.collections else 2
 
-    def analyse(self, table: Any) -> Rows:
-        table = self.prepared(table, {})[0]
-        levels, collection = table[:, self._labels :], table[:, 2].astype(int) if self.collections else None
+    def analyse(self, clip: Any) -> Rows:
+        table = self.prepared(clip, {})[0]
+        levels = table[:, self._labels :]
+        collection = table[:, 2].astype(int) if self.collections else np.zeros(len(table), int)
         observed = np.logical_and.accumulate(np.isfinite(levels), axis=1)[:, 1:]
         differences = np.where(observed, np.diff(levels, axis=1), 0)
-        return Rows(self.features(table[:, 0].astype(int), table[:, 1], collection), differences, observed)
+        features = self.features(
+            table[:, 0].astype(int), table[:, 1], None if self.collections == 0 else collection
+        )
+        return Rows(features, differences, observed)
 
     def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         try:
@@ -177,42 +174,3 @@ class Timbre(Model):
         levels = table[:, self._labels :]
         levels[:, 1:] += levels[:, :1] + np.cumsum(value, axis=1) - levels[:, 1:]  # NaN stays NaN
         return table, {}
-
-    def checked(self) -> dict[str, Any]:
-        scales = {
-            name: finite_number(name, getattr(self, name), above=0)
-            for name in ("class_sd", "detail_sd", "specimen_sd", "specimen_detail_sd")
-        }
-        return scales | {
-            "classes": whole_number("classes", self.classes),
-            "collections": whole_number("collections", self.collections, 0),
-            "semitones": finite_number("semitones", self.semitones, above=1),
-        }
-
-
-def chord(instruments: Instruments, heard: Heard) -> None:
-    """The program behind `recognize`. `instruments` holds what `Timbre` predicts for a specimen it has not met.
-
-    The priors of `sounding` and `clean` come from how far each note's partials stand out and where the other
-    notes' fall. If a pitch does not sound, what is measured there is some stray sound's, and says nothing
-    about the instrument.
-    """
-    at, notes = heard.pitch.round().astype(int), np.arange(len(heard.pitch))
-    mean, covariance = (jnp.asarray(one[at]) for one in instruments.moments)
-    in_range, scatters = dist.Categorical(logits=instruments.log_range[:, at].T), jnp.asarray(SCATTERS)
-    centre, scale = map(jnp.asarray, instruments.traits)
-    traits = heard.traits[:, : centre.shape[1]]
-
-    with plate("note", len(notes)):
-        sounding = sample("sounding", dist.Bernoulli(heard.sounding))
-        source = jnp.where(sounding, sample("instrument", in_range), sample("stray", in_range))
-
-        scatter = scatters[sample("scatter", dist.Categorical(SCATTER_CHANCES))][:, None, None]
-        spread = scatter * covariance[notes, source] + LOUDNESS_DB**2
-        own = sample("own_db", dist.MultivariateNormal(mean[notes, source], spread))
-        clean = sample("clean", dist.Bernoulli(instruments.clean_chance(heard.cues)).to_event(1))
-        levels = heard.levels - heard.levels.max(axis=1, keepdims=True)
-        sample("levels", Bounded(own, clean, heard.present), obs=levels)
-
-        typical = dist.StudentT(TRAIT_FREEDOM, centre[source], scale[source]).mask(np.isfinite(traits))
-        sample("traits", typical.to_event(1), obs=np.nan_to_num(traits))

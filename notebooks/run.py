@@ -26,10 +26,11 @@ from PIL import Image
 HERE = Path(__file__).parent
 PICTURES = HERE.parent / "docs" / "pictures"
 MOST_BYTES = 2_000_000
-# A run that only checks the lessons compiles with less polish, and shares compiled code between them.
-HASTE = """from audiobayes.inference.caching import keep_compiled_code as _keep
-from audiobayes.inference.process import hasten_everything as _hasten
-_hasten()
+# A run that only checks the lessons takes them two at a time, and shares compiled code between them.
+SHARING = """import os as _os
+_os.environ["OPENBLAS_NUM_THREADS"] = "1"
+_os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+from audiobayes.inference import keep_compiled_code as _keep
 _keep({!r})"""
 
 
@@ -115,7 +116,7 @@ def main() -> None:
     options = parser.parse_args()
     paths = options.paths or sorted(HERE.glob("*.ipynb"))
     with tempfile.TemporaryDirectory() as cache, ProcessPoolExecutor(options.jobs) as pool:
-        first = "" if options.save else HASTE.format(cache)
+        first = "" if options.save else SHARING.format(cache)
         one = partial(check, save=options.save, forced=bool(options.paths), first=first)
         faults = list(filter(None, pool.map(one, paths)))
     sys.exit("\n".join(faults) or None)

@@ -11,7 +11,6 @@ from jaxtyping import Float
 from ..audio import Clip, InputError
 from ..audio.reading.tape import Tape
 from ..inference import Posterior, Signal
-from ..inference.results.signal import certain
 from ..models.features.frames import Frames
 from ..models.features.recording import Analysed, mono_clip
 from ..models.parts.nmf import NMFModel
@@ -90,7 +89,9 @@ def each_channel(clip: Clip, task: Callable[[Clip, int], Signal]) -> Signal:
         channel = mono_clip(replace(clip, samples=samples), None)
         observed = samples[clip.mask]
         signals.append(
-            task(channel, index) if np.ptp(observed) else certain(np.full(len(clip), observed[0]), clip.rate)
+            task(channel, index)
+            if np.ptp(observed)
+            else Signal.certain(np.full(len(clip), observed[0]), clip.rate)
         )
     if clip.channels == 1:
         return signals[0]

@@ -14,14 +14,14 @@ from scipy.special import entr
 from ..audio import Clip, InputError
 from ..audio.errors import one_of
 from ..inference import fit
-from ..inference.core.progress import bar
-from ..inference.kernels.deformation import holes
+from ..inference.kernels.deformation import fill_holes
+from ..inference.progress import bar
 from ..models import Deformation
 from ..models.deformation import FORMANTS
 from ..models.features.log_spectrogram import log_spectrogram, masked
 from ..models.features.recording import mono_clip
 from . import pieces, selection
-from .fits import checked_clip, configured
+from .fits import configured, require_clip
 
 LONGEST_SECONDS = 900.0
 LARGEST_ERROR_DB = 25.0
@@ -181,7 +181,7 @@ def decompose(
     >>> found.harmonics.shape, int(np.count_nonzero(found.level_sd))
     ((513, 38), 174)
     """
-    clip = checked_clip(clip)
+    clip = require_clip(clip)
     model = configured(Deformation(2, initial_states=4) if model is None else model, Deformation, "decompose")
     check_duration(clip.duration)
     picture = log_spectrogram(mono_clip(clip.mono(), None))
@@ -248,7 +248,7 @@ def _piece(
         single = replace(model, layers=1, initial_states=0)
         posterior = fit(single, level, "bp")
         kernels = posterior.marginals["harmonic_kernel"] @ model.field.kernels
-        level, sd = holes.fill(level, observed, kernels, LARGEST_ERROR_DB if corrections else np.inf)
+        level, sd = fill_holes(level, observed, kernels, LARGEST_ERROR_DB if corrections else np.inf)
     if posterior is None or posterior.model != model:
         posterior = fit(model, level, "bp")
 

@@ -13,8 +13,8 @@ from ..models import GTF, ISTNMF, Model
 from ..models.parts.nmf import NMFModel
 from . import pieces
 from .channels import Restoration, posterior_list, restoration
-from .fits import check_method, checked_clip
-from .noise.denoiser import Denoiser, Note
+from .fits import check_method, require_clip
+from .noise.denoiser import Denoiser, Findings
 from .noise.kinds import KINDS, is_shipped, model_for
 from .noise.sample import measured
 
@@ -58,7 +58,7 @@ def denoise(
     >>> signal.kinds, signal.mean.shape, signal.interval(0.9).shape
     (('speech',), (14400,), (2, 14400))
     """
-    task = denoiser(checked_clip(clip), noise_sd, noise, kind, limit_db, model, method, seed, keep_posteriors)
+    task = denoiser(require_clip(clip), noise_sd, noise, kind, limit_db, model, method, seed, keep_posteriors)
     signal = pieces.in_pieces(clip, task, "denoising", progress)
     kinds, hum_hz = findings(task)
     return replace(restoration(signal, task.kept), kinds=kinds, hum_hz=hum_hz)
@@ -100,7 +100,7 @@ def denoiser(
     inferring = trained is not None and _surveys(trained, noise_sd is not None)
     if trained is not None and trained is model and trained.infers_noise:
         kind = "speech" if trained.noise == "inferred" else "free"
-    sample = None if noise is None else measured(checked_clip(noise, "The noise sample"), clip, inferring)
+    sample = None if noise is None else measured(require_clip(noise, "The noise sample"), clip, inferring)
     return Denoiser(model, kind, inferring, method, preferred, quick, noise_sd, sample, limit_db, seed, kept)
 
 
@@ -118,7 +118,7 @@ def _surveys(model: ISTNMF, noise_known: bool) -> bool:
     return model.infers_noise
 
 
-def _warn(notes: list[Note]) -> None:
+def _warn(notes: list[Findings]) -> None:
     if any(note.choice.doubtful for note in notes):
         warnings.warn(
             "The sound was taken for speech, but could as well be music, whose held notes would then go with the "

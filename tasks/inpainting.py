@@ -11,9 +11,7 @@ from jaxtyping import Float
 from ..audio import Clip, InputError
 from ..audio.errors import seed_number
 from ..inference import Posterior, Signal
-from ..inference.core import averaging
-from ..inference.core.program import Program
-from ..inference.results.signal import certain
+from ..inference.kernels.autoregression import Damaged, WindowFitter
 from ..models import AR, GTF, LocalGTF, Model, SubbandSum
 from ..models.distributions.ar_process import ARProcess
 from ..models.parts.nmf import NMFModel
@@ -21,8 +19,8 @@ from . import pieces
 from .channels import Restoration, each_channel, posterior_list, restoration
 from .damage import local_bands
 from .damage.filling import Alone, filled
-from .damage.windows import Damaged
-from .fits import check_method, checked_clip, signal_fit
+from .damage.windows import MODEL
+from .fits import check_method, require_clip, signal_fit
 
 _PREFERRED = {LocalGTF: "langevin", AR: "em", GTF: "kalman"}
 
@@ -57,7 +55,7 @@ def inpaint(
     >>> int(np.count_nonzero(signal.sd))
     160
     """
-    clip, seed = checked_clip(clip).with_gaps(gaps), seed_number(seed)
+    clip, seed = require_clip(clip).with_gaps(gaps), seed_number(seed)
     chosen = LocalGTF() if model is None else model
     if not isinstance(chosen, LocalGTF | AR | GTF | NMFModel):
         raise InputError(f"{chosen!r} cannot inpaint. Use LocalGTF, AR, GTF, ISNMF, ISTNMF or GTFTNMF.")
@@ -67,12 +65,14 @@ def inpaint(
     by_fit = partial(_by_fit, chosen, method, preferred, seed, kept)
 
     if isinstance(chosen, LocalGTF):
-        fitter, alone = partial(_local_fits, chosen, method, preferred, seed), None
+        local_fits = partial(_local_fits, chosen, method, preferred, seed)
+        fitter, alone = WindowFitter(MODEL), None
         if model is not None or method is not None or keep_posteriors or not corrections:
-            alone = Alone(partial(fitter, kept), partial(fitter, None) if corrections else None)
+            alone = Alone(partial(local_fits, kept), partial(local_fits, None) if corrections else None)
 
         def locally(channel: Clip, _: int) -> Signal:
-            return filled(Damaged.of(channel.samples, ~channel.mask, channel.rate), seed, progress, alone)
+            damaged = Damaged.of(channel.samples, ~channel.mask, channel.rate)
+            return filled(fitter, damaged, seed, progress, alone)
 
         return restoration(each_channel(clip, locally), kept)
     signal = pieces.in_pieces(clip, partial(_whole, by_fit, len(clip)), "inpainting", progress)
@@ -102,7 +102,7 @@ def _by_fit(
     part: Clip,
     progress: bool | None,
 ) -> Signal:
-    posterior = signal_fit(Program(model, part), method, seed, progress, preferred)
+    posterior = signal_fit(model, part, method, seed, progress, preferred)
     if kept is not None:
         kept.append(posterior)
     return _in_gaps(posterior)
@@ -110,7 +110,7 @@ def _by_fit(
 
 def _whole(by_fit: Callable[..., Signal], total: int, piece: Clip, progress: bool | None) -> Signal:
     if piece.mask.all() and len(piece) < total:
-        return certain(piece.samples, piece.rate)
+        return Signal.certain(piece.samples, piece.rate)
     return each_channel(piece, lambda channel, _: by_fit(channel, progress))
 
 
@@ -119,19 +119,16 @@ def _in_gaps(posterior: Posterior) -> Signal:
     clip, signal = posterior.data, posterior.signal
     assert signal is not None
 
-    def noise(observed: Any, _: Any) -> Any:
+    def noise(observed: Any) -> Any:
         if isinstance(observed, SubbandSum):
             return observed.noise_variance
         if isinstance(observed, ARProcess):  # its signal is the whole sound
             return 0.0
         return observed.frames.level * observed.noise.mean()
 
-    picked = averaging.spread(posterior.chains, 16)
-    noise_sd = np.sqrt(np.mean(list(averaging.for_each(posterior.program, noise, picked)), axis=0))
-    mean, sd = (
-        np.where(clip.mask, clip.samples, signal.mean),
-        np.where(clip.mask, 0.0, np.hypot(signal.sd, noise_sd)),
-    )
+    noise_sd = np.sqrt(posterior.average(noise, 16))
+    mean = np.where(clip.mask, clip.samples, signal.mean)
+    sd = np.where(clip.mask, 0.0, np.hypot(signal.sd, noise_sd))
     return Signal(mean, sd, clip.rate, partial(_noisy_draws, clip, signal, noise_sd))
 
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import expit
@@ -16,13 +15,13 @@ from ..audio import InputError
 from ..audio.errors import seed_number, whole_number
 from ..audio.output import PathLike
 from ..inference import Posterior
-from ..inference.core.program import Program
-from ..inference.core.result import Options
-from ..inference.fitting import carry_out, planned
+from ..inference.fitting import fit_plan, plan_fit
+from ..inference.kernels.timbre import require_own_likelihood
 from ..models import Instruments, Timbre
+from ..models.chord import TRAIT_FREEDOM
 from ..models.features.notes.harmonic_bands import ORACLE_DB
 from ..models.features.notes.hearing import Heard, hear_with_parts
-from ..models.timbre import SLOPE_SD, TRAIT_FREEDOM
+from ..models.timbre import SLOPE_SD
 from ..models.trained.instruments import PITCHES
 from .fits import configured
 from .labelled_notes import Note, chord, coloured_noise, performed, read_notes, trimmed
@@ -48,7 +47,6 @@ def train_instruments(
         notes: (instrument, pitch, clip) for each isolated note; or a folder of `<instrument>/<pitch>[_tag].<ext>`.
             A fourth item names a note's collection. Give it if the notes come from several players or libraries.
         model: Its priors are used, whatever its numbers of classes and collections.
-            The default is `Timbre.preset("specimens")`.
         method: One of `Timbre`'s. The default is "exact", unless the priors were edited beyond it.
         corrections: Also learn from the notes cut short and in simulated rooms, and not only as they are.
 
@@ -63,7 +61,7 @@ def train_instruments(
         raise InputError(
             f"There are notes of {len(counts)} instrument(s). At least two are needed to tell apart."
         )
-    model = configured(Timbre.preset("specimens") if model is None else model, Timbre, "learn instruments")
+    model = configured(Timbre() if model is None else model, Timbre, "learn instruments")
     if lone := [name for name, count in counts.items() if count == 1]:
         warnings.warn(
             f"There is one example of {', '.join(lone)}. What it lacks is borrowed from the other classes.",
@@ -80,15 +78,10 @@ def train_instruments(
     levels = np.where(alone.present, alone.levels, np.nan)
     table = np.column_stack([*np.tile(np.array(labels), len(takes)), levels])
     model = replace(model, classes=len(names), collections=int(collections.max()) + 1)
-    plan = planned(Program(model, table), method)
-    options = Options(steps=None if steps is None else whole_number("steps", steps), progress=progress)
-    with jax.enable_x64(True):
-        if why := plan.reading.strays().get("differences"):
-            raise InputError(
-                f"In {plan.program.label} the site 'differences' {why}, and Instruments can hold only "
-                "Timbre's own likelihood. Use fit instead."
-            )
-    posterior = carry_out(plan, seed, options)
+    plan = plan_fit(model, table, method)
+    require_own_likelihood(plan)
+    steps = None if steps is None else whole_number("steps", steps)
+    posterior = fit_plan(plan, seed, steps=steps, progress=progress)
 
     low, high = (
         np.array([[edge(table[table[:, 0] == index, 1])] for index in range(len(names))])
@@ -107,7 +100,7 @@ def train_instruments(
         _mask_weights(heard, own),
         f"{len(given)} notes of {len(names)} instruments in {model.collections} collection(s), "
         f"{posterior.label} by {posterior.method}, seed {seed}",
-        scale,
+        dynamics_scale=scale,
     )
 
 
@@ -173,8 +166,8 @@ def _traits(
 
     specimens, which = np.unique(np.column_stack([classes, collections]), axis=0, return_inverse=True)
     member, counts = np.eye(len(specimens))[which.ravel()], np.bincount(specimens[:, 0])
-    apart = member.T @ (weights * errors) / (member.T @ weights + 1)
-    between = (np.sum(apart**2, axis=0) + 2 * _BETWEEN_SPECIMENS * own.mean(axis=0)) / (
+    offsets = member.T @ (weights * errors) / (member.T @ weights + 1)
+    between = (np.sum(offsets**2, axis=0) + 2 * _BETWEEN_SPECIMENS * own.mean(axis=0)) / (
         np.sum(counts - 1) + 2
     )
     return centre, np.sqrt(variance + 2 * between / counts[:, None])

@@ -14,7 +14,7 @@ from ..audio.output import PathLike
 from ..audio.pitch import midi
 from ..models.features.notes.harmonic_bands import SPAN_SECONDS
 from ..models.features.notes.onsets import find_onsets
-from .fits import checked_clip
+from .fits import require_clip
 
 RATE = 24000
 
@@ -48,7 +48,7 @@ def read_notes(folder: PathLike) -> list[Note]:
 
 def trimmed(note: Note) -> Note:
     """From its onset, at unit power, for as long as is analysed, and at no higher a rate than is needed."""
-    clip = checked_clip(note.clip).mono()
+    clip = require_clip(note.clip).mono()
     start = find_onsets(clip)[0] / clip.rate
     clip = resample(clip.cut(start, start + SPAN_SECONDS + 0.05), min(RATE, clip.rate))
     return Note(

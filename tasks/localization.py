@@ -6,30 +6,22 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jax import Array
 from jaxtyping import Bool, Float
 
 from ..audio import HRTF, Clip, InputError
 from ..audio.errors import seed_number
 from ..audio.sofa import Directions, angles_between, unit_vectors
 from ..inference import Posterior, Signal, Sources
-from ..inference.core.program import Program, Values
-from ..inference.core.reading import Reading
-from ..inference.core.result import Options
-from ..inference.fitting import carry_out, planned
-from ..inference.kernels.binaural.verdict import judge
-from ..inference.results.sources import infer_sources
+from ..inference.fitting import Plan, fit_plan, plan_fit
+from ..inference.kernels.binaural import count_scores, places, with_neighbours
 from ..models import BinauralMixture, SpicMap
 from ..models.distributions.cue_mixture import CueMixture
 from ..models.features.recording import mixture_clip
-from ..models.parts.source_variances import blur
 from . import pieces
-from .fits import check_method, checked_clip, configured, plan_for
+from .fits import check_method, configured, require_clip
 
 MOST_CHOSEN = 5
 MARGINS = {True: 0.07, False: 0.25}
@@ -40,8 +32,6 @@ MISMATCH = (
     "The map fits this recording poorly, as one of another head or room would. Trust the angle to the left or "
     "right, but not elevation or front and back. For those, give responses measured on this head, in this room."
 )
-_CONTEXT = 0.5  # the power to which a mask heeds the bins around it
-_STRETCH_FRAMES = 8
 _MOST_SOURCES = 12
 
 
@@ -129,7 +119,7 @@ def localize(
     >>> localize(Clip(head.place(her, 30, 20).samples + head.place(him, -45).samples, 16000), 2)
     Localization(azimuth 30, elevation 20 (100%); azimuth -45, elevation 0 (100%))
     """
-    clip, seed = mixture_clip(checked_clip(clip)), seed_number(seed)
+    clip, seed = mixture_clip(require_clip(clip)), seed_number(seed)
     choose = sources is None and model is None
     given = {
         "sources": sources,
@@ -141,7 +131,7 @@ def localize(
         raise InputError(f"{model.sources} talkers cannot be told apart. Ask for at most {_MOST_SOURCES}.")
     check_method(model, method)
     inputs = model.prepared(
-        clip, {} if silence is None else {"silence": checked_clip(silence, "The silence")}
+        clip, {} if silence is None else {"silence": require_clip(silence, "The silence")}
     )[1]
 
     sample, comparison = pieces.padded(pieces.excerpt(clip, _EXCERPT_SECONDS)), None
@@ -149,26 +139,22 @@ def localize(
         comparison = _compare_counts(model, sample, inputs)
         model = replace(model, sources=int(comparison.index[comparison.chosen][0]))
     whole = clip.duration <= _EXCERPT_SECONDS and len(clip) <= _PIECE_SAMPLES
-    reading, posterior = _fitted(model, inputs, method, seed, sample, progress)
-    position = np.array([np.bincount(one).argmax() for one in posterior.chains["position"][0].T])
-    directions, setup = model.spic.directions, reading.problem
-    verdict = judge(setup.ears, setup.search.bins, directions, setup.search.probabilities(position, seed))
-    if verdict.mismatch > 0.5:
+    plan = _plan(model, inputs, method, sample)
+    posterior = fit_plan(plan, seed, progress=progress)
+    position, probabilities, mismatch = places(plan, posterior, tempered=corrections)
+    if mismatch > 0.5:
         warnings.warn(MISMATCH, stacklevel=2)
-    # The search's likelihood cannot stand in for that of a program which was edited beyond the kernels.
-    tempered = corrections and not reading.strays()
-    probabilities = (
-        verdict.probabilities if tempered else _probabilities(reading.program, posterior, len(directions))
-    )
+    directions = model.spic.directions
     # Of directions that sound alike, such as all straight ahead and above, name the nearest to the front.
     ahead = 1 - 1e-6 * angles_between(directions, np.zeros((1, 2)))[:, 0]
     best = position if model.likelihood == "paper" else np.argmax(probabilities * ahead, axis=1)
     order = np.argsort(-unit_vectors(directions[best])[:, 1], kind="stable")
 
     # The directions are found once, so that no source can change places between pieces.
-    known, transform = replace(model, directions=directions[position]), reading.program.layout.transform
-    refine = _with_neighbours if corrections and model.likelihood == "robust" else None
-    split = partial(_split, posterior if whole else partial(_fitted, known, inputs, method, seed), refine)
+    known = replace(model, directions=directions[position])
+    transform = plan.program.layout.transform
+    refine = with_neighbours if corrections and model.likelihood == "robust" else None
+    split = partial(_split, posterior if whole else None, partial(_plan, known, inputs, method), seed, refine)
     parts = pieces.frame_spans(clip, transform.hop, _PIECE_SAMPLES, _OVERLAP_SECONDS)
     joined = pieces.SourceStitcher(clip, parts, model.sources, split)
     masks = pieces.FrameStitcher(clip, transform)
@@ -188,55 +174,25 @@ def localize(
         transform.frequencies,
         masks.times,
         comparison,
-        verdict.mismatch,
+        mismatch,
     )
 
 
-def _fitted(
-    model: BinauralMixture, inputs: Values, method: str | None, seed: int, piece: Clip, progress: bool | None
-) -> tuple[Reading, Posterior]:
-    plan = plan_for(Program(model, piece, inputs), method, ["em", "svi"], CueMixture)
-    return plan.reading, carry_out(plan, seed, Options(progress=progress))
+def _plan(model: BinauralMixture, inputs: dict[str, Any], method: str | None, piece: Clip) -> Plan:
+    return plan_fit(model, piece, method, ["em", "svi"], (CueMixture,), **inputs)
 
 
-def _split(fit: Posterior | Callable[..., tuple[Reading, Posterior]], refine: Any, piece: Clip) -> Sources:
-    """`fit` is the posterior of the only piece, or how to fit any."""
-    posterior = fit if isinstance(fit, Posterior) else fit(piece, False)[1]
-    return infer_sources(posterior.program, [posterior.basis], refine=refine)
-
-
-def _probabilities(
-    program: Program, posterior: Posterior, count: int
-) -> Float[np.ndarray, "sources positions"]:
-    """The program's own: how often Gibbs drew each position, or else its chance given the other sites."""
-    if posterior.method == "gibbs" or "position" not in program.names("latent"):
-        drawn = np.concatenate(posterior.chains["position"])
-        return np.array([np.bincount(one, minlength=count) for one in drawn.T]) / len(drawn)
-    with jax.enable_x64(True):
-        return program.conditionals(
-            {name: posterior.basis[name][0, 0] for name in program.names("latent")}, "position"
-        )
-
-
-def _with_neighbours(
-    shares: Float[Array, "sources frequency frames"], power: Float[Array, "frequency frames"]
-) -> Array:
-    """An outlier goes by what the bins around it say, and every bin leans their way."""
-    nearby = blur(jnp.pad(shares * power**0.25, ((0, 0), (2, 2), (3, 3))), (5, 7)) + 1e-14
-    nearby /= nearby.sum(axis=0)
-    return (shares + (1 - shares.sum(axis=0)) * nearby) * nearby**_CONTEXT
+def _split(
+    only: Posterior | None, planned: Callable[[Clip], Plan], seed: int, refine: Any, piece: Clip
+) -> Sources:
+    """`only` is the posterior of a recording that is a single piece."""
+    return Sources.pooled([only or fit_plan(planned(piece), seed, progress=False)], refine=refine)
 
 
 def _compare_counts(model: BinauralMixture, clip: Clip, inputs: dict[str, Any]) -> pd.DataFrame:
     """Cross-validate each number of sources on alternate stretches, and take the last that adds enough."""
     most = min(MOST_CHOSEN, len(model.spic.directions))
-    found = planned(Program(replace(model, sources=most), clip, inputs), None).reading.problem.search
-    stretch = np.unique(found.frames // _STRETCH_FRAMES, return_inverse=True)[1]
-    if stretch.max() < 2:
-        raise InputError("The recording is too short to tell how many sources it has. Give their number.")
-    totals = np.array(
-        [np.bincount(stretch, found.held_out(count, stretch)) for count in range(1, most + 1)]
-    ) / len(stretch)
+    totals, matched = count_scores(plan_fit(replace(model, sources=most), clip, None, **inputs))
     gains = np.diff(totals, axis=0, prepend=np.nan)
     columns = {
         "score": totals.sum(axis=1),
@@ -244,5 +200,5 @@ def _compare_counts(model: BinauralMixture, clip: Clip, inputs: dict[str, Any]) 
         "gain_se": gains.std(axis=1) * gains.shape[1] ** 0.5,
     }
     table = pd.DataFrame(columns, pd.RangeIndex(1, most + 1, name="sources"))
-    enough = ~(table.gain < MARGINS[found.matched]).cummax()
+    enough = ~(table.gain < MARGINS[matched]).cummax()
     return table.assign(chosen=table.index == enough.sum())

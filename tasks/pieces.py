@@ -10,8 +10,7 @@ from jaxtyping import Float
 from ..audio import STFT, Clip
 from ..audio.reading.tape import Tape
 from ..inference import Signal, Sources
-from ..inference.core.progress import bar
-from ..inference.results.signal import certain
+from ..inference.progress import bar
 
 PIECE_SECONDS, _OVERLAP_SECONDS = 33.0, 0.5
 _SIZES_AN_OCTAVE = 3
@@ -175,7 +174,7 @@ class SourceStitcher:
             return found, found.signals + found.images
         silence = np.zeros_like(piece.samples)
         return None, tuple(
-            certain(one, piece.rate) for one in (silence[0], silence) for _ in range(self._count)
+            Signal.certain(one, piece.rate) for one in (silence[0], silence) for _ in range(self._count)
         )
 
     def _again(self, index: int, span: Span) -> Signal:

@@ -6,17 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy.special import softmax
 
 from ..audio import Clip, InputError
 from ..audio.errors import one_of, whole_number
 from ..audio.pitch import hertz, midi, note_name
-from ..inference.kernels.timbre import chords
-from ..models import Instruments
+from ..inference.kernels.timbre import chord_posterior, one_each, presence
+from ..models import Chord, Instruments
 from ..models.features.notes import events
 from ..models.features.notes.harmonic_bands import CENTRES, SMOOTH_DB
 from ..models.features.notes.traits import TRAITS
-from .fits import checked_clip
+from .fits import configured, require_clip
 
 MASKS = ("posterior", "smoothness", "all")
 _MOST_NOTES, _TOGETHER_SECONDS = 32, 0.25
@@ -65,6 +64,7 @@ def recognize(
     *,
     count: int | None = None,
     instruments: Instruments | None = None,
+    model: Chord | None = None,
     mask: str = "posterior",
     bounded: bool = True,
     pitch_prior: bool = True,
@@ -79,6 +79,7 @@ def recognize(
             by half a semitone. By default, the whole recording is taken note by note.
         count: Estimate so many pitches, in the first chord only.
         instruments: From `train_instruments`. By default, ten of the orchestra.
+        model: A `Chord` whose priors you have edited.
         mask: Which bands to trust: a "posterior" over masks, the paper's "smoothness" rule, or "all".
         bounded: Use an obscured band's level as an upper bound, and do not simply drop it.
         pitch_prior: Favour instruments whose range holds the pitch.
@@ -91,10 +92,12 @@ def recognize(
     {'E4': 'piano'}
     """
     one_of("mask", mask, MASKS)
-    instruments = Instruments.orchestral() if instruments is None else instruments
-    if not isinstance(instruments, Instruments):
-        raise InputError("instruments must come from train_instruments or Instruments.load.")
-    clip = _one_channel(checked_clip(clip))
+    switches = {"bounded": bounded, "pitch_prior": pitch_prior, "corrections": corrections}
+    off = {name: False for name, on in switches.items() if not on}
+    model = configured(
+        Chord() if model is None else model, Chord, "recognize", instruments=instruments, **off
+    )
+    clip = _one_channel(require_clip(clip))
     if pitches is not None:
         numbers = np.array([midi(pitch) for pitch in ([pitches] if np.isscalar(pitches) else pitches)])  # type: ignore[list-item]
         if not 0 < len(numbers) <= _MOST_NOTES:
@@ -108,26 +111,22 @@ def recognize(
         heard.traits[:, TRAITS.index("attack")] = np.nan
 
     fixed = {"posterior": None, "smoothness": heard.excess <= SMOOTH_DB, "all": heard.present}[mask]
-    found = chords.beliefs(
-        instruments, heard, fixed, bounded=bounded, pitch_prior=pitch_prior, corrections=corrections
-    )
-    present = np.zeros(len(instruments.names))
+    found, names = chord_posterior(model, heard, fixed), model.known.names
+    present = np.zeros(len(names))
     for together in _chords(onsets):
-        playing = together[heard.sounding[together] >= 0.5]
+        playing = together[found.sounding[together] >= 0.5]
         if distinct and len(playing):
-            found.logs[playing] = np.log(chords.one_each(found.logs[playing]) + 1e-300)
-        chances = heard.sounding[together, None] * softmax(found.logs[together], axis=1)
-        present = np.maximum(present, chances.sum(axis=0) if distinct else chords.presence(chances))
+            found.if_sounding[playing] = one_each(np.log(found.if_sounding[playing] + 1e-300))
+        chances = found.sounding[together, None] * found.if_sounding[together]
+        present = np.maximum(present, chances.sum(axis=0) if distinct else presence(chances))
     return Recognition(
         numbers,
-        pd.DataFrame(
-            found.marginal(heard.sounding), pd.Index(map(note_name, numbers), name="note"), instruments.names
-        ),
-        pd.Series(np.minimum(present, 1), instruments.names, name="present"),
+        pd.DataFrame(found.instrument, pd.Index(map(note_name, numbers), name="note"), names),
+        pd.Series(np.minimum(present, 1), names, name="present"),
         np.outer(hertz(heard.pitch), CENTRES),
         np.where(heard.present, heard.levels, np.nan),
         np.where(heard.present, found.clean, np.nan),
-        heard.sounding,
+        found.sounding,
         onsets,
         100 * (heard.pitch - numbers),
     )

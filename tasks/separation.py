@@ -11,23 +11,20 @@ from jaxtyping import Float
 from ..audio import Clip, InputError
 from ..audio.errors import seed_number
 from ..inference import Cepstra, Signal, Sources, mfcc
-from ..inference.core.program import Program, Values
-from ..inference.core.result import Options
-from ..inference.fitting import carry_out
-from ..inference.results.signal import widened
-from ..inference.results.sources import infer_sources
+from ..inference.fitting import fit_plan, plan_fit
+from ..inference.kernels.local_gaussian import jackknife_sd
 from ..models import LocalGaussian
 from ..models.distributions.separable import Separable
 from ..models.features.multichannel import Layout
 from ..models.features.recording import mixture_clip
 from ..models.parts.rooms import PLACES
 from . import pieces
-from .fits import check_method, checked_clip, configured, plan_for
+from .fits import check_method, configured, require_clip
 from .mixing_choice import count_sources, held_out_scores, in_a_room, room_window
 
 STARTS = 3
 """EM and VB find one of many good modes, and the mean over a few is about 0.7 dB better than one."""
-SURVIVING = 0.75
+VARIANCE_SHARE = 0.75
 """Adding overlapping frames would halve independent errors, and keep all of an error that is itself a
 waveform. This share of the variance made 90% intervals cover about 90% on the tuning mixtures. It is not
 applied in an unknown room, where the errors of the covariances are themselves waveforms."""
@@ -35,11 +32,8 @@ JACKKNIFE = 2.0
 """An angle's jackknife misses the pull of the other sources, which on the tuning mixtures was as large again."""
 _PIECE_SAMPLES, _OVERLAP_SECONDS, _EXCERPT_SECONDS = 2**19, 1.0, 30.0
 _MOST_SOURCES = 16
-_FINDING_STEPS, _ROOM_STEPS, _ROOM_STARTS = (
-    30,
-    15,
-    2,
-)  # of EM in a room: to find the covariances, and then to refit
+_FINDING_STEPS, _ROOM_STEPS = 30, 15  # of EM in a room: to find the covariances, and then to refit
+_ROOM_STARTS = 2
 _LOUDEST_DB = 6.0  # that an image may be above the mixture
 
 
@@ -107,12 +101,11 @@ def separate(
     >>> separate(Clip([her + 0.6 * him, 0.8 * him], 16000), sources=2).pan.round() + 0
     array([ 0., 53.])
     """
-    clip, seed = mixture_clip(checked_clip(clip)), seed_number(seed)
+    clip, seed = mixture_clip(require_clip(clip)), seed_number(seed)
     if sources == "auto":
         sources = count_sources(clip) if pan is None and filters is None else None
     given = {"pan": pan, "sources": sources, "full_rank": full_rank or None}
-    default = model is None
-    model = configured(LocalGaussian() if default else model, LocalGaussian, "separate", **given)
+    model = configured(LocalGaussian() if model is None else model, LocalGaussian, "separate", **given)
     if model.pan is None and model.sources is None and filters is None:
         raise InputError(
             "Say what is known of the mixing: the pan angles, the filters, or the number of sources, "
@@ -129,8 +122,6 @@ def separate(
         scores = held_out_scores(clip, count, seed)
         model = replace(model, full_rank=in_a_room(scores))
     room = blind and not model.infers_pan(clip.channels)
-    if room and (default or scores):
-        model = replace(model, spatial="tied")
     if room and model.window_s is None:
         model = replace(model, window_s=room_window(clip, count, seed))
     layout = _layout(model, clip, inputs)
@@ -153,7 +144,7 @@ def separate(
             features.add(span, np.stack([cepstra.mean, cepstra.variance]))
     angles = None if model.pan is None else np.array(model.pan)
     images, signals = (
-        tuple(widened(one, SURVIVING**0.5) if corrections and not room else one for one in group)
+        tuple(one.widened(VARIANCE_SHARE**0.5) if corrections and not room else one for one in group)
         for group in (joined.images, joined.signals)
     )
     _check_loudness(clip, images)
@@ -169,7 +160,7 @@ def separate(
     )
 
 
-def _layout(model: LocalGaussian, clip: Clip, inputs: Values) -> Layout:
+def _layout(model: LocalGaussian, clip: Clip, inputs: dict[str, Any]) -> Layout:
     return model.analyse(
         None if clip.channels == 2 else pieces.excerpt(clip, 1.0), rate=clip.rate, **inputs
     ).layout
@@ -177,12 +168,13 @@ def _layout(model: LocalGaussian, clip: Clip, inputs: Values) -> Layout:
 
 def _find_mixing(
     model: LocalGaussian, clip: Clip, seed: int, progress: bool | None, corrections: bool
-) -> tuple[LocalGaussian, Float[np.ndarray, "sources"] | None, Values | None]:
+) -> tuple[LocalGaussian, Float[np.ndarray, "sources"] | None, dict[str, Any] | None]:
     """The model with its angles set, and their standard deviations; or else where to start its covariances."""
-    panned, sample = model.infers_pan(clip.channels), pieces.padded(pieces.excerpt(clip, _EXCERPT_SECONDS))
-    plan = plan_for(Program(model, sample), None, ["vb" if panned else "em", "svi"], Separable)
+    panned = model.infers_pan(clip.channels)
+    sample = pieces.padded(pieces.excerpt(clip, _EXCERPT_SECONDS))
+    plan = plan_fit(model, sample, None, ["vb" if panned else "em", "svi"], (Separable,))
     brief: dict[Any, Any] = {"vb": {"draws": 1000, "steps": 10}, "em": {"steps": _FINDING_STEPS}}
-    posterior = carry_out(plan, seed, Options(**brief.get(plan.method, {}), progress=progress))
+    posterior = fit_plan(plan, seed, progress=progress, **brief.get(plan.method, {}))
     found = posterior.estimate
     if not panned:
         return (
@@ -190,9 +182,7 @@ def _find_mixing(
             None,
             {name: found[name] for name in found if name.startswith("spatial") or name in PLACES},
         )
-    sd = np.hypot(
-        posterior.draws["pan"].std(axis=(0, 1)), JACKKNIFE * corrections * plan.reading.problem.angles.sd
-    )
+    sd = np.hypot(posterior.draws["pan"].std(axis=(0, 1)), JACKKNIFE * corrections * jackknife_sd(plan))
     return replace(model, pan=tuple(found["pan"])), sd, None
 
 
@@ -209,16 +199,16 @@ def _check_loudness(clip: Clip, images: Sequence[Signal]) -> None:
 
 def _split(
     model: LocalGaussian,
-    inputs: Values,
+    inputs: dict[str, Any],
     method: str | None,
     seed: int,
     progress: bool | None,
-    init: Values | None,
+    init: dict[str, Any] | None,
     piece: Clip,
 ) -> Sources:
-    plan = plan_for(Program(model, piece, inputs), method, ["em", "svi"], Separable)
+    plan = plan_fit(model, piece, method, ["em", "svi"], (Separable,), **inputs)
     climbs = plan.method in ("em", "vb")
     starts = (_ROOM_STARTS if init else STARTS) if climbs and model.many_modes else 1
-    options = Options(steps=_ROOM_STEPS if init and climbs else None, progress=progress)
-    fits = [carry_out(plan, (seed + start) % 2**32, options, init).basis for start in range(starts)]
-    return infer_sources(plan.program, fits)
+    steps = _ROOM_STEPS if init and climbs else None
+    seeds = [(seed + start) % 2**32 for start in range(starts)]
+    return Sources.pooled([fit_plan(plan, one, init, steps=steps, progress=progress) for one in seeds])

@@ -2,29 +2,23 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..audio import Clip, InputError, resample
 from ..audio.errors import one_of, seed_number, whole_number
 from ..inference import Posterior
-from ..inference.core.program import Program
-from ..inference.core.reading import Reading
-from ..inference.core.result import Options
-from ..inference.fitting import carry_out, planned
-from ..inference.kernels.nmf import stochastic_em
-from ..inference.kernels.nmf.stochastic_em import Piece, single
-from ..inference.methods.choice import refusal
-from ..inference.methods.table import described
+from ..inference.fitting import fit_plan, plan_fit, point_methods
+from ..inference.kernels.nmf import Segment, can_train, train_prior
 from ..models import GTFTNMF, ISTNMF, Dictionary
 from ..models.features.frames import Frames, framed
 from ..models.features.noise_spectrum import quiet_spectrum
 from ..models.parts import priors
 from ..models.parts.activations import squared_exponential
 from ..models.parts.nmf import NMFModel, TemporalModel
-from .fits import checked_clip
+from .fits import require_clip
 
 RATE = 16000
 _OVERLAP = 3
@@ -61,14 +55,12 @@ def train_speech(
     model, seed = ISTNMF(128) if model is None else model, seed_number(seed)
     if not isinstance(model, NMFModel) or model.dictionary is not None:
         raise InputError(f"Cannot train {model!r}. Give ISNMF, ISTNMF or GTFTNMF with no dictionary.")
-    methods = ("em",) * isinstance(model, ISTNMF) + tuple(
-        name for name in model.methods if described(name).kind == "point"
-    )
+    methods = ("em",) * isinstance(model, ISTNMF) + point_methods(model)
     if method is not None:
         one_of(f"The method for training {model.name}", method, methods)
     steps = None if steps is None else whole_number("steps", steps)
     sounds = [
-        _standard(checked_clip(clip, "Each training recording"))
+        _standard(require_clip(clip, "Each training recording"))
         for clip in ([clips] if isinstance(clips, Clip) else clips)
     ]
     seconds = sum(map(len, sounds)) / RATE
@@ -76,22 +68,19 @@ def train_speech(
         raise InputError(
             f"There are {seconds:.2f} s of training sound. Give at least 1 s; a minute is better."
         )
-    quiet, joined = {"noise_sd": 10 ** (-45 / 20)}, Clip(np.concatenate(sounds), RATE)
-    if (method or methods[0]) == "em":
-        with jax.enable_x64(True):
-            strays = Reading(Program(replace(model, noise="white"), joined.cut(0, 1), quiet)).strays()  # type: ignore[call-arg]
-        if not strays:
-            found = _by_em(sounds, model.components, 40 if steps is None else steps, seed, progress)
-            return replace(found, source=_SOURCE.format(model, "em", seconds, seed))
-        if method:
-            raise InputError(refusal(f"{model!r} cannot be trained by 'em'", strays, methods[1:]))
+    quiet: dict[str, Any] = {"noise_sd": 10 ** (-45 / 20)}
+    joined = Clip(np.concatenate(sounds), RATE)
+    by_em = isinstance(model, ISTNMF) and method in (None, "em")
+    if by_em and can_train(model, joined.cut(0, 1), quiet, methods[1:] if method else None):  # type: ignore[arg-type]
+        found = _by_em(sounds, model.components, 40 if steps is None else steps, seed, progress)
+        return replace(found, source=_SOURCE.format(model, "em", seconds, seed))
     if seconds > _LONGEST_JOINT_SECONDS:
         raise InputError(
             f"This method trains on up to {_LONGEST_JOINT_SECONDS} s, not {seconds:.0f}. Give less, or use "
             '"em" with an unedited ISTNMF.'
         )
-    plan = planned(Program(model, joined, quiet), method, methods)
-    posterior = carry_out(plan, seed, Options(steps=steps, progress=progress))
+    plan = plan_fit(model, joined, method, methods, **quiet)
+    posterior = fit_plan(plan, seed, steps=steps, progress=progress)
     return replace(_from_fit(model, posterior), source=_SOURCE.format(model, plan.method, seconds, seed))
 
 
@@ -107,20 +96,20 @@ def _standard(clip: Clip) -> Float[np.ndarray, "time"]:
 def _by_em(
     sounds: list[np.ndarray], components: int, rounds: int, seed: int, progress: bool | None
 ) -> Dictionary:
-    pieces = jax.tree.map(lambda *parts: np.stack(parts), *_segments(sounds, np.random.default_rng(seed)))
+    segments = _segments(sounds, np.random.default_rng(seed))
     frames = _frames(np.concatenate(sounds)[:RATE])
-    layer, density = stochastic_em.train(pieces, components, frames.frame_rate, rounds, seed, progress)
-    hz = frames.transform.frequencies
-    return Dictionary(
-        layer.atoms, hz, layer.mean, layer.mixing, stochastic_em.MODULATION_HZ, density, RATE, _OVERLAP
+    prior, modulation_hz, density = train_prior(
+        segments, components, frames.frame_rate, rounds, seed, progress
     )
+    hz = frames.transform.frequencies
+    return Dictionary(prior.atoms, hz, prior.mean, prior.mixing, modulation_hz, density, RATE, _OVERLAP)
 
 
 def _frames(samples: Float[np.ndarray, "time"]) -> Frames:
     return Frames(*framed(Clip(samples, RATE), 0.0, _OVERLAP), 0.0, 1.0)
 
 
-def _segments(sounds: list[np.ndarray], generator: np.random.Generator) -> Iterator[Piece]:
+def _segments(sounds: list[np.ndarray], generator: np.random.Generator) -> Iterator[Segment]:
     """If there is little sound, speed and tone colour are varied, so that a few voices stand for many."""
     joined, ends = np.concatenate(sounds), np.cumsum(list(map(len, sounds)))
     varied, (floor, backgrounds) = len(joined) < _AMPLE_SECONDS * RATE, _floors(sounds)
@@ -140,7 +129,7 @@ def _segments(sounds: list[np.ndarray], generator: np.random.Generator) -> Itera
         noise = floor + colour * backgrounds[np.searchsorted(ends, start + span // 4, "right")]
         padding = (0, _SEGMENT - power.shape[1])
         power = np.pad(colour[:, None] * power, ((0, 0), padding)) + floor[:, None]
-        yield single(Piece(power, np.pad(frames.weight * frames.observed, padding), noise[:, None]))
+        yield Segment(power, np.pad(frames.weight * frames.observed, padding), noise[:, None])
 
 
 def _floors(

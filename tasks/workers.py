@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from ..audio import InputError
 from ..audio.errors import whole_number
-from ..inference.core.progress import bar
+from ..inference.progress import bar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")

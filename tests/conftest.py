@@ -8,14 +8,24 @@ import matplotlib
 import numpy as np
 import pytest
 from audiobayes.audio import Clip, example
-from audiobayes.inference import caching, fit, process
+from audiobayes.inference import fit
 from audiobayes.inference.core import compiling
 from audiobayes.models import GTF
 from hypothesis import settings
 from jax.extend.backend import get_backend
+from threadpoolctl import threadpool_limits
 
-# The tests spend most of their time compiling small problems, so they ask for less polish.
-process.hasten_everything()
+# The tests spend most of their time tracing and compiling small problems, on a process for each core.
+_FLAGS = compiling._QUICK_COMPILATION.copy()
+if jax.__version_info__ >= (0, 11):
+    del _FLAGS["xla_cpu_use_fusion_emitters"]
+os.environ.setdefault(
+    "XLA_FLAGS", " ".join(f"--{name}={str(value).lower()}" for name, value in _FLAGS.items())
+)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+threadpool_limits(1, "blas")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 50, 100)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -27,8 +37,7 @@ _LIBC = ctypes.CDLL(None) if os.name == "posix" else None
 def pytest_configure(config):
     """The workers share compiled code on disk, and so do later runs. `--cache-clear` starts afresh."""
     if hasattr(config, "cache"):
-        caching.trim(folder := config.cache.mkdir("compiled"), 10**9)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
@@ -36,7 +45,7 @@ def pytest_configure(config):
 def _release_memory():
     yield
     if len(get_backend().live_executables()) > _MOST_EXECUTABLES:
-        compiling._executables.clear()
+        compiling._executable.cache_clear()
         jax.clear_caches()
         gc.collect()
     if hasattr(_LIBC, "malloc_trim"):  # glibc keeps what each thread has freed
@@ -44,13 +53,11 @@ def _release_memory():
 
 
 @pytest.fixture(autouse=True)
-def _skip_optimising(request, monkeypatch):
+def _skip_optimising(request):
     """Quick tests of anything but a whole task are too small to repay any optimising by the compiler."""
     long = any(request.node.get_closest_marker(mark) for mark in ("slow", "tour"))
     small = not long and request.path.parent.name not in ("tasks", "cli")
     jax.config.update("jax_disable_most_optimizations", small)
-    if small:
-        monkeypatch.setitem(compiling._HASTE, compiling._LEVEL, (0, compiling._HASTE[compiling._LEVEL][1]))
     yield
     jax.config.update("jax_disable_most_optimizations", False)  # for the next module's fixtures
 

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from audiobayes.inference.core.threads import cores
+from audiobayes.inference.threads import cores
 
 SCRIPT = """
 import hashlib, os, sys, warnings

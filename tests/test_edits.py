@@ -14,9 +14,9 @@ from audiobayes.audio import Clip, InputError
 from audiobayes.evaluation import calibrate, joint_test
 from audiobayes.inference import Gibbs, fit
 from audiobayes.inference.core.program import Program
-from audiobayes.inference.fitting import planned
+from audiobayes.inference.methods.choice import choose
 from audiobayes.inference.methods.table import described
-from audiobayes.models import GTF, ISNMF, ZOO, BinauralMixture, Deformation, LocalGaussian
+from audiobayes.models import GTF, ISNMF, ZOO, BinauralMixture, Deformation, Hum, LocalGaussian
 from audiobayes.models.distributions.spectrogram import Spectrogram
 from audiobayes.models.features.frames import FLOOR
 from edits import Tilted, edited, moved
@@ -32,6 +32,7 @@ CASES = {name: small.case(name) for name in ZOO} | {
     "a room": (LocalGaussian(2, components=1, variances="nmf", full_rank=True), small.STEREO),
     "the paper's variances": (LocalGaussian.preset("paper", pan=(10, 80)), small.STEREO),
     "the paper's cues": (BinauralMixture.preset("paper", threshold_db=-10.0), small.STEREO),
+    "hum": (Hum(80), Clip(np.sin(np.arange(400.0)) + 0.03 * np.resize(GRID, 400), 500)),
     "layers and templates": (Deformation(2, initial_states=2, reach=1), GRID),
 }
 KERNELS = [
@@ -40,6 +41,11 @@ KERNELS = [
     for method in model.methods
     if not described(method).general and (name, method) != ("the paper's cues", "gibbs")
 ]
+
+
+def planned(program, method):
+    with jax.enable_x64(True):
+        return choose(program, method)
 
 
 def outcome(model, data, method, site):

@@ -1,20 +1,18 @@
-import ast
 import doctest
 import importlib
 import inspect
 import re
 import runpy
-import textwrap
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import small
 from audiobayes.inference.core.program import Program
-from audiobayes.models import ZOO
+from audiobayes.models import ZOO, Chord, Hum
 
 ROOT = Path(__file__).parent.parent
+PROGRAMS = [*ZOO.values(), Chord, Hum]
 FOLDERS = ["audio", "models", "inference", "tasks", "evaluation", "cli"]
 FILES = [path for folder in FOLDERS for path in sorted((ROOT / folder).rglob("*.py"))]
 
@@ -55,21 +53,22 @@ def test_no_folder_holds_more_than_sixteen_modules():
 
 def test_the_models_folder_lists_the_zoo():
     files = {path.stem for path in (ROOT / "models").glob("[!_]*.py")}
-    assert files == {kind.__module__.rpartition(".")[2] for kind in ZOO.values()}
+    assert files == {kind.__module__.rpartition(".")[2] for kind in PROGRAMS}
+
+
+@pytest.mark.parametrize("kind", PROGRAMS)
+def test_a_program_fits_on_one_screen_with_its_docstring(kind):
+    assert len(inspect.getsourcelines(kind.__call__)[0]) <= 50
 
 
 @pytest.mark.parametrize("name", ZOO)
-def test_a_programs_sites_stand_in_its_own_short_body(name):
-    model, data, source = (
-        ZOO[name](),
-        small.case(name)[1],
-        textwrap.dedent(inspect.getsource(ZOO[name].__call__)),
-    )
-    model = replace(model, threshold_db=-10.0) if name == "binaural" else model  # the small clip is all noise
-    places = [source.index(f'("{site}",') for site in Program.of(model, data, {}).sites]
+def test_the_sites_of_the_papers_variant_stand_in_the_programs_body_in_order(name):
+    settings = {"binaural": {"threshold_db": -10.0}, "local-gaussian": {"variances": "independent"}}
+    program = Program.of(ZOO[name](**settings.get(name, {})), small.case(name)[1], {})
+    source = inspect.getsource(ZOO[name].__call__)
+    noise = {"noise_db"} if name.endswith("tnmf") else set()  # a part with a program of its own
+    places = [source.index(f'("{site}",') for site in program.sites if site not in noise]
     assert places == sorted(places)
-    first, *_, last = ast.parse(source).body[0].body[1:]
-    assert sum(map(bool, source.splitlines()[first.lineno - 1 : last.end_lineno])) <= 33
 
 
 @pytest.mark.tour

@@ -149,14 +149,14 @@ def _ranks(
 
     with jax.enable_x64(True):
         keys = [jax.random.fold_in(jax.random.key(seed), index) for index in indices]
-        draw = compiled(simulate, keys[0], calls=len(keys))
+        draw = compiled(simulate, keys[0])
         simulations = [jax.device_get(draw(key)) for key in keys]
         found: list[Values] = []
         drawn = _drawn(simulator, method, Schedule(warmup, RANKS - 1, thinning), simulations, keys)
         for key, (truth, data, _), draws in zip(keys, simulations, drawn, strict=True):
             arguments = (key, truth, data, {name: draws[name] for name in truth})
             if not found:
-                measured = compiled(measure, *arguments, calls=len(keys))
+                measured = compiled(measure, *arguments)
             found.append(jax.device_get(measured(*arguments)))
     rows = []
     for index, series in zip(indices, found, strict=True):
@@ -189,7 +189,7 @@ def _drawn(
     """The draws of each simulation."""
     seeds, entry = [engine.keys(jax.random.fold_in(key, 2), 1)[0] for key in keys], described(method)
     if not isinstance(method, str | MCMCKernel):
-        driver, place = Engine(partial(_stepping, method), polished=True), lambda start, data: (data, start)
+        driver, place = Engine(partial(_stepping, method), optimised=True), lambda start, data: (data, start)
     elif isinstance(method, MCMCKernel) or not (entry.sampler or entry.general):
         for (_, data, _), numbers in zip(simulations, seeds, strict=True):
             yield _by_fit(simulator, method, data, schedule, int(numbers[0]))
@@ -210,8 +210,8 @@ def _drawn(
             return
         keywords = {name: one for name, one in _BRIEF.items() if entry.general and name in entry.keywords}
         sampler = entry.sampler(reading, method, schedule.warmup, keywords)
-        driver, place = Engine(sampler.kernel, sampler.polished), sampler.at
-    placed: Callable[..., Placed] = compiled(place, simulations[0][2], simulations[0][1], calls=len(seeds))
+        driver, place = Engine(sampler.kernel, sampler.optimised), sampler.at
+    placed: Callable[..., Placed] = compiled(place, simulations[0][2], simulations[0][1])
     chains = [
         driver.begin(*placed(start, data), seed, schedule)
         for (_, data, start), seed in zip(simulations, seeds, strict=True)
@@ -229,7 +229,7 @@ def _variational(blank: Target, simulations: list[Simulation], seeds: list[np.nd
     def arrays(data: Values, start: Values) -> Values:
         return replace(blank.through(start), observed=data).arrays
 
-    placed = compiled(arrays, *simulations[0][1:], calls=len(seeds))
+    placed = compiled(arrays, *simulations[0][1:])
     targets = [placed(data, start) for _, data, start in simulations]
     options = Options(draws=RANKS - 1, steps=_SVI_STEPS, progress=False)
     for result in svi.fitted(replace(blank, **targets[0]), targets, seeds, options):

@@ -148,10 +148,9 @@ def _of_chains(posterior: Posterior, found: Diagnosis, loo: bool) -> Diagnosis:
     stats, (count, draws), bfmi, weights = posterior.stats, posterior.size, None, None
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else None
     if "energy" in stats:
-        changes = stats.get(
-            "energy_change", np.diff(stats["energy"])
-        )  # a file of an earlier release has none
-        bfmi = float(np.min(np.mean(changes**2, axis=1) / stats["energy"].var(axis=1, ddof=1)))
+        bfmi = float(
+            np.min(np.mean(stats["energy_change"] ** 2, axis=1) / stats["energy"].var(axis=1, ddof=1))
+        )
     geometry = chains.geometry_problems(posterior, divergences, bfmi)
     many_modes = getattr(posterior.model, "many_modes", False)
     mixing = assess(

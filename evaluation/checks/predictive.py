@@ -102,7 +102,7 @@ def predictive_check(
     pool = [{name: draw[name] for name in names if name in draw} for draw in pool]
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(seed), replicas)
-        make = compiled(replica, pool[0], keys[0], calls=replicas)
+        make = compiled(replica, pool[0], keys[0])
         made = [np.asarray(make(pool[index % len(pool)], key)) for index, key in enumerate(keys)]
     sounds = tuple(Clip(one, clip.rate) for one in made)
     real, fakes = _statistics(clip, clip.mask), [_statistics(one, clip.mask) for one in sounds]

@@ -7,8 +7,8 @@ from jaxtyping import Float
 from ...inference import Posterior
 from ...inference.core import averaging
 from ...inference.core.compiling import compiled
-from ...inference.core.threads import thread_map
 from ...inference.results import arviz_versions
+from ...inference.threads import thread_map
 
 FEWEST_DRAWS = 50  # to fit a tail to
 
@@ -30,7 +30,7 @@ def log_weights(posterior: Posterior, count: int) -> Float[np.ndarray, "draws"] 
     draws = averaging.spread({name: posterior.chains[name] for name in program.names("latent")}, count)
     guide = [draw["q"] for draw in averaging.spread({"q": posterior.stats["log_guide"]}, count)]
     with jax.enable_x64(True):
-        joint = compiled(program.log_density, draws[0], calls=len(draws))
+        joint = compiled(program.log_density, draws[0])
     weights = np.array(list(thread_map(joint, draws))) - guide
     return weights - weights.max()
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ...audio import Clip, InputError
 from ...audio.errors import one_of, whole_number
 from ...inference import Posterior
-from ...inference.core.progress import bar
+from ...inference.progress import bar
 from . import scores
 from .scores import Scores
 from .stacking import stacking_weights

@@ -24,7 +24,7 @@ MODULES = {
 }
 
 
-class Setup(NamedTuple):
+class Experiment(NamedTuple):
     """`data` is a folder of recordings, or None for the bundled ones. `quick` asks for a small run."""
 
     name: str
@@ -43,7 +43,7 @@ class Findings(NamedTuple):
     details: dict[str, pd.DataFrame]
 
 
-def run(setup: Setup, folder: Path) -> tuple[dict[str, pd.DataFrame], list[Path]]:
+def run(setup: Experiment, folder: Path) -> tuple[dict[str, pd.DataFrame], list[Path]]:
     """Repeat an experiment, and write its tables as CSV and its figures as PNG."""
     check_output(folder / "scores.csv")
     if setup.data is not None and not setup.data.is_dir():

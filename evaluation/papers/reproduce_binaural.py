@@ -20,7 +20,7 @@ from ..measures import baselines
 from ..measures.separation_metrics import ratios
 from ..plots import basic as plots
 from . import trials
-from .experiments import Findings, Setup
+from .experiments import Experiment, Findings
 
 OURS, PAPER, ORACLE = "audiobayes default", "paper's EM", "oracle mask"
 SECONDS, SNR_DB = 2.0, 30.0
@@ -47,7 +47,7 @@ class Case(NamedTuple):
     directions: tuple[tuple[float, float], ...] | None = None  # by default at random, in front
 
 
-def run(setup: Setup) -> Findings:
+def run(setup: Experiment) -> Findings:
     def file(name: str) -> Path | None:
         path = (setup.data or Path()) / "hrtf" / f"{name}.sofa"
         return path if setup.data is not None and path.is_file() else None

@@ -16,12 +16,12 @@ from ..plots.basic import axes
 from ..plots.layers import draw_mask, draw_traces, plot_layer
 from . import deformation_checks as checks
 from . import trials
-from .experiments import Findings, Setup
+from .experiments import Experiment, Findings
 
 _CHECKS = (checks.shifts, checks.holes, checks.envelopes, checks.selections, checks.switches)
 
 
-def run(setup: Setup) -> Findings:
+def run(setup: Experiment) -> Findings:
     items = [(index, repeat) for index in range(len(_CHECKS)) for repeat in range(1 if setup.quick else 12)]
     setup.say(f"Running {len(items)} checks")
     found = setup.workers.map(partial(_trial, data=setup.data, seed=setup.seed), items, "checks")

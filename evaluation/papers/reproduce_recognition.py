@@ -16,9 +16,9 @@ from ...audio import Clip, InputError, load
 from ...audio.files import audio_files
 from ...audio.mel import cosines, mel_filters
 from ...audio.pitch import hertz
-from ...inference.kernels.timbre.chords import beliefs, one_each, trait_evidence
+from ...inference.kernels.timbre.chords import chord_posterior, one_each, trait_evidence
 from ...inference.kernels.timbre.missing_features import frame_evidence
-from ...models import Instruments
+from ...models import Chord, Instruments
 from ...models.features.notes.harmonic_bands import (
     Notes,
     Spectra,
@@ -33,7 +33,7 @@ from ...tasks import recognize, train_instruments
 from ...tasks.labelled_notes import RATE, Note, chord, read_notes
 from ..measures.metrics import calibration_error
 from ..plots.basic import axes, plot_reliability
-from .experiments import Findings, Setup
+from .experiments import Experiment, Findings
 
 OURS = "audiobayes default"
 _PUBLISHED = {
@@ -62,7 +62,7 @@ class Chords(NamedTuple):
     clips: list[Clip]
 
 
-def run(setup: Setup) -> Findings:
+def run(setup: Experiment) -> Findings:
     folders = sorted(path for path in (setup.data / "notes").glob("*") if path.is_dir()) if setup.data else []
     if len(folders) < 2:
         raise InputError(
@@ -234,11 +234,11 @@ def _chances(
         "the same with our traits": harmonic.mean(axis=1)
         + ranges
         + trait_evidence(instruments, heard.traits),
-        "default without dynamics": np.log(beliefs(instruments, steady).marginal(heard.sounding)),
+        "default without dynamics": np.log(chord_posterior(Chord(instruments), steady).instrument),
         "default without the pitch prior": np.log(
-            beliefs(instruments, heard, pitch_prior=False).marginal(heard.sounding)
+            chord_posterior(Chord(instruments, pitch_prior=False), heard).instrument
         ),
-        OURS: np.log(beliefs(instruments, heard).marginal(heard.sounding)),
+        OURS: np.log(chord_posterior(Chord(instruments), heard).instrument),
     }
     found = {
         name: softmax(one, axis=1).reshape(len(chords.classes), -1, one.shape[1])

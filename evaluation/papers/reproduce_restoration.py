@@ -17,7 +17,7 @@ from ...models import GTF, GTFTNMF, ISNMF, ISTNMF, Dictionary
 from ...tasks import denoise, inpaint, train_speech
 from ..measures import baselines, metrics
 from . import claims, paper_figures, trials
-from .experiments import Findings, Setup
+from .experiments import Experiment, Findings
 
 TIME_CONSTANT_S = 0.047
 CONDITIONS = {"denoising": (-5.0, 5.0, 15.0), "inpainting": (0.62, 2.5, 8.0, 19.0)}  # dB of SNR; ms
@@ -25,7 +25,7 @@ _GAPS = 10
 _QUIET_DB = -45.0  # the noise that models of clean speech are allowed, as in training
 
 
-def run(setup: Setup) -> Findings:
+def run(setup: Experiment) -> Findings:
     """Train on each speaker, and restore a damaged sentence of theirs with every method."""
     speakers = trials.speakers(setup.data)[: 1 if setup.quick else None]
     metrics.pesq(speakers[0].tests[0], speakers[0].tests[0])  # fails now if the package is missing

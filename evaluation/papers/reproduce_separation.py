@@ -9,13 +9,12 @@ import pandas as pd
 
 from ...audio import STFT, Clip, stft
 from ...inference import Cepstra, fit, mfcc
-from ...inference.results.signal import widened
 from ...models import LocalGaussian
 from ...tasks import separate
-from ...tasks.separation import SURVIVING
+from ...tasks.separation import VARIANCE_SHARE
 from ..measures.metrics import coverage
 from ..measures.separation_metrics import mfcc_error, sdr
-from .experiments import Findings, Setup
+from .experiments import Experiment, Findings
 from .mixtures import Mix, mixtures
 
 KINDS, OURS = ("panned", "convolutive"), "audiobayes default"
@@ -56,7 +55,7 @@ class Trial(NamedTuple):
     cepstra: dict[tuple[str, str], Cepstra]
 
 
-def run(setup: Setup) -> Findings:
+def run(setup: Experiment) -> Findings:
     mixes = mixtures(setup.data, *((1, 2.0) if setup.quick else (10, 10.0)), setup.seed)
     setup.say(f"Separating {len(mixes)} mixtures")
     found = list(setup.workers.map(partial(_trial, seed=setup.seed, quick=setup.quick), mixes, "mixtures"))
@@ -125,7 +124,7 @@ def _trial(mix: Mix, seed: int, quick: bool) -> Trial:
     cepstra[OURS, "shared"] = ours.mfcc
     # Every method's intervals get the correction that `separate` gives its own.
     estimates = {
-        name: tuple(widened(part, SURVIVING**0.5) for part in one.signals) for name, one in found.items()
+        name: tuple(part.widened(VARIANCE_SHARE**0.5) for part in one.signals) for name, one in found.items()
     }
     scores = [
         {"mixing": mix.kind, "content": mix.content, "method": name, "source": index + 1, "SDR": ratio}

@@ -13,7 +13,7 @@ from ...audio import Clip, InputError, load
 from ...tasks import inpaint, repair
 from ..measures import baselines, metrics
 from . import trials
-from .experiments import Findings, Setup
+from .experiments import Experiment, Findings
 
 OURS = "audiobayes"
 JANSSEN: dict[str, dict[str, Any]] = {
@@ -24,7 +24,7 @@ INPUT_SDR = 10  # dB
 _PLACE = ["signal", "gap_ms", "gap", "start", "stop"]
 
 
-def run(setup: Setup) -> Findings:
+def run(setup: Experiment) -> Findings:
     if setup.data is None:
         raise InputError("The SQAM excerpts are not bundled. Give --data a folder that holds sqam/.")
     folder = setup.data / "sqam"

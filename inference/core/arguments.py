@@ -17,8 +17,10 @@ from ...models.parts.base import Model
 from .compiling import once
 from .program import Program, Values
 
+_SEQUENCES = list | tuple | range | pd.Series | pd.Index | xr.DataArray
 
-def owned(value: Any) -> Any:
+
+def copied(value: Any) -> Any:
     """A copy that later edits cannot reach. What cannot be copied is kept, and `Program.verified` watches it."""
     try:
         return value if isinstance(value, Clip | Array) else deepcopy(value)
@@ -26,16 +28,15 @@ def owned(value: Any) -> Any:
         return value
 
 
-def checked(program: Program) -> tuple[Program, tuple[str, ...]]:
+def validate_arguments(program: Program) -> tuple[Program, tuple[str, ...]]:
     """The program, and warnings. Lists and labelled arrays become arrays, if the function fails on them."""
     if isinstance(program.model, Model):
         return program, ()
     try:
         notes = _shape_warnings(program)
     except (TypeError, ValueError, AttributeError, IndexError, KeyError) as error:
-        data, inputs = _plain(program.data), {name: _plain(one) for name, one in program.inputs.items()}
-        program = Program(program.model, data, inputs)
         try:
+            program = Program(program.model, _as_arrays(program.data), _as_arrays(program.inputs))
             notes = _shape_warnings(program)
         except InputError:
             raise
@@ -46,17 +47,10 @@ def checked(program: Program) -> tuple[Program, tuple[str, ...]]:
     return program, notes
 
 
-def _plain(value: Any) -> Any:
+def _as_arrays(value: Any) -> Any:
     if isinstance(value, Mapping | pd.DataFrame | xr.Dataset):
-        return {name: _plain(value[name]) for name in value}
-    if isinstance(value, pd.Series | pd.Index | xr.DataArray | list | tuple | range):
-        try:
-            array = np.array(value)
-            array = array.astype(float) if array.dtype == object else array  # None stands for NaN
-        except (TypeError, ValueError):
-            return value
-        return array if array.dtype.kind in "biufc" else value
-    return value
+        return {name: _as_arrays(value[name]) for name in value}
+    return np.asarray(value) if isinstance(value, _SEQUENCES) else value
 
 
 def _sample_sites(program: Program) -> dict[str, Any]:
@@ -71,7 +65,7 @@ def _shape_warnings(program: Program) -> tuple[str, ...]:
         for name, site in _sample_sites(program).items():
             if not site["is_observed"] or site["infer"].get("is_auxiliary"):
                 continue
-            if isinstance(value := site["value"], list | tuple | pd.Series | xr.DataArray):
+            if isinstance(value := site["value"], _SEQUENCES):
                 raise InputError(f"The site {name!r} observes a {type(value).__name__}. Give it an array.")
             given, terms = np.shape(value), np.shape(site["fn"].log_prob(value))
             count = int(np.prod(given[: len(given) - site["fn"].event_dim]))
@@ -114,19 +108,18 @@ def _check_finite(program: Program) -> None:
 def _name_nan(program: Program, cause: Exception | None, observed: Values | None = None) -> None:
     named = {"The data": program.data} | {f"The argument {name}": one for name, one in program.inputs.items()}
     for name, array in _arrays(named | dict(observed or {})):
-        if len(
-            places := np.argwhere(~np.isfinite(array) if name.startswith("The site") else np.isnan(array))
-        ):
+        faulty = ~np.isfinite(array) if name.startswith("The site") else pd.isna(array)
+        if len(places := np.argwhere(faulty)):
             first = tuple(places[0].tolist())
             raise InputError(
-                f"{name} holds {'NaN' if np.isnan(array[first]) else 'an infinity'} at index {list(first)}, and "
+                f"{name} holds {'NaN' if pd.isna(array[first]) else 'an infinity'} at index {list(first)}, and "
                 f"{len(places)} such value(s) in all. Drop them, or mask them with numpyro.handlers.mask."
             ) from cause
 
 
 def _arrays(named: Mapping[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
     for name, value in named.items():
-        if isinstance(value := _plain(value), dict):
-            yield from _arrays({f"{name}[{key!r}]": one for key, one in value.items()})
-        elif isinstance(value, np.ndarray | Array | float) and np.asarray(value).dtype.kind in "fc":
+        if isinstance(value, Mapping | pd.DataFrame | xr.Dataset):
+            yield from _arrays({f"{name}[{key!r}]": one for key, one in _as_arrays(value).items()})
+        elif isinstance(value, np.ndarray | Array | float):
             yield name, np.atleast_1d(value)

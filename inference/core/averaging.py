@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..threads import thread_map
 from .compiling import compiled
 from .program import Program, Values
-from .threads import thread_map
 
 
 def spread(values: Values, count: int) -> list[Values]:
@@ -24,13 +24,11 @@ def for_each(
 ) -> Iterator[Any]:
     """`function(distribution, value, *rest)` of the observed site, for each draw and its item of each of `more`."""
     arguments = list(zip(draws, *more, strict=True))
-    ready = prepared(program, function, *arguments[0], calls=len(draws))
+    ready = prepared(program, function, *arguments[0])
     return thread_map(lambda items: ready(*items), arguments)
 
 
-def prepared(
-    program: Program, function: Callable[..., Any], *example: Any, calls: float = np.inf
-) -> Callable[..., Any]:
+def prepared(program: Program, function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     """The compiled function of a draw, and of any more arguments, that `for_each` maps."""
     latent = program.names("latent")
 
@@ -38,7 +36,7 @@ def prepared(
         return function(*program.observation(jax.tree.map(in_double_precision, values)), *rest)
 
     with jax.enable_x64(True):
-        ready = compiled(run, {name: example[0][name] for name in latent}, *example[1:], calls=calls)
+        ready = compiled(run, {name: example[0][name] for name in latent}, *example[1:])
     return lambda draw, *rest: ready({name: draw[name] for name in latent}, *rest)
 
 

@@ -32,7 +32,7 @@ Values = Mapping[str, Any]
 """An array for each site, by name."""
 
 
-class Witness(NamedTuple):
+class LogDensityCheck(NamedTuple):
     """One draw of a fit, and the log density that each site had there."""
 
     values: Values
@@ -46,7 +46,7 @@ class Program:
     model: Callable[..., Any]
     data: Any
     inputs: Values = field(default_factory=dict)
-    witness: Witness | None = field(default=None, init=False)
+    density_check: LogDensityCheck | None = field(default=None, init=False)
 
     @staticmethod
     def of(model: Callable[..., Any], data: Any, inputs: Values) -> "Program":
@@ -179,23 +179,23 @@ class Program:
         with jax.enable_x64(True):
             return {name: float(one) for name, one in once(run, values).items()}
 
-    def watched(self, witness: Witness | None) -> "Program":
+    def with_density_check(self, density_check: LogDensityCheck | None) -> "Program":
         found = copy(self)
-        found.__dict__["witness"] = witness
+        found.__dict__["density_check"] = density_check
         return found
 
     def verified(self) -> "Program":
         """Itself, if it gives the density that it was fitted with. A function can read globals, and they can change."""
-        if self.witness is None:
+        if self.density_check is None:
             return self
         stale = f"{self.label} no longer gives the density that it was fitted with"
         remedy = "A variable that it reads has changed, or its code has. Restore that, or fit again."
         try:
-            now = self.site_densities(self.witness.values)
+            now = self.site_densities(self.density_check.values)
         except (TypeError, ValueError, IndexError, KeyError, NameError, AssertionError) as error:
             raise InputError(f"{stale}, and fails on its own draws. {remedy}") from error
-        for name in {**self.witness.densities, **now}:
-            before, after = (one.get(name, 0.0) for one in (self.witness.densities, now))
+        for name in {**self.density_check.densities, **now}:
+            before, after = (one.get(name, 0.0) for one in (self.density_check.densities, now))
             if not np.isclose(before, after, rtol=1e-7, atol=1e-6, equal_nan=True):
                 raise InputError(f"{stale}: that of {name!r} went from {before:.7g} to {after:.7g}. {remedy}")
         return self

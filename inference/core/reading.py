@@ -6,7 +6,7 @@ site, which must equal the program's in the second run. A site that differs, or 
 never asks about, is a stray.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import fields, is_dataclass
 from functools import cached_property, singledispatch
@@ -84,6 +84,12 @@ class Reading:
         """Each site that the family's kernels, or this one of them, cannot take, and why."""
         _ = self.problem
         return self._strays | self._limits.get(method or "", {})
+
+    def required(self, remedy: str) -> Any:
+        """The `problem`, for a task that has no other method to fall back on."""
+        if strays := self.strays():
+            raise InputError(f"{self.program.label} is beyond its kernel: {causes(strays)}. {remedy}")
+        return self.problem
 
     @cached_property
     def touched(self) -> frozenset[str]:
@@ -191,6 +197,10 @@ class Reading:
             self.refuse(name, "depends on other values, or in another way, than the kernel assumes")
 
 
+def causes(strays: Mapping[str, str]) -> str:
+    return "; ".join(f"the site {name!r} {why}" for name, why in strays.items())
+
+
 def _probe(program: Program, seed: int, given: Values) -> dict[str, Any]:
     """The program's sample sites, with every latent one that is not given set at random."""
     generator = np.random.default_rng(seed)
@@ -199,13 +209,16 @@ def _probe(program: Program, seed: int, given: Values) -> dict[str, Any]:
         if site["type"] != "sample" or site["is_observed"] or site["name"] in given:
             return given.get(site["name"])
         support, shape = site["fn"].support, site["fn"].shape()
-        if isinstance(whole := getattr(support, "base_constraint", support), constraints.integer_interval):
+        if (whole := getattr(support, "base_constraint", support)) is constraints.boolean:
+            return generator.integers(2, size=shape)
+        if isinstance(whole, constraints.integer_interval):
             return generator.integers(whole.lower_bound, whole.upper_bound, shape, endpoint=True)
         try:
             link = biject_to(support)
         except NotImplementedError:
             return None
-        return link(np.resize(generator.normal(0, _SPREAD, _POOL), link.inverse_shape(shape)))
+        # In NumPy, what the program computes from it need not be compiled.
+        return np.asarray(link(np.resize(generator.normal(0, _SPREAD, _POOL), link.inverse_shape(shape))))
 
     run = handlers.substitute(handlers.seed(program, seed), substitute_fn=choose)
     with numpyro.validation_enabled(False):

@@ -27,13 +27,13 @@ class Start(NamedTuple):
 
     The precision is of the unconstrained values: each site's diagonal by name, or one matrix over
     all of them in order. It only rescales the space, so a poor one costs time and not correctness.
-    `doubtful` names discrete sites that were placed in ignorance of an edit to the program. Samplers
+    `unreliable` names discrete sites that were placed in ignorance of an edit to the program. Samplers
     first climb from the start to a mode, unless that mode is a `trap`.
     """
 
     values: dict[str, Any]
     precision: Values | Float[np.ndarray, "size size"] | None = None
-    doubtful: Collection[str] = ()
+    unreliable: Collection[str] = ()
     trap: bool = False
 
 
@@ -51,6 +51,7 @@ class Target:
     held: Values = field(default_factory=dict)  # discrete sites, which gradients cannot move
     observed: Values = field(default_factory=dict)  # in place of the program's own data
     whitened: bool = False
+    trap: bool = False  # see `Start`
     _traces: dict[Any, Any] = field(default_factory=dict)  # shared with every copy
 
     def at(self, start: Start, init: Values, key: Array) -> "Target":
@@ -71,8 +72,9 @@ class Target:
             scale=self._scale(start, given),
             held={name: np.asarray(values[name]) for name, site in sites.items() if site.discrete},
             whitened=start.precision is not None and all(name in given and inside[name] for name in free),
+            trap=start.trap,
         )
-        for name in (name for name in target.held if name in start.doubtful and name not in init):
+        for name in (name for name in target.held if name in start.unreliable and name not in init):
             best = self.program.conditionals(target.values(jnp.zeros(target.size)), name).argmax(axis=1)
             target = replace(target, held={**target.held, name: best})
         return target

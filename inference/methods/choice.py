@@ -9,7 +9,7 @@ from ...models.parts.base import Model
 from ..core import hooks
 from ..core.averaging import in_double_precision
 from ..core.program import Program, Values
-from ..core.reading import Reading
+from ..core.reading import Reading, causes
 from .table import described
 
 
@@ -78,13 +78,12 @@ def confirm(plan: Plan, values: Values) -> None:
 
 
 def refusal(what: str, strays: Mapping[str, str], working: Sequence[str]) -> str:
-    causes = "; ".join(f"the site {name!r} {why}" for name, why in strays.items())
     remedy = (
         f"These methods will work: {', '.join(working)}."
         if working
         else "None of its methods will work. Undo that, or pass a kernel of your own."
     )
-    return f"{what}: {causes}. {remedy}"
+    return f"{what}: {causes(strays)}. {remedy}"
 
 
 def _plan(reading: Reading, method: str) -> Plan:

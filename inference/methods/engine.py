@@ -20,8 +20,8 @@ from jaxtyping import UInt32
 
 from ..core.compiling import compiled, traced
 from ..core.program import Values
-from ..core.progress import Advance
-from ..core.threads import thread_map
+from ..progress import Advance
+from ..threads import thread_map
 
 _ROWS = 10  # the most draws that one call returns
 _CALL_SECONDS = (
@@ -86,7 +86,7 @@ class Engine:
     """
     Args:
         kernel: From a chain's context to its kernel. It is called only while tracing.
-        polished: Whether the steps repay a slow compilation.
+        optimised: Whether the steps repay a slow compilation.
         vectorised: Run all chains in one call, as suits an accelerator, and not on a thread for each core.
         double: Whether to work in double precision.
     """
@@ -94,11 +94,11 @@ class Engine:
     def __init__(
         self,
         kernel: Callable[[Any], Kernel],
-        polished: bool = False,
+        optimised: bool = False,
         vectorised: bool = False,
         double: bool = True,
     ) -> None:
-        self._kernel, self._polished, self._vectorised, self._double = kernel, polished, vectorised, double
+        self._kernel, self._optimised, self._vectorised, self._double = kernel, optimised, vectorised, double
         self._code: dict[Hashable, Any] = {}
 
     def begin(self, context: Any, start: Any, key: UInt32[np.ndarray, "2 | 4"], schedule: Schedule) -> Chain:
@@ -106,7 +106,7 @@ class Engine:
             return self._kernel(context).init(_key(key, _START, 0), start)
 
         example = (on_host(context), on_host(start), key)
-        code = self._cached(example, lambda: compiled(init, *example, calls=8))
+        code = self._cached(example, lambda: compiled(init, *example))
         with jax.enable_x64(self._double):
             return Chain(example[0], on_host(code(*example)), key, schedule)
 
@@ -158,7 +158,7 @@ class Engine:
         whole = traced(steps, *arrays, span)
         places = jax.eval_shape(whole, *arrays, span)[1]
         return (
-            compiled(whole, *arrays, span, polished=self._polished),
+            compiled(whole, *arrays, span, optimised=self._optimised),
             compiled(rows, arrays[0], places, arrays[2], span),
         )
 
@@ -184,11 +184,11 @@ class Engine:
             if stopped.is_set():
                 return []
             count = min(max(1, pace // thinning), _ROWS, (end - done) // thinning) if done >= warm else 1
-            apart = thinning if done >= warm else min(pace, warm - done)
-            span, began = np.array([done, count, apart], np.int32), time.perf_counter()
+            spacing = thinning if done >= warm else min(pace, warm - done)
+            span, began = np.array([done, count, spacing], np.int32), time.perf_counter()
             state, places, info = jax.block_until_ready(steps(context, state, key, span))
             pace = max(
-                1, min(8 * pace, int(count * apart * _CALL_SECONDS / (time.perf_counter() - began)), end)
+                1, min(8 * pace, int(count * spacing * _CALL_SECONDS / (time.perf_counter() - began)), end)
             )
             if done >= warm:
                 described, info = jax.device_get((describe(context, places, key, span), info))
@@ -196,8 +196,8 @@ class Engine:
                     kept[member].append(
                         (keep(index, rows(described, member, count)), rows(info, member, count))
                     )
-            done += count * apart
-            advance(count * apart * len(group))
+            done += count * spacing
+            advance(count * spacing * len(group))
         return [
             Draws(
                 chain._replace(state=on_host(self._member(state, member)), steps=end),
@@ -232,8 +232,8 @@ def _blank(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _steps(step: Callable, position: Callable, context: Any, state: Any, key: Array, span: Array) -> Any:
-    """After `done` steps, `count` positions that lie `apart` steps apart. The rows after them are not new."""
-    done, count, apart = span
+    """After `done` steps, `count` positions with `spacing` steps between them. The rows after them are not new."""
+    done, count, spacing = span
     nothing = _blank(lambda: step(context, _key(key, _STEP, 0), state)[1])
 
     def advance(number: Array, carried: tuple[Any, Values]) -> tuple[Any, Values]:
@@ -243,9 +243,9 @@ def _steps(step: Callable, position: Callable, context: Any, state: Any, key: Ar
         }
 
     def draw(state: Any, row: Any) -> tuple[Any, Any]:
-        first = done + row * apart
+        first = done + row * spacing
         state, info = lax.fori_loop(
-            first, first + jnp.where(row < count, apart, 0), advance, (state, nothing)
+            first, first + jnp.where(row < count, spacing, 0), advance, (state, nothing)
         )
         return state, (position(context, state), info)
 
@@ -254,11 +254,11 @@ def _steps(step: Callable, position: Callable, context: Any, state: Any, key: Ar
 
 
 def _described(describe: Callable, context: Any, places: Any, key: Array, span: Array) -> Any:
-    done, count, apart = span
+    done, count, spacing = span
 
     def row(index: Any) -> Any:
         place = jax.tree.map(lambda leaf: leaf[index], places)
-        return describe(context, _key(key, _DESCRIBE, done + (index + 1) * apart), place)
+        return describe(context, _key(key, _DESCRIBE, done + (index + 1) * spacing), place)
 
     def add(index: Array, rows: Any) -> Any:
         return jax.tree.map(lambda whole, one: whole.at[index].set(one), rows, row(index))

@@ -32,7 +32,7 @@ class GradientSampler(Sampler):
             if self.imputer is not None:
                 drawn = once(lambda at=target: self.completed(at, np.zeros(at.size), key).observed)
                 target = replace(target, observed=drawn)
-            target = target if start.trap else centred(target, progress)
+            target = centred(target, progress)
         return target
 
     def completed(self, target: Target, position: Float[Any, "size"], key: Array) -> Target:

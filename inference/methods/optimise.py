@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_limits
 
 from ...audio import InputError
 from ..core.compiling import compiled
-from ..core.progress import bar
 from ..core.result import Options, Result
 from ..core.target import Target
+from ..progress import bar
 
 STEPS = 1000
 _STIFF = 100.0  # a whitened coordinate curves so much only if its start missed an edit to the program
@@ -83,7 +83,9 @@ def point_estimate(target: Target, options: Options) -> Result:
 
 def centred(target: Target, progress: bool | None) -> Target:
     """Move a whitened target to its mode. Others stay, since a hierarchical model's mode is a trap."""
-    return climbed(rescaled(target, _log_density), progress) if target.whitened else target
+    return (
+        climbed(rescaled(target, _log_density), progress) if target.whitened and not target.trap else target
+    )
 
 
 def climbed(target: Target, progress: bool | None) -> Target:

@@ -10,7 +10,7 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
 from ..core import hooks
-from ..core.compiling import once
+from ..core.compiling import compiled, once
 from ..core.hooks import Effort
 from ..core.program import Program, Values
 from ..core.result import Options, Run
@@ -27,7 +27,7 @@ _FEWEST_WALKERS = 16
 class OwnKernel(Sampler):
     """An ensemble is one chain of the engine. Each of its walkers is a chain of the posterior."""
 
-    polished = True
+    optimised = True
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -73,11 +73,12 @@ class OwnKernel(Sampler):
         discrete = [name for name in self.program.names("latent") if sites[name].discrete]
         drawn = once(lambda: {name: self.program.first_trace()[name]["value"] for name in discrete})
         target = Target(self.program).at(start, {**drawn, **run.init}, search_key)
-        target = target if start.trap else centred(target, options.progress)
+        target = centred(target, options.progress)
         # With no whitening the posterior's scale is unknown. Only walkers, which must differ, are then moved.
         spread = 2.0 if target.whitened else 0.01 * bool(self.walkers)
         positions = resumed(target, run, spread * jax.random.normal(start_key, (count, target.size)))
-        starts = [once(lambda at: self._parameters(target.values(at)), one) for one in positions]
+        parameters = compiled(lambda at: self._parameters(target.values(at)), positions[0])
+        starts = jax.device_get(list(map(parameters, positions)))
         if self.walkers:
             return [({}, jax.tree.map(lambda *each: np.stack(each), *starts))]
         return [({}, one) for one in starts]

@@ -16,9 +16,9 @@ from ..core.compiling import once
 from ..core.hooks import Effort
 from ..core.identified import identified
 from ..core.program import LARGE, Program, Values
-from ..core.progress import bar
 from ..core.reading import Reading
 from ..core.result import Checkpoint, Job, Options, Result, Run
+from ..progress import bar
 from . import engine
 from .engine import Chain, Draws, Engine, Kernel, Schedule
 
@@ -30,7 +30,7 @@ class Sampler(ABC):
     """A method of Markov chains, made ready for one program. The position of its kernel is the latent values."""
 
     kind: ClassVar[str] = "mcmc"
-    polished: ClassVar[bool] = False  # see `Engine`
+    optimised: ClassVar[bool] = False  # see `Engine`
     walkers = 0  # in an ensemble, whose position holds so many chains
 
     def __init__(self, reading: Reading, method: Any, warmup: int, keywords: Values) -> None:
@@ -74,7 +74,7 @@ class Sampler(ABC):
             lambda context: self.kernel(context)._replace(
                 describe=each_walker if self.walkers else described
             ),
-            self.polished,
+            self.optimised,
             vectorised=self.chain_method == "vectorized",
         )
 

@@ -22,9 +22,9 @@ from ...audio import InputError
 from ..core import hooks
 from ..core.compiling import compiled
 from ..core.program import Values
-from ..core.progress import bar
 from ..core.result import Options, Result, Run
 from ..core.target import Target
+from ..progress import bar
 from . import engine
 from .engine import Engine, Kernel, Schedule
 from .optimise import centred
@@ -37,8 +37,7 @@ _FEWEST_STEPS = 20
 def approximate(method: str, run: Run, options: Options) -> Result:
     program, (search_key, fit_key) = run.reading.program, jax.random.split(run.key)
     start = hooks.start(program.model, run.reading, run.init)
-    target = Target(program).at(start, run.init, search_key)
-    target = target if start.trap else centred(target, options.progress)
+    target = centred(Target(program).at(start, run.init, search_key), options.progress)
     (result,) = fitted(target, [target.arrays], engine.keys(fit_key, 1), options)
     if all(np.all(result.values[name] == result.values[name][0, 0]) for name in target.shapes):
         raise InputError('This guide is a single point, so it has no draws. For a point estimate, use "map".')
@@ -53,7 +52,7 @@ def fitted(
     driver, schedule = Engine(problem.kernel), Schedule(0, problem.steps)
     chains = [driver.begin(target, (), key, schedule) for target, key in zip(targets, keys, strict=True)]
     count = options.draws or (100 if like.large else 1000)
-    draw = compiled(partial(problem.draws, count), chains[0].context, chains[0].state, calls=len(chains))
+    draw = compiled(partial(problem.draws, count), chains[0].context, chains[0].state)
     with bar("variational steps", problem.steps * len(chains), options.progress) as advance:
         found = list(driver.run(chains, advance))
     for one in found:

@@ -32,7 +32,7 @@ class GibbsSampler(Sampler):
     kernel assumes. The other sites are held during the sweep, and then take a step of NUTS together.
     """
 
-    polished = True
+    optimised = True
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)

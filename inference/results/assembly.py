@@ -9,7 +9,7 @@ from ...audio import Clip, InputError
 from ...models.parts.base import Model
 from ..core import arguments, identified, masks, retention
 from ..core.averaging import in_double_precision
-from ..core.program import Program, Values, Witness
+from ..core.program import LogDensityCheck, Program, Values
 from ..core.reading import Reading
 from ..core.result import Result
 from ..methods import sampling
@@ -80,7 +80,7 @@ def assemble(
         )
     basis = result.basis or values
     first = {name: in_double_precision(basis[name][0, 0]) for name in program.names("latent")}
-    program = program.watched(_witness(program, first, chained=assessment is not None))
+    program = program.with_density_check(_density_check(program, first, chained=assessment is not None))
     notes += masks.warnings(program, first)
     clean = signal.infer(program, basis)
     if clean is not None and not (np.isfinite(clean.mean).all() and np.isfinite(clean.sd).all()):
@@ -109,7 +109,7 @@ def assemble(
         marginals=result.marginals,
         _whole=result.basis,
         identified=result.identified,
-        _witness=program.witness,
+        _density_check=program.density_check,
         runs=result.runs,
         _checkpoint=result.checkpoint,
     )
@@ -127,7 +127,7 @@ def extended(old: Fit, draws: int, kernel: Any, progress: bool | None) -> Fit:
             "no kernel" if old.method in METHODS else f"kernel={old.method}(...), since a file holds no code"
         )
         raise InputError(f"These chains are by {old.method}. Pass {wanted}.")
-    program, notes = arguments.checked(old.program.verified())
+    program, notes = arguments.validate_arguments(old.program.verified())
     sampler = described(method).sampler(Reading(program), method, saved.warmup, saved.keywords)  # type: ignore[misc]
     last = {name: in_double_precision(old.basis[name][0, -1]) for name in program.names("latent")}
     more = sampling.resume(sampler, saved, last, draws, list(old.moments), progress)
@@ -148,7 +148,7 @@ def _relabelled(program: Program, values: Values, align: bool, like: Values | No
     return dict(values)
 
 
-def _witness(program: Program, values: Values, chained: bool) -> Witness | None:
+def _density_check(program: Program, values: Values, chained: bool) -> LogDensityCheck | None:
     """A model of the zoo cannot change, and needs none."""
     if program.from_the_zoo:
         return None
@@ -158,7 +158,7 @@ def _witness(program: Program, values: Values, chained: bool) -> Witness | None:
             f"The log density of {impossible[0]!r} is {densities[impossible[0]]} where the chains are, so they mean "
             "nothing. Look for a NaN in what the program reads, or for data outside the distribution's support."
         )
-    return Witness(values, densities)
+    return LogDensityCheck(values, densities)
 
 
 def _medians(values: Values) -> dict[str, np.ndarray]:

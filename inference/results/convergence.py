@@ -15,7 +15,7 @@ FAR_OFF = 1.2  # an R-hat that no element reaches by chance
 ESS_LIMIT = 100
 _MOST_CHECKED = 500  # elements of one site; of more, an evenly spaced choice is checked
 _BY_CHANCE = 0.01  # of many elements, so many may pass a limit with no fault in the chains
-_APART = 6.0  # chains in modes differ so many times more than a chain's own halves do
+_SEPARATION = 6.0  # chains in modes differ so many times more than a chain's own halves do
 _COLUMNS = ["checked", "r_hat_max", "share_unmixed", "ess_min", "ess_median"]
 
 
@@ -95,9 +95,9 @@ def in_modes(draws: Values, rows: pd.DataFrame) -> bool:
         return False  # a chain that is stuck has found no mode
     worst = np.log(worst) if np.all(worst > 0) else worst
     first, last = (half.mean(axis=1) for half in np.array_split(worst, 2, axis=1))
-    apart = np.std(first + last) > _APART * np.sqrt(np.mean((first - last) ** 2))
+    separate = np.std(first + last) > _SEPARATION * np.sqrt(np.mean((first - last) ** 2))
     moving = worst[np.ptp(worst, axis=1) > 0]
-    return bool(apart and (not len(moving) or within_runs(moving, len(moving)) <= FAR_OFF))
+    return bool(separate and (not len(moving) or within_runs(moving, len(moving)) <= FAR_OFF))
 
 
 def within_runs(series: Float[np.ndarray, "chain draw"], runs: int) -> float:

@@ -24,7 +24,7 @@ def relabel_if_exchangeable(
         [{name: side[name][chain, draw] for name in latent} for side in (values, relabelled)]
         for chain, draw in places[:: 1 + len(places) // 4]
     ]
-    density = compiled(program.log_density, pairs[0][0], calls=2 * len(pairs))
+    density = compiled(program.log_density, pairs[0][0])
     same = all(np.isclose(density(before), density(after), rtol=1e-10, atol=1e-6) for before, after in pairs)
     return relabelled if same else values
 

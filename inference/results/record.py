@@ -12,7 +12,7 @@ from ...audio import Clip, InputError
 from ...models.distributions.separable import Separable
 from ...models.parts.base import Model
 from ..core import averaging, hooks
-from ..core.program import Program, Values, Witness
+from ..core.program import LogDensityCheck, Program, Values
 from ..core.result import Checkpoint
 from ..methods.table import described
 from .convergence import R_HAT_LIMIT, Convergence
@@ -55,7 +55,7 @@ class Record:
     marginals: Values = field(default_factory=dict)
     _whole: Values | None = None  # see Result.basis
     identified: Values = field(default_factory=dict)
-    _witness: Witness | None = None
+    _density_check: LogDensityCheck | None = None
     runs: int = 1
     _checkpoint: Checkpoint | None = None
 
@@ -115,7 +115,12 @@ class Record:
         """Whatever computes with it, and does not only ask for its sites, takes `program.verified()`."""
         if self.model is None:
             raise InputError(f"This needs the program {self.label}. Use Posterior.load(path, model=...).")
-        return Program(self.model, self.data, self.inputs).watched(self._witness)
+        return Program(self.model, self.data, self.inputs).with_density_check(self._density_check)
+
+    def average(self, function: Callable[[Any], Any], count: int) -> np.ndarray:
+        """Of a function of the observed distribution, over at most `count` draws."""
+        draws = averaging.spread(self._values, count)
+        return np.mean(list(averaging.for_each(self.program, lambda one, _: function(one), draws)), axis=0)
 
     def why_no_pointwise(self) -> str | None:
         framed = any("frame" in self._dims[name] for name in self.observed) and isinstance(self.model, Model)

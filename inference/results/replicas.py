@@ -13,7 +13,7 @@ from ..core import averaging
 from ..core.compiling import compiled
 from ..core.program import Program, Values
 from ..core.retention import WHOLE_DRAWS
-from ..core.threads import thread_map
+from ..threads import thread_map
 from .record import Record, check_size
 
 MOST_PRIOR_DRAWS = 200
@@ -66,7 +66,7 @@ def _run(
 
     with jax.enable_x64(True):
         items = list(zip(draws, jax.random.split(jax.random.key(seed), len(draws)), strict=True))
-        ready = compiled(run, *items[0], calls=len(items))
+        ready = compiled(run, *items[0])
     rows = list(thread_map(lambda item: ready(*item), items))
     return {
         name: np.stack([row[name] for row in rows]).reshape(shape + program.sites[name].shape)

@@ -51,6 +51,18 @@ class Signal:
             raise InputError("Drawing needs the model. Use Posterior.load(path, model=your_model).")
         return self._sampler(whole_number("count", count), seed_number(seed))
 
+    @staticmethod
+    def certain(samples: Float[np.ndarray, "*channels time"], rate: int) -> "Signal":
+        return Signal(samples, np.zeros_like(samples), rate, partial(_repeated, samples))
+
+    def widened(self, factor: float) -> "Signal":
+        return Signal(self.mean, factor * self.sd, self.rate, partial(_wider, self, factor))
+
+    def shifted(self, shift: Float[np.ndarray, "*channels time"]) -> "Signal":
+        # The posterior stays as it is, so round another estimate `sd` is the root of the expected squared error.
+        local = uniform_filter1d(shift**2, 1 + self.rate // 50).clip(0) * (shift != 0)
+        return Signal(self.mean + shift, np.sqrt(self.sd**2 + local), self.rate, self.draws)
+
     def __repr__(self) -> str:
         return (
             f"Signal({self.mean.shape[-1] / self.rate:.3f} s, {self.rate} Hz, mean sd {self.sd.mean():.3g})"
@@ -60,27 +72,12 @@ class Signal:
         return f"<div><code>{html.escape(repr(self))}</code></div>{player(self.clip)}"
 
 
-def certain(samples: Float[np.ndarray, "*channels time"], rate: int) -> Signal:
-    return Signal(samples, np.zeros_like(samples), rate, partial(_repeated, samples))
-
-
 def _repeated(samples: np.ndarray, count: int, seed: int) -> Float[np.ndarray, "count *channels time"]:
     return np.stack([samples] * count)
 
 
-def widened(signal: Signal, factor: float) -> Signal:
-    """The signal with its spread about the mean scaled, in its draws too."""
-    return Signal(signal.mean, factor * signal.sd, signal.rate, partial(_wider, signal, factor))
-
-
 def _wider(signal: Signal, factor: float, count: int, seed: int) -> Float[np.ndarray, "count *channels time"]:
     return signal.mean + factor * (signal.draws(count, seed) - signal.mean)
-
-
-def shifted(signal: Signal, shift: Float[np.ndarray, "*channels time"]) -> Signal:
-    """The same posterior round another estimate. Its `sd` is then the root of the expected squared error."""
-    local = uniform_filter1d(shift**2, 1 + signal.rate // 50).clip(0) * (shift != 0)
-    return Signal(signal.mean + shift, np.sqrt(signal.sd**2 + local), signal.rate, signal.draws)
 
 
 def tails(probability: float) -> Float[np.ndarray, "2"]:

@@ -1,6 +1,6 @@
 """The posterior of each source in a mixture."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -42,6 +42,10 @@ class Sources:
     variance: Float[np.ndarray, "sources frequency frames"]
     _parts: Callable[[], Iterator[Gaussian]] = field(repr=False)  # one for each draw of the parameters
     _count: int = field(repr=False)
+
+    @staticmethod
+    def pooled(posteriors: Sequence[Any], **options: Any) -> "Sources":
+        return infer_sources(posteriors[0].program, [one.basis for one in posteriors], **options)
 
     def __repr__(self) -> str:
         return f"Sources({len(self.signals)} of {self.images[0].clip!r})"

@@ -14,7 +14,7 @@ from ...audio.output import PathLike, check_output
 from ...models import ZOO, build, describe
 from ...models.parts.base import Model
 from ...models.trained import netcdf
-from ..core.program import Values, Witness
+from ..core.program import LogDensityCheck, Values
 from ..core.result import Checkpoint
 from . import export, signal
 from .convergence import Convergence
@@ -36,9 +36,11 @@ def save(posterior: Record, path: PathLike, extras: export.Extras) -> None:
         inputs[_DATA] = posterior.data
     if posterior._whole is not None:
         groups["basis"] = export._dataset(posterior, posterior._whole, ("chain", "draw"))
-    if (witness := posterior._witness) is not None:
-        densities = json.dumps(witness.densities)
-        groups["witness"] = export._dataset(posterior, witness.values).assign_attrs(log_density=densities)
+    if (density_check := posterior._density_check) is not None:
+        densities = json.dumps(density_check.densities)
+        groups["witness"] = export._dataset(posterior, density_check.values).assign_attrs(
+            log_density=densities
+        )
     if posterior._checkpoint is not None:
         groups["sampler"] = _sampler(posterior._checkpoint)
     arrays, literals = _split_inputs(inputs)
@@ -123,10 +125,10 @@ def _assemble(
         marginals=arrays("marginals"),
         _whole=arrays("basis") or None,
         identified=arrays("identified"),
-        _witness=Witness(arrays("witness"), json.loads(groups["witness"].attrs["log_density"]))
+        _density_check=LogDensityCheck(arrays("witness"), json.loads(groups["witness"].attrs["log_density"]))
         if "witness" in groups
         else None,
-        runs=int(attrs.get("runs", 1)),
+        runs=int(attrs["runs"]),
         _checkpoint=_checkpoint(groups["sampler"]) if "sampler" in groups else None,
     )
 

@@ -72,9 +72,11 @@ def assess(latent: Values, identified: Values, runs: int, many_modes: bool, roug
         if heard.r_hat_max.max() <= FAR_OFF if len(heard) else not len(real):
             if within_runs(identified["log_likelihood"], runs if runs > 1 else chains) > FAR_OFF:
                 return found._replace(problems=(text + drifting,), final=False)
-            # Longer chains may yet bring these together, unless the modes really differ in them.
-            apart = real[real.index.isin(["log_likelihood", *SOUND])]
-            return found._replace(verdict=SEVERAL_MODES, final=not len(apart) or in_modes(identified, apart))
+            # Longer chains may yet bring these together, unless the modes really differ in them. Sources trade
+            # quiet regions so slowly that short chains only seem steady.
+            differing = real[real.index.isin(["log_likelihood", *SOUND])]
+            final = not len(differing) or ("sources" not in known.index and in_modes(identified, differing))
+            return found._replace(verdict=SEVERAL_MODES, final=final)
 
     if len(real) or not len(known):
         modes = "Each is steady, so they sit in different modes, in shares set by chance. Call stack_chains(posterior)."

@@ -142,8 +142,8 @@ class ARProcess(dist.Distribution):
         if not np.size(missing):
             return clean, jnp.zeros(())
         factor = self.precision(missing)
-        luck = 0.0 if key is None else jax.random.normal(key, np.shape(missing))
-        found = factor.coloured(luck - factor.whitened(self.pressure(clean)[missing]))
+        white = 0.0 if key is None else jax.random.normal(key, np.shape(missing))
+        found = factor.coloured(white - factor.whitened(self.pressure(clean)[missing]))
         volume = np.size(missing) / 2 * np.log(2 * np.pi) - jnp.log(jnp.einsum("bii->bi", factor.roots)).sum()
         return clean.at[missing].set(found), volume
 

@@ -17,21 +17,23 @@ class Bounded(dist.Distribution):
     """Where a band is clean its level is `own`. Elsewhere the level is only an upper bound on `own`.
 
     The density of an obscured level has no upper end, and draws keep within `COVER_DB` of `own`.
-    Bands that are not `present` count for nothing.
+    Bands that are not `present` count for nothing. Unless it is `bounded`, an obscured band says nothing either.
     """
 
     support = dist.constraints.real_vector
     pytree_data_fields = ("own", "clean", "present")
+    pytree_aux_fields = ("bounded",)  # type: ignore[assignment]
 
-    def __init__(self, own: Any, clean: Any, present: Any) -> None:
+    def __init__(self, own: Any, clean: Any, present: Any, bounded: bool = True) -> None:
         self.own = own
         self.clean = clean
         self.present = present
+        self.bounded = bounded
         shape = jnp.broadcast_shapes(jnp.shape(own), jnp.shape(clean), jnp.shape(present))
         super().__init__(batch_shape=shape[:-1], event_shape=shape[-1:], validate_args=False)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Any:
-        covered = jnp.where(value >= self.own, -jnp.log(COVER_DB), -jnp.inf)
+        covered = jnp.where(self.bounded & (value < self.own), -jnp.inf, -jnp.log(COVER_DB))
         each = jnp.where(self.clean, dist.Normal(self.own, ERROR_DB).log_prob(value), covered)
         return jnp.sum(jnp.where(self.present, each, 0), axis=-1)
 

@@ -32,9 +32,9 @@ class Bursts(dist.Distribution):
         return self.log_steps[jnp.roll(value, 1, -1).at[..., 0].set(0), value].sum(axis=-1)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Int[Array, "*batch time"]:
-        def step(before: Array, luck: Array) -> tuple[Array, Array]:
-            now = (luck < jnp.where(before, 1 - self.end, self.begin)).astype(int)
+        def step(before: Array, uniform: Array) -> tuple[Array, Array]:
+            now = (uniform < jnp.where(before, 1 - self.end, self.begin)).astype(int)
             return now, now
 
-        lucks = jax.random.uniform(key, self.event_shape + sample_shape)
-        return jnp.moveaxis(lax.scan(step, jnp.zeros(sample_shape, int), lucks)[1], 0, -1)
+        uniforms = jax.random.uniform(key, self.event_shape + sample_shape)
+        return jnp.moveaxis(lax.scan(step, jnp.zeros(sample_shape, int), uniforms)[1], 0, -1)

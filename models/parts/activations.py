@@ -11,14 +11,17 @@ import scipy.linalg
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from ..features.frames import Frames
+from ..features.frames import Frames, Scene
 from ..trained.dictionary import Dictionary
+from . import priors
+from .priors import NEPERS
+from .settings import Range
 
 _LONGEST_PRODUCT = 384  # frames; a matrix product is quicker than the FFT up to about here
 _SPARE_MEAN, _SPARE_SD = -14.0, 3.0
 
 
-class Layer(NamedTuple):
+class ActivationPrior(NamedTuple):
     """Atoms, and the prior of their activations.
 
         log activations = mean + mixing @ (spread · innovations) @ cosines
@@ -39,12 +42,8 @@ class Layer(NamedTuple):
     def activations(
         self, innovations: Float[ArrayLike, "factors terms"], frames: int
     ) -> Float[Array, "components frames"]:
-        series = self.mixing @ (self.spread * innovations)
-        if frames <= _LONGEST_PRODUCT:
-            path = series @ cosines(frames).astype(series.dtype)
-        else:
-            path = jax.scipy.fft.idct(jnp.pad(series, ((0, 0), (0, frames - series.shape[1]))), norm="ortho")
-        return jnp.exp(jnp.minimum(self.mean[:, None] + path, 25.0))
+        weights = self.mixing @ (self.spread * innovations)
+        return bounded_exp(self.mean[:, None] + sum_of_cosines(weights, frames))
 
     def innovations(
         self, activations: Float[np.ndarray, "components frames"]
@@ -54,6 +53,29 @@ class Layer(NamedTuple):
         path = np.log((padded[:, :-2] + activations + padded[:, 2:]) / 3 + 1e-9) - self.mean[:, None]
         series = np.linalg.pinv(self.mixing) @ scipy.fft.dct(path, norm="ortho")[:, : self.spread.shape[1]]
         return series * self.spread / (self.spread**2 + 4)
+
+
+def sum_of_cosines(
+    weights: Float[Array, "components terms"], frames: int
+) -> Float[Array, "components frames"]:
+    if frames <= _LONGEST_PRODUCT:
+        return weights @ cosines(frames).astype(weights.dtype)
+    return jax.scipy.fft.idct(jnp.pad(weights, ((0, 0), (0, frames - weights.shape[1]))), norm="ortho")
+
+
+def bounded_exp(logarithm: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Its square still fits in single precision."""
+    return jnp.exp(jnp.minimum(logarithm, 25.0))
+
+
+def independent_prior(
+    components: int, level_db: Range, time_constant_s: float, scene: Scene
+) -> ActivationPrior:
+    """The paper's: each log activation has the covariance sd² exp(−t² / 2 time_constant_s²). It has no atoms."""
+    mean, sd = (NEPERS * part for part in priors.moments(level_db))
+    rate = scene.frames.frame_rate
+    density = squared_exponential(modulations(scene.size[1], rate), np.full(components, sd), time_constant_s)
+    return ActivationPrior(None, np.full(components, mean), np.eye(components), np.sqrt(density * rate))
 
 
 def modulations(frames: int, frame_rate: float) -> Float[np.ndarray, "terms"]:
@@ -82,33 +104,33 @@ def bumps(
     return np.stack([np.interp(hz, centres, unit) for unit in np.eye(len(centres))], axis=1)
 
 
-def trained_layer(dictionary: Dictionary, frames: Frames, count: int) -> Layer:
+def trained_prior(dictionary: Dictionary, frames: Frames, count: int) -> ActivationPrior:
     """The prior for `count` frames, with atoms on those frames' own frequencies."""
     hz = modulations(count, frames.frame_rate)
     density = np.exp(np.log(dictionary.density) @ bumps(hz, dictionary.modulation_hz).T)
-    layer = Layer(
+    process = ActivationPrior(
         dictionary.atoms.astype(float),
         dictionary.mean,
         dictionary.mixing,
         np.sqrt(density * frames.frame_rate),
     )
     if dictionary.bandwidth_hz is not None:
-        return layer
+        return process
     bins, rate = frames.transform.frequencies, frames.transform.rate
     atoms = np.stack(
         [np.interp(bins, dictionary.frequency_hz, atom, right=0.0) for atom in dictionary.atoms.T], axis=1
     )
     # The same sound fills a smaller share of the bins at a higher rate.
     spare = _spare(dictionary, frames, hz)
-    return Layer(
+    return ActivationPrior(
         np.hstack([atoms * rate / dictionary.rate, spare.atoms]),
-        np.append(layer.mean, spare.mean),
-        scipy.linalg.block_diag(layer.mixing, spare.mixing),
-        np.vstack([layer.spread, spare.spread]),
+        np.append(process.mean, spare.mean),
+        scipy.linalg.block_diag(process.mixing, spare.mixing),
+        np.vstack([process.spread, spare.spread]),
     )
 
 
-def _spare(dictionary: Dictionary, frames: Frames, hz: Float[np.ndarray, "terms"]) -> Layer:
+def _spare(dictionary: Dictionary, frames: Frames, hz: Float[np.ndarray, "terms"]) -> ActivationPrior:
     """Plain atoms for what training sets lack: the deep bass, and all above their own band."""
     bins, top = frames.transform.frequencies, dictionary.rate / 2
     above = (
@@ -121,7 +143,7 @@ def _spare(dictionary: Dictionary, frames: Frames, hz: Float[np.ndarray, "terms"
         squared_exponential(hz, np.full(count + 1, _SPARE_SD / 2), seconds) for seconds in (0.03, 0.5)
     )
     mixing = np.hstack([np.eye(count), np.ones((count, 1))])
-    return Layer(
+    return ActivationPrior(
         atoms,
         np.full(count, _SPARE_MEAN) + 6 * (np.arange(count) < 4),
         mixing,

@@ -4,13 +4,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from jaxtyping import ArrayLike, Float
+from numpyro import sample
 from scipy.special import log_ndtr
 
 from ..features.background import passband
 from ..features.frames import Frames, Scene
-from .activations import Layer, bumps, modulations, squared_exponential
+from ..features.recording import constant
+from .activations import ActivationPrior, bumps, modulations, squared_exponential
+from .priors import standard
 
 FAINT = 1e-6
 """A variance that every bin of the signal has. Without it, bins that a filter emptied would outweigh the rest."""
@@ -23,7 +27,7 @@ _EVENTS = 3
 _LEVEL, _SMOOTH, _FINE = 0.7, 0.5, 0.9
 _OWN = ((0.22, 2.0), (0.22, 0.25), (0.22, 0.04))
 _SHARED = ((0.25, 2.0), (0.2, 0.25), (0.15, 0.04))
-_UNREST = 0.6
+_DRIFT_SCALE_SD = 0.6
 _EVENT_PATH = ((1.5, 0.5), (1.5, 0.1), (1.5, 0.02))
 _EVENT_SHAPE = 1.5
 _EVENT_MEAN = {"inferred": -6.5, "steady": -12.0}
@@ -40,8 +44,8 @@ class Noise(NamedTuple):
         spectrum[f] = centre[f] exp(a level + a smooth curve + fine detail)
         noise[f, n] = presence[n] (spectrum[f] drift[f, n] + Σ_e shape[f, e] loudness[e, n])
 
-    The logarithms of drift and loudness are Gaussian processes in time. How far the drift goes, the
-    unrest, is unknown too. Each event has a smooth spectrum of its own, and is usually inaudible.
+    The logarithms of drift and loudness are Gaussian processes in time. How far the drift goes
+    is unknown too. Each event has a smooth spectrum of its own, and is usually inaudible.
     The sum is bounded softly, at 1 + headroom times the centre.
     """
 
@@ -50,8 +54,8 @@ class Noise(NamedTuple):
     bands: Float[np.ndarray, "frequency bands"]
     curves: Float[np.ndarray, "frequency curves"]
     fine: Float[np.ndarray, "frequency"]
-    drift: Layer
-    events: Layer
+    drift: ActivationPrior
+    events: ActivationPrior
     headroom: Float[np.ndarray, "1"]
 
     def bounded(self, noise: Float[Array, "frequency frames"]) -> Float[Array, "frequency frames"]:
@@ -66,10 +70,12 @@ class Noise(NamedTuple):
     def drifting(
         self,
         spectrum: Float[Array, "frequency"],
-        unrest: Float[Array, ""],
+        drift_scale: Float[Array, ""],
         innovations: Float[Array, "factors terms"],
     ) -> Float[Array, "frequency frames"]:
-        levels = self.drift.activations(jnp.exp(_UNREST * unrest) * innovations, len(self.presence))
+        levels = self.drift.activations(
+            jnp.exp(_DRIFT_SCALE_SD * drift_scale) * innovations, len(self.presence)
+        )
         return (spectrum[:, None] * self.bands) @ (levels * self.presence)
 
     def passing(
@@ -77,6 +83,33 @@ class Noise(NamedTuple):
     ) -> Float[Array, "frequency frames"]:
         spectra = self.events.atoms * jnp.exp(self.bands @ (_EVENT_SHAPE * shapes))
         return spectra @ (self.events.activations(innovations, len(self.presence)) * self.presence)
+
+
+def inferred_noise(data: Scene, kind: str) -> Float[Array, "frequency frames"]:
+    """The program of `Noise`. Every site is standard normal."""
+    prior = noise_prior(data, kind)
+    if data.frames.background.known:  # type: ignore[union-attr]
+        return constant(np.outer(prior.centre, prior.presence))
+    bins, bands = prior.bands.shape
+    events, terms = prior.events.spread.shape
+
+    curve = standard("noise_curve", noise_factor=bands + 1)
+    detail = standard("noise_detail", frequency=bins)
+    drift_scale = sample("noise_unrest", dist.Normal())
+    innovations = standard("noise_innovations", **prior.drift.sizes("noise_factor"))
+    floor = prior.drifting(prior.spectrum(curve, detail), drift_scale, innovations)
+
+    shapes = standard("event_shapes", band=bands, event=events)
+    loudness = standard("event_innovations", event=events, term=terms)
+    return prior.bounded(floor + prior.passing(shapes, loudness))
+
+
+def through_channel(
+    signal: Float[Array, "frequency frames"], data: Scene
+) -> Float[Array, "frequency frames"]:
+    """With the unknown tone colour of a room and a microphone."""
+    curves = colour_curves(data.frames.transform.frequencies)
+    return signal * jnp.exp(curves @ standard("colour", band=curves.shape[1]))[:, None] + FAINT
 
 
 def noise_prior(scene: Scene, kind: str) -> Noise:
@@ -90,8 +123,10 @@ def noise_prior(scene: Scene, kind: str) -> Noise:
         for scales in (_OWN, _SHARED, _EVENT_PATH)
     )
     together = np.hstack([np.eye(_BANDS), np.ones((_BANDS, 1))])
-    drift = Layer(None, np.zeros(_BANDS), together, freedom * np.vstack([np.tile(own, (_BANDS, 1)), shared]))
-    events = Layer(
+    drift = ActivationPrior(
+        None, np.zeros(_BANDS), together, freedom * np.vstack([np.tile(own, (_BANDS, 1)), shared])
+    )
+    events = ActivationPrior(
         np.tile(scene.noise[:, None], _EVENTS),
         np.full(_EVENTS, _EVENT_MEAN[kind]),
         np.eye(_EVENTS),
@@ -121,12 +156,12 @@ def own_rumble(rumble: float) -> float:
     return float(np.exp(mean + sd**2 / 2 + log_ndtr(whole - sd) - log_ndtr(whole)))
 
 
-def within_band(layer: Layer, frames: Frames) -> Layer:
+def within_band(process: ActivationPrior, frames: Frames) -> ActivationPrior:
     """The trained atoms, cut to the band that was recorded."""
     assert frames.background is not None
-    expected = layer.atoms @ np.exp(layer.mean)
+    expected = process.atoms @ np.exp(process.mean)
     gain = passband(frames.background, frames.level * expected / expected.mean())
-    return layer._replace(atoms=layer.atoms * gain[:, None])
+    return process._replace(atoms=process.atoms * gain[:, None])
 
 
 def colour_curves(hz: Float[np.ndarray, "frequency"]) -> Float[np.ndarray, "frequency bands"]:

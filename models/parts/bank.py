@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from math import isqrt
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +11,10 @@ from jax import Array
 from jaxtyping import Float
 
 from ...audio import Clip, InputError
-from ...audio.errors import one_of, whole_number
 from ..distributions.subband_sum import ar1_terms
 from . import priors
 from .base import MonoModel
-from .priors import Range
+from .settings import Count, Flag, PositiveRange, Range
 
 FIXED_RELATIVE_BANDWIDTH = 0.05
 
@@ -24,11 +23,11 @@ FIXED_RELATIVE_BANDWIDTH = 0.05
 class BankModel(MonoModel):
     """The settings are described under `GTF`."""
 
-    bands: int = field(default=8, kw_only=False)
+    bands: Count = field(default=8, kw_only=False)
     bank: Literal["learned", "fixed"] = "learned"
-    frequency_hz: Range = (50.0, 6000.0)
-    bandwidth_hz: Range = (15.0, 600.0)
-    sharp: bool = False
+    frequency_hz: PositiveRange = (50.0, 6000.0)
+    bandwidth_hz: PositiveRange = (15.0, 600.0)
+    sharp: Flag = False
 
     def frequency_prior(self, rate: int) -> dist.TransformedDistribution:
         """Close to log-normal, but with no mass above half the rate."""
@@ -38,7 +37,8 @@ class BankModel(MonoModel):
         self, rate: int, narrowest_hz: float = 0.0
     ) -> tuple[Float[np.ndarray, "bands"], Float[np.ndarray, "bands"]]:
         """The centre frequencies and bandwidths, in Hz, of the paper's unadapted bank."""
-        frequency_hz = np.geomspace(*self.frequency_range(rate), self.bands)
+        low, high = self.frequency_range(rate)
+        frequency_hz = np.geomspace(low, high, self.bands)
         return frequency_hz, np.maximum(FIXED_RELATIVE_BANDWIDTH * frequency_hz, narrowest_hz)
 
     def frequency_range(self, rate: int) -> Range:
@@ -53,16 +53,6 @@ class BankModel(MonoModel):
     def coordinates(self, estimate: dict[str, np.ndarray], clip: Clip) -> dict[str, np.ndarray]:
         centres = estimate["frequency_hz"] if "frequency_hz" in estimate else self.fixed_bank(clip.rate)[0]
         return super().coordinates(estimate, clip) | {"band": hz_labels(centres)}
-
-    def checked(self) -> dict[str, Any]:
-        one_of("bank", self.bank, ("learned", "fixed"))
-        if not isinstance(self.sharp, bool):
-            raise InputError(f"sharp must be True or False, not {self.sharp!r}.")
-        return super().checked() | {
-            "bands": whole_number("bands", self.bands),
-            "frequency_hz": priors.checked_range("frequency_hz", self.frequency_hz, positive=True),
-            "bandwidth_hz": priors.checked_range("bandwidth_hz", self.bandwidth_hz, positive=True),
-        }
 
 
 def hz_labels(frequency_hz: Float[np.ndarray, "bands"]) -> Float[np.ndarray, "bands"]:

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ...audio import Clip, InputError
-from ...audio.errors import finite_number, one_of
+from ...audio.errors import one_of
 from ..features.recording import mono_clip, prior_size
-from .priors import Range, checked_range
+from .settings import Finite, Range, validated
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,6 +37,7 @@ class Model(ABC):
         """The program."""
 
     def __post_init__(self) -> None:
+        self.__dict__.update(validated(self))
         self.__dict__.update(self.checked())
 
     @classmethod
@@ -65,7 +66,10 @@ class Model(ABC):
         return Clip(value, prior_size(inputs.pop("rate", None), inputs.pop("length", None))[0]), inputs
 
     def checked(self) -> dict[str, Any]:
-        """Raise an error for a bad setting, and return any that should be stored in a standard form."""
+        """Raise an error for settings that conflict, and return any that follow from the others.
+
+        A setting that is annotated with a `Literal`, or with pydantic's constraints, has been validated already.
+        """
         return {}
 
     def exchangeable(self) -> dict[str, str]:
@@ -102,11 +106,7 @@ class MonoModel(Model):
     """A model of one channel, in white noise of unknown level unless it is told otherwise."""
 
     noise_db: Range = (-60.0, 0.0)
-    reference_db: float | None = None
+    reference_db: Finite | None = None
 
     def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         return mono_clip(data, inputs.pop("rate", None)), inputs
-
-    def checked(self) -> dict[str, Any]:
-        reference = None if self.reference_db is None else finite_number("reference_db", self.reference_db)
-        return {"noise_db": checked_range("noise_db", self.noise_db), "reference_db": reference}

@@ -1,30 +1,25 @@
 """The parts that IS-NMF, IS-tNMF and GTF-tNMF share."""
 
 from dataclasses import dataclass, field
-from math import log
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from ...audio import STFT, Clip, InputError
-from ...audio.errors import finite_number, one_of, whole_number
 from ..features.frames import Frames, Scene, framed
 from ..features.noise_spectrum import known_spectrum, quiet_spectrum
 from ..features.recording import Analysed, measure, mono_clip, waveform
 from ..trained.dictionary import Dictionary
-from . import noise, priors
-from .activations import Layer, modulations, squared_exponential, trained_layer
+from .activations import ActivationPrior, independent_prior, trained_prior
 from .base import MonoModel
-from .priors import Range
-
-NEPERS = log(10) / 10
+from .settings import Count, Positive, Range
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class NMFModel(MonoModel):
     """The settings are described under `ISNMF`."""
 
-    components: int = field(default=16, kw_only=False)
+    components: Count = field(default=16, kw_only=False)
     dictionary: Dictionary | None = None
 
     trained: ClassVar[dict[str, Any]] = {"dictionary": Dictionary}
@@ -93,7 +88,7 @@ class NMFModel(MonoModel):
 
     def checked(self) -> dict[str, Any]:
         if self.dictionary is None:
-            return super().checked() | {"components": whole_number("components", self.components)}
+            return super().checked()
         if not isinstance(self.dictionary, Dictionary):
             raise InputError(
                 "dictionary must be a Dictionary, from Dictionary.speech, Dictionary.load or training."
@@ -111,36 +106,15 @@ class TemporalModel(NMFModel):
 
     atom_db: Range = (-45.0, 15.0)
     activation_db: Range = (-55.0, 0.0)
-    time_constant_s: float = 0.03
-    noise: Literal["white", "coloured", "inferred", "steady"] = "white"
-
-    noises: ClassVar[tuple[str, ...]] = ("white", "coloured")
+    time_constant_s: Positive = 0.03
+    noise: Literal["white", "coloured"] = "white"
 
     @property
     def guesses_noise(self) -> bool:
         return self.noise == "coloured"
 
-    def layer(self, scene: Scene) -> Layer:
+    def activation_prior(self, scene: Scene) -> ActivationPrior:
         """The activations' prior. Its atoms are None unless they were trained."""
         if self.dictionary is not None:
-            return trained_layer(self.dictionary, scene.frames, scene.size[1])
-        mean, sd = (NEPERS * part for part in priors.moments(self.activation_db))
-        rate = scene.frames.frame_rate
-        density = squared_exponential(
-            modulations(scene.size[1], rate), np.full(self.components, sd), self.time_constant_s
-        )
-        return Layer(None, np.full(self.components, mean), np.eye(self.components), np.sqrt(density * rate))
-
-    def noise_layer(self, scene: Scene) -> Layer:
-        """The prior of coloured noise."""
-        hz = scene.frames.transform.frequencies
-        spectrum = 10 ** (np.mean(self.noise_db) / 10) if scene.noise is None else scene.noise
-        return noise.drifting(np.broadcast_to(spectrum, hz.shape), hz, scene.size[1], scene.frames.frame_rate)
-
-    def checked(self) -> dict[str, Any]:
-        one_of("noise", self.noise, self.noises)
-        return super().checked() | {
-            "atom_db": priors.checked_range("atom_db", self.atom_db),
-            "activation_db": priors.checked_range("activation_db", self.activation_db),
-            "time_constant_s": finite_number("time_constant_s", self.time_constant_s, above=0),
-        }
+            return trained_prior(self.dictionary, scene.frames, scene.size[1])
+        return independent_prior(self.components, self.activation_db, self.time_constant_s, scene)

@@ -1,18 +1,19 @@
 """Priors stated as a plausible range or over named dimensions, and the conversions from Hz and dB."""
 
-from math import isfinite, log
+from math import log
 from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 from jaxtyping import Float
+from numpyro import sample
 from numpyro.distributions import constraints, transforms
 
-from ...audio import InputError
+from .settings import Range
 
-Range = tuple[float, float]
-"""The central 95% of a prior."""
+NEPERS = log(10) / 10
+"""The natural logarithm of a power, for each decibel."""
 
 
 class _Named(dist.Independent):
@@ -31,15 +32,9 @@ def over(prior: dist.Distribution, **sizes: int) -> dist.Distribution:
     return array
 
 
-def checked_range(name: str, value: Any, positive: bool = False) -> Range:
-    """`value` as a pair of floats, or an error that names the setting."""
-    try:
-        low, high = map(float, value)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a pair (low, high), not {value!r}.") from None
-    if not (isfinite(low) and isfinite(high) and low < high) or (positive and low <= 0):
-        raise InputError(f"{name} must have {'0 < ' if positive else ''}low < high, not {value!r}.")
-    return low, high
+def standard(name: str, **sizes: int) -> Array:
+    """A site of independent standard normal values."""
+    return sample(name, over(dist.Normal(), **sizes))  # type: ignore[return-value]
 
 
 def moments(span: Range) -> tuple[float, float]:
@@ -69,7 +64,7 @@ def logit_normal(span: Range, limit: float) -> dist.TransformedDistribution:
 
 def power(level_db: Any) -> Float[Array, "..."]:
     """The variance at a level in dB, where 0 dB is a variance of one."""
-    return jnp.exp(level_db * (log(10) / 10))
+    return jnp.exp(level_db * NEPERS)
 
 
 def radians(frequency_hz: Any, rate: int) -> Float[Array, "..."]:

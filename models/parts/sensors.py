@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 from numpyro import sample
 
+from ..features.recording import constant
 from .priors import over
 
 NOISE_PRIOR = (0.5, 1.0)
@@ -19,7 +20,7 @@ def inferred_noise(
 ) -> Float[Array, "frequency frames"]:
     """A short program of its own: the noise is so many times its least at each frequency."""
     gain = sample("noise_gain", over(dist.InverseGamma(*NOISE_PRIOR), frequency=len(least)))
-    return noise_of(gain, least, live)
+    return noise_of(gain, constant(least), live)
 
 
 def noise_of(

@@ -1,4 +1,4 @@
-"""Priors on a source's variance in each bin, for `LocalGaussian`: patches, and two variants with short programs."""
+"""Priors on a source's variance in each bin, for `LocalGaussian`. Each is a short program of its own."""
 
 from functools import partial
 from typing import Any
@@ -13,6 +13,20 @@ from numpyro import factor, sample
 from numpyro.distributions import constraints
 
 from .priors import over
+
+
+def patches_and_spectra(
+    neighbourhood: tuple[int, int], components: int, source: int, frequency: int, frame: int
+) -> Float[Array, "sources frequency frames"]:
+    """A scale that bins share: blur(patches) + atoms @ activations.
+
+    So small a shape is nearly flat in decibels. The means, 100 and 10, are in units of the mixture's power.
+    """
+    grid = {"patch_frequency": frequency + neighbourhood[0] - 1, "patch_frame": frame + neighbourhood[1] - 1}
+    scale = blur(sample("patches", over(dist.Gamma(0.05, 0.05 / 100), source=source, **grid)), neighbourhood)
+    if components:
+        scale += low_rank(dist.Gamma(0.05, 0.05 / 10), components, source, frequency, frame)
+    return scale
 
 
 def pyramid(neighbourhood: tuple[int, int]) -> Float[np.ndarray, "bins frames"]:
@@ -36,7 +50,7 @@ def blur(
 def low_rank(
     prior: dist.Distribution, components: int, source: int, frequency: int, frame: int
 ) -> Float[Array, "sources frequency frames"]:
-    """The variance as exactly atoms times activations, as in `ISNMF`."""
+    """Atoms times activations, as in `ISNMF`."""
     atoms = sample("atoms", over(prior, source=source, frequency=frequency, component=components))
     return atoms @ sample("activations", over(prior, source=source, component=components, frame=frame))
 

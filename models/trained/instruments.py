@@ -1,7 +1,7 @@
 """Trained parameters for recognising instruments."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from scipy.special import expit
 from ...audio import InputError
 from ...audio.output import PathLike
 from ..features.notes.harmonic_bands import CENTRES
+from ..features.notes.traits import TRAITS
 from . import netcdf
 
 PITCHES = 128
@@ -41,10 +42,10 @@ class Instruments:
     Attributes:
         centre, spread, slopes: The posterior predictive of `Timbre` at every MIDI pitch, as a Gaussian.
         log_range: The log chance of each pitch from each instrument.
-        dynamics, dynamics_sd: The centre of each instrument's attack, wobble, stretch and raggedness, and their
-            usual scale. Older files hold the decay and the attack.
+        dynamics, dynamics_sd: The centre of each instrument's traits, and their usual scale.
         mask_weights: A logistic regression from a band's cues to its being clean. The last is the constant.
-        dynamics_scale: Each instrument's own scale for them, in a new specimen. Older files have none.
+        dynamics_scale: Each instrument's own scale for them, in a new specimen.
+        trait_names: What those traits are. Any that `recognize` does not measure are passed over.
 
     >>> Instruments.orchestral().names[:3]
     ('bassoon', 'cello', 'clarinet')
@@ -59,7 +60,8 @@ class Instruments:
     dynamics_sd: Float[np.ndarray, "traits"]
     mask_weights: Float[np.ndarray, "cues"]
     source: str = ""
-    dynamics_scale: Float[np.ndarray, "instruments traits"] | None = None
+    dynamics_scale: Float[np.ndarray, "instruments traits"] = field(kw_only=True)
+    trait_names: tuple[str, ...] = field(default=TRAITS, kw_only=True)
 
     @staticmethod
     @cache
@@ -87,22 +89,20 @@ class Instruments:
     def traits(
         self,
     ) -> tuple[Float[np.ndarray, "instruments traits"], Float[np.ndarray, "instruments traits"]]:
-        """The centre and scale of each trait that is used. Of an older file's, that is the attack."""
-        if self.dynamics_scale is None:
-            return self.dynamics[:, 1:], np.tile(self.dynamics_sd[1:], (len(self.names), 1))
-        return self.dynamics, self.dynamics_scale
+        """The centre and scale of each trait that is used."""
+        used = np.isin(self.trait_names, TRAITS)
+        return self.dynamics[:, used], self.dynamics_scale[:, used]
+
+    def measured(self, traits: Float[np.ndarray, "notes every"]) -> Float[np.ndarray, "notes traits"]:
+        return traits[:, [TRAITS.index(name) for name in self.trait_names if name in TRAITS]]
 
     def clean_chance(self, cues: Float[np.ndarray, "*lead cues"]) -> Float[np.ndarray, "*lead"]:
         return expit(cues @ self.mask_weights[:-1] + self.mask_weights[-1])
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file, whole or not at all."""
-        arrays = {
-            name: (dims, getattr(self, name))
-            for name, dims in _DIMS.items()
-            if getattr(self, name) is not None
-        }
-        attrs = {"names": json.dumps(self.names), "source": json.dumps(self.source)}
+        arrays = {name: (dims, getattr(self, name)) for name, dims in _DIMS.items()}
+        attrs = {name: json.dumps(getattr(self, name)) for name in ("names", "source", "trait_names")}
         netcdf.write(path, "set of instruments", {"instruments": xr.Dataset(arrays, attrs=attrs)}, {})
 
     @staticmethod
@@ -110,9 +110,9 @@ class Instruments:
         groups, _ = netcdf.read(path, "set of instruments")
         try:
             group = groups["instruments"]
-            names, source = (json.loads(group.attrs[name]) for name in ("names", "source"))
-            arrays = {name: group[name].values for name in _DIMS if name in group or name != "dynamics_scale"}
-            return Instruments(tuple(names), **arrays, source=source)
+            names, traits = (tuple(json.loads(group.attrs[name])) for name in ("names", "trait_names"))
+            arrays = {name: group[name].values for name in _DIMS}
+            return Instruments(names, **arrays, source=json.loads(group.attrs["source"]), trait_names=traits)
         except (KeyError, json.JSONDecodeError) as error:
             raise InputError(f"{path} is damaged: {error}. Train it again.") from error
 

@@ -11,8 +11,8 @@ import xarray as xr
 
 from ...audio import InputError
 from ...audio.output import PathLike, whole_file
+from .migrations import FORMAT_VERSION, migrate
 
-FORMAT_VERSION = 2
 _PARTS = "real_imaginary"
 _SLASH = "\N{DIVISION SLASH}"
 
@@ -49,7 +49,7 @@ def is_ours(path: PathLike) -> bool:
 def read(
     path: PathLike, content: str, skip: Collection[str] = ()
 ) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """The groups and the root's attributes, in memory, with the file closed."""
+    """The groups and the root's attributes, in the current format and in memory, with the file closed."""
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     try:
@@ -70,6 +70,10 @@ def read(
     found = {
         name: _renamed(group.assign(_join_complex(group)), _SLASH, "/") for name, group in groups.items()
     }
+    try:
+        migrate(found, attrs)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error} is missing or malformed. Save it again.") from error
     return found, attrs
 
 

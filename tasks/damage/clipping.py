@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from ...inference.core.threads import thread_map
-from .windows import Damaged, Fill, fitted, mixture, observation, optimism
+from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter
+from ...inference.threads import thread_map
+from .windows import akaike_factor, mixture, observation
 
 
 class _Stage(NamedTuple):
@@ -23,23 +24,25 @@ _JOINING = _Stage(24, 0.8, 8)
 _LOCAL_MS = 20.0
 
 
-def declipped(channel: Damaged) -> Fill:
+def declipped(fitter: WindowFitter, channel: Damaged) -> Fill:
     """A mixture of autoregressions on windows of several lengths. Each counts for most where it is surest."""
     fills: list[Fill] = []
     for stage in (*_STARTS, *_MEMBERS):
-        fills.append(_swept(channel, stage, channel.stride, fills[-1] if fills else None))
+        fills.append(_swept(fitter, channel, stage, channel.stride, fills[-1] if fills else None))
     members = fills[len(_STARTS) :]
-    doubts = np.array([uniform_filter1d(one.variance, channel.count(_LOCAL_MS)) for one in members])
-    found = mixture(members, 1 / (doubts.clip(0) / (doubts.max() + 1e-300) + 1e-12))
+    variances = np.array([uniform_filter1d(one.variance, channel.count(_LOCAL_MS)) for one in members])
+    found = mixture(members, 1 / (variances.clip(0) / (variances.max() + 1e-300) + 1e-12))
     damaged = channel.missing | (channel.sides != 0)
     if channel.stride > 1:  # the strands' errors differ, which would sound as a buzz
-        joined = _swept(Damaged.of(found.mean, damaged, channel.rate), _JOINING, 1, observation(found))
+        joined = _swept(
+            fitter, Damaged.of(found.mean, damaged, channel.rate), _JOINING, 1, observation(found)
+        )
         found = found._replace(mean=joined.mean)
     inside = channel.sides * (found.mean - channel.samples) < 0
     return Fill(np.where(damaged & ~inside, found.mean, channel.samples), damaged * found.variance)
 
 
-def _swept(channel: Damaged, stage: _Stage, stride: int, start: Fill | None) -> Fill:
+def _swept(fitter: WindowFitter, channel: Damaged, stage: _Stage, stride: int, start: Fill | None) -> Fill:
     """Windows that overlap by half, cross-faded. Each also sees the samples that its first predictions need."""
     hop, length = channel.count(stage.window_ms / 2), len(channel.samples)
     damaged = channel.missing | (channel.sides != 0)
@@ -48,10 +51,10 @@ def _swept(channel: Damaged, stage: _Stage, stride: int, start: Fill | None) -> 
 
     def one(part: slice) -> Fill:
         window = channel.cut(part)
-        fill = fitted(
+        fill = fitter.fill(
             window, stage.order_ms, stage.rounds, stride, False, start and start.cut(part), stage.swell_ms
         )
-        return fill._replace(variance=fill.variance * optimism(window, stage.order_ms))
+        return fill._replace(variance=fill.variance * akaike_factor(window, stage.order_ms))
 
     totals = np.zeros((5, length))
     for centre, part, fill in zip(centres, parts, thread_map(one, parts), strict=True):

@@ -10,26 +10,28 @@ from jaxtyping import Bool, Float
 from ...audio import InputError
 from ...audio.clip import runs
 from ...inference import Signal
-from ...inference.core.progress import bar
-from ...inference.results.signal import widened
+from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter
+from ...inference.progress import bar
 from ...models import LocalGTF
 from ...models.features.recording import MIN_SAMPLES
 from . import gaps, local_bands, texture
-from .windows import Damaged, Fill, groups
+from .windows import groups
 
 LONGEST_GAP_SECONDS = 5.0
 
-Fitter = Callable[[list[Damaged]], Iterator[Signal]]
+Filler = Callable[[list[Damaged]], Iterator[Signal]]
 
 
 class Alone(NamedTuple):
     """One model for every gap. If there is a `judge`, it fills the hidden stretches that calibrate the spread."""
 
-    fill: Fitter
-    judge: Fitter | None
+    fill: Filler
+    judge: Filler | None
 
 
-def filled(channel: Damaged, seed: int, progress: bool | None, alone: Alone | None = None) -> Signal:
+def filled(
+    fitter: WindowFitter, channel: Damaged, seed: int, progress: bool | None, alone: Alone | None = None
+) -> Signal:
     check_lengths(channel.missing, channel.rate)
     offset, scale = channel.level  # what a gap gets if too little around it was observed
     mean, sd = np.where(channel.missing, offset, channel.samples), channel.missing * scale
@@ -50,13 +52,13 @@ def filled(channel: Damaged, seed: int, progress: bool | None, alone: Alone | No
             mean[gap][at], sd[gap][at] = centre[at], spread[at]
             advance(1)
 
-        for gap, fill in zip(mixed, gaps.weighed(channel, mixed, seed), strict=True):
+        for gap, fill in zip(mixed, gaps.weighed(fitter, channel, mixed, seed), strict=True):
             place(gap, fill.mean, np.sqrt(fill.variance))
         alone = alone or Alone(partial(local_bands.signals, LocalGTF(), seed=seed), None)
         for gap, (signal, inner) in zip(single, _by_one(channel, single, alone), strict=True):
             place(gap, signal.mean[inner], signal.sd[inner])
             own.append((gap, inner, signal))
-    return Signal(mean, sd, channel.rate, partial(_draws, mean, sd, channel.rate, own))
+    return Signal(mean, sd, channel.rate, partial(_draws, fitter, mean, sd, channel.rate, own))
 
 
 def _window(channel: Damaged, part: slice, hide: bool = False) -> tuple[Damaged, slice]:
@@ -78,10 +80,11 @@ def _by_one(channel: Damaged, parts: list[slice], alone: Alone) -> Iterator[tupl
         hidden = [_window(channel, part, hide=True) for part in trials]
         tried = zip(alone.judge([window for window, _ in hidden]), hidden, strict=True)
         fills = [Fill(one.mean, one.sd**2).cut(at) for one, (_, at) in tried]
-        yield widened(signal, gaps.judged(channel, trials, fills)[1] ** 0.5), inner
+        yield signal.widened(gaps.judged(channel, trials, fills)[1] ** 0.5), inner
 
 
 def _draws(
+    fitter: WindowFitter,
     mean: Float[np.ndarray, "time"],
     sd: Float[np.ndarray, "time"],
     rate: int,
@@ -93,7 +96,7 @@ def _draws(
     generator, rest = np.random.default_rng([seed, 1]), sd.copy()
     for gap, _, _ in own:
         rest[gap] = 0.0
-    found = texture.draws(mean, rest, rate, count, seed)
+    found = texture.draws(fitter, mean, rest, rate, count, seed)
     for gap, inner, signal in own:
         errors = signal.draws(count, int(generator.integers(2**32))) - signal.mean
         found[:, gap] += (sd[gap] > 0) * errors[:, inner]

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
-from ...inference.core.threads import thread_map
+from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter
+from ...inference.threads import thread_map
 from . import local_bands
-from .windows import Damaged, Fill, around, fitted, mixture, observation
+from .windows import around, mixture, observation
 
 AUTOREGRESSIONS = ((12.0, 6.0), (20.0, 10.0), (40.0, 14.0), (80.0, 24.0), (200.0, 40.0))
 """The context on each side and the order, in milliseconds."""
@@ -62,7 +63,7 @@ def judged(channel: Damaged, parts: Sequence[slice], fills: Sequence[Fill]) -> t
     return float(np.exp(np.log(errors + 1e-30).mean())), float((1 + ratios.sum()) / (1 + len(ratios)))
 
 
-def weighed(channel: Damaged, gaps: Sequence[slice], seed: int) -> Iterator[Fill]:
+def weighed(fitter: WindowFitter, channel: Damaged, gaps: Sequence[slice], seed: int) -> Iterator[Fill]:
     """The posterior of each gap."""
     for first in range(0, len(gaps), _BATCH):
         cases = [[gap, *trials(channel, gap)] for gap in gaps[first : first + _BATCH]]
@@ -72,7 +73,7 @@ def weighed(channel: Damaged, gaps: Sequence[slice], seed: int) -> Iterator[Fill
             for one in AUTOREGRESSIONS
             for index, part in enumerate(case)
         ]
-        done = thread_map(lambda job: _autoregressive(channel, *job), jobs)
+        done = thread_map(lambda job: _autoregressive(fitter, channel, *job), jobs)
         tables = [[list(islice(done, len(case))) for _ in AUTOREGRESSIONS] for case in cases]
         done.close()  # type: ignore[attr-defined]
         brief = [
@@ -81,7 +82,10 @@ def weighed(channel: Damaged, gaps: Sequence[slice], seed: int) -> Iterator[Fill
             if _weights(channel, case, tables[at])[0][:_BRIEF].sum() > _BRIEF_SHARE
         ]
         banded = _by_bands(
-            channel, [(part, index > 0) for at in brief for index, part in enumerate(cases[at])], seed + first
+            fitter,
+            channel,
+            [(part, index > 0) for at in brief for index, part in enumerate(cases[at])],
+            seed + first,
         )
         for at in brief:
             tables[at].append([next(banded) for _ in cases[at]])
@@ -91,7 +95,7 @@ def weighed(channel: Damaged, gaps: Sequence[slice], seed: int) -> Iterator[Fill
                 Fill(row[0].mean, factor * row[0].variance)
                 for row, factor in zip(table, factors, strict=True)
             ]
-            yield _joined(channel, case[0], mixture(fills, weights[:, None]))
+            yield _joined(fitter, channel, case[0], mixture(fills, weights[:, None]))
 
 
 def _weights(
@@ -105,27 +109,33 @@ def _weights(
     return weights / weights.sum(), factors
 
 
-def _autoregressive(channel: Damaged, part: slice, hide: bool, context_ms: float, order_ms: float) -> Fill:
+def _autoregressive(
+    fitter: WindowFitter, channel: Damaged, part: slice, hide: bool, context_ms: float, order_ms: float
+) -> Fill:
     window, inner = hiding(channel, part, context_ms, hide)
     brief = (context_ms, order_ms) in AUTOREGRESSIONS[:_BRIEF]
     # A short gap is filled from its nearest samples, which strands would pass over.
     stride = 1 if brief and part.stop - part.start < channel.count(_FINE_MS) else channel.stride
-    fill = fitted(window, order_ms, 2 + brief - hide, stride, tapered=True).cut(inner)
+    fill = fitter.fill(window, order_ms, 2 + brief - hide, stride, tapered=True).cut(inner)
     # At the end of a recording nothing holds an unstable autoregression back.
     peak = np.abs(window.samples).max()
     return Fill(fill.mean.clip(-2 * peak, 2 * peak), fill.variance.clip(0, peak**2))
 
 
-def _by_bands(channel: Damaged, parts: list[tuple[slice, bool]], seed: int) -> Iterator[Fill]:
+def _by_bands(
+    fitter: WindowFitter, channel: Damaged, parts: list[tuple[slice, bool]], seed: int
+) -> Iterator[Fill]:
     cut = [hiding(channel, part, local_bands.CONTEXT_MS, hide) for part, hide in parts]
-    first = list(thread_map(lambda one: fitted(one[0], AUTOREGRESSIONS[1][1], 3, channel.stride, True), cut))
+    first = list(
+        thread_map(lambda one: fitter.fill(one[0], AUTOREGRESSIONS[1][1], 3, channel.stride, True), cut)
+    )
     windows = [window._replace(samples=fill.mean) for (window, _), fill in zip(cut, first, strict=True)]
     found = local_bands.refilled(windows, [hide for _, hide in parts], channel.rate, seed)
     for (_, inner), fill, better in zip(cut, first, found, strict=True):
         yield (better or fill).cut(inner)
 
 
-def _joined(channel: Damaged, gap: slice, fill: Fill) -> Fill:
+def _joined(fitter: WindowFitter, channel: Damaged, gap: slice, fill: Fill) -> Fill:
     """The strands' errors differ, which would sound as a buzz. An autoregression at the full rate smooths that."""
     if channel.stride == 1:
         return fill
@@ -134,4 +144,4 @@ def _joined(channel: Damaged, gap: slice, fill: Fill) -> Fill:
     at = window.missing[inner]
     start.mean[inner][at], start.variance[inner][at] = fill.mean[at], fill.variance[at]
     with threadpool_limits(1):  # more threads only slow such small matrices
-        return fill._replace(mean=fitted(window, 0.8, 3, start=observation(start)).mean[inner])
+        return fill._replace(mean=fitter.fill(window, 0.8, 3, start=observation(start)).mean[inner])

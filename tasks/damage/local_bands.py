@@ -8,13 +8,10 @@ from scipy.ndimage import maximum_filter1d
 
 from ...audio import Clip
 from ...inference import Signal
-from ...inference.core.program import Program
-from ...inference.kernels.subbands import local
-from ...inference.methods import langevin
-from ...inference.results.signal import certain
-from ...models import LocalGTF, SubbandSum
+from ...inference.kernels.autoregression import Damaged, Fill
+from ...inference.kernels.subbands import short_chain_signals, suits_short_chains
+from ...models import LocalGTF
 from ...models.features.recording import MIN_SAMPLES, Analysed
-from .windows import Damaged, Fill
 
 CONTEXT_MS = 32.0
 SPAN_MS = 20.0  # gaps within this span are filled together
@@ -30,11 +27,15 @@ def signals(
 ) -> Iterator[Signal]:
     """By short chains, or `by_fit` if they are not wanted or an edit rules them out. Each may outlast its window."""
     clips = [_clip(one) for one in windows if can_fit(one)]
-    programs = [_padded(model, clip) for clip in clips if quick]
-    suited = programs and langevin.is_standard(programs[0]) and issubclass(programs[0].family, SubbandSum)
-    found = local.signals(programs, seed) if suited or by_fit is None else map(by_fit, clips)
+    padded = [_padded(model, clip) for clip in clips if quick]
+    if by_fit is None or (padded and suits_short_chains(model, padded[0])):
+        found = short_chain_signals(model, padded, seed)
+    else:
+        found = map(by_fit, clips)
     for one in windows:
-        yield next(found) if can_fit(one) else certain(np.full(len(one.samples), one.level[0]), one.rate)
+        yield (
+            next(found) if can_fit(one) else Signal.certain(np.full(len(one.samples), one.level[0]), one.rate)
+        )
 
 
 def can_fit(window: Damaged) -> bool:
@@ -45,12 +46,12 @@ def _clip(window: Damaged) -> Clip:
     return Clip(window.samples, window.rate, ~window.missing)
 
 
-def _padded(model: LocalGTF, clip: Clip) -> Program:
+def _padded(model: LocalGTF, clip: Clip) -> Clip:
     """Windows are padded with missing samples to a few sizes, so that few are compiled."""
     least = 2 * round(CONTEXT_MS / 1000 * clip.rate) + round(SPAN_MS / 1000 * clip.rate) + 2
     padding = (0, least * 2 ** max(0, int(np.ceil(np.log2(len(clip) / least)))) - len(clip))
     padded = Clip(np.pad(clip.samples, padding), clip.rate, np.pad(clip.mask, padding))
-    return Program(model, Analysed.of(padded, model.analyse(clip)[1]))
+    return Analysed.of(padded, model.analyse(clip)[1])
 
 
 def refilled(windows: list[Damaged], rough: list[bool], rate: int, seed: int) -> Iterator[Fill | None]:
@@ -72,8 +73,10 @@ def refilled(windows: list[Damaged], rough: list[bool], rate: int, seed: int) ->
     usable = [
         at for at, low in enumerate(lows) if can_fit(low) and can_fit(windows[at]) and low.missing.any()
     ]
-    programs = [_padded(_LOW_MODEL, _clip(lows[at])) for at in usable]
-    found = local.signals(programs, seed, [index for index, at in enumerate(usable) if rough[at]])
+    clips = [_padded(_LOW_MODEL, _clip(lows[at])) for at in usable]
+    found = short_chain_signals(
+        _LOW_MODEL, clips, seed, [index for index, at in enumerate(usable) if rough[at]]
+    )
     for at, (window, low) in enumerate(zip(windows, lows, strict=True)):
         if at not in usable:
             yield None

@@ -1,7 +1,7 @@
 """Finding and mending clicks, dropouts and clipping."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,14 +14,16 @@ from ...audio.clip import runs
 from ...audio.errors import one_of, seed_number
 from ...audio.output import PathLike, check_output, whole_file
 from ...inference import Signal
-from ...inference.core.progress import bar
-from ..fits import checked_clip
+from ...inference.kernels.autoregression import Damaged, WindowFitter, find_clicks
+from ...inference.progress import bar
+from ...models import AR
+from ..fits import configured, require_clip
 from . import texture
-from .clicks import find_clicks, unclicked
+from .clicks import unclicked
 from .clipping import declipped
 from .filling import check_lengths, filled
 from .plateaus import find_clipping, find_dropouts
-from .windows import Damaged, around
+from .windows import MODEL, around
 
 KINDS = ("click", "dropout", "clipping")
 _CLICK, _DROPOUT, _CLIPPING = 1, 2, 3
@@ -59,13 +61,23 @@ class Repair(Signal):
             temporary.write_text("".join(lines), encoding="utf-8")
 
 
-def repair(clip: Clip, *, find: Iterable[str] = KINDS, seed: int = 0, progress: bool | None = None) -> Repair:
+def repair(
+    clip: Clip,
+    *,
+    find: Iterable[str] = KINDS,
+    model: AR | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Repair:
     """Find clicks, dropouts and clipping, and restore those samples. All others stay as they are, bit for bit.
 
     Channels are treated apart. Any gaps that the clip already has are filled as dropouts.
 
     Args:
         find: Which of "click", "dropout" and "clipping" to look for.
+        model: An `AR`, which may be edited. Clicks are sought under it, with one a second and a `swell_ms` of 0.5
+            unless it says otherwise. Its priors also serve the windows that restore samples, each at an order
+            that suits its length. The default is `AR(floor_db=-65)`.
 
     >>> from audiobayes.audio import example
     >>> samples = example("speech").cut(0.4, 0.7).samples.copy()
@@ -73,12 +85,13 @@ def repair(clip: Clip, *, find: Iterable[str] = KINDS, seed: int = 0, progress: 
     >>> repair(Clip(samples, 16000)).faults
     (Fault(start=0.1, end=0.10025, kind='click', channel=0),)
     """
-    clip, seed = checked_clip(clip), seed_number(seed)
+    clip, seed = require_clip(clip), seed_number(seed)
     if not (find := [find] if isinstance(find, str) else list(find)):
         raise InputError(f"find is empty. Name some of {', '.join(KINDS)}.")
     for kind in find:
         one_of("What to find", kind, KINDS)
     check_lengths(~clip.mask, clip.rate)
+    fitter = _fitter(MODEL if model is None else model)
     mean = np.array(np.atleast_2d(clip.samples), float)
     sd, kinds = np.zeros(mean.shape), np.zeros(mean.shape, np.int8)
     size = round(_PIECE_SECONDS * clip.rate)
@@ -90,16 +103,26 @@ def repair(clip: Clip, *, find: Iterable[str] = KINDS, seed: int = 0, progress: 
                 whole, inner = around(part, round(_MARGIN_SECONDS * clip.rate))
                 piece = Damaged.of(samples[whole], ~clip.mask[whole], clip.rate)
                 mean[index, part], sd[index, part], kinds[index, part] = (
-                    one[inner] for one in _mended(piece, find, seed)
+                    one[inner] for one in _mended(fitter, piece, find, seed)
                 )
                 advance(1)
     shape = clip.samples.shape
-    draws = partial(_draws, mean, sd, clip, kinds == _CLIPPING)
+    draws = partial(_draws, fitter, mean, sd, clip, kinds == _CLIPPING)
     return Repair(mean.reshape(shape), sd.reshape(shape), clip.rate, draws, _faults(kinds, clip.rate))
 
 
+def _fitter(model: AR) -> WindowFitter:
+    model = configured(model, AR, "repair")
+    if model.clipped_at is not None or model.reference_db is not None:
+        raise InputError(
+            "repair finds the levels of each window itself. Leave out clipped_at and reference_db."
+        )
+    model = replace(model, swell_ms=model.swell_ms or 0.5, clicks_per_second=model.clicks_per_second or 1.0)
+    return WindowFitter(model)
+
+
 def _mended(
-    piece: Damaged, find: list[str], seed: int
+    fitter: WindowFitter, piece: Damaged, find: list[str], seed: int
 ) -> tuple[Float[np.ndarray, "time"], Float[np.ndarray, "time"], Int[np.ndarray, "time"]]:
     """Each sample's mean, sd and kind. Clicks come last, since the edges of the rest would pass for them."""
     mean, sd, rate = piece.samples, np.zeros(len(piece.samples)), piece.rate
@@ -108,13 +131,13 @@ def _mended(
     clipped = (sides != 0) & ("clipping" in find)
     kinds = _DROPOUT * lost + _CLIPPING * clipped
     if clipped.any():
-        fill = declipped(Damaged(mean, lost, sides, rate))
+        fill = declipped(fitter, Damaged(mean, lost, sides, rate))
         mean, sd = fill.mean, np.sqrt(fill.variance)
     if lost.any():
-        signal = filled(Damaged.of(mean, lost, rate), seed, False)
+        signal = filled(fitter, Damaged.of(mean, lost, rate), seed, False)
         mean, sd = signal.mean, np.where(lost, signal.sd, sd)
-    if "click" in find and (hit := find_clicks(mean, rate) & ~lost).any():
-        fill = unclicked(Damaged.of(mean, hit, rate))
+    if "click" in find and (hit := find_clicks(fitter, mean, rate) & ~lost).any():
+        fill = unclicked(fitter, Damaged.of(mean, hit, rate))
         mean, sd, kinds = fill.mean, np.where(hit, np.sqrt(fill.variance), sd), np.where(hit, _CLICK, kinds)
     return mean, sd, kinds
 
@@ -130,6 +153,7 @@ def _faults(kinds: Int[np.ndarray, "channels time"], rate: int) -> tuple[Fault, 
 
 
 def _draws(
+    fitter: WindowFitter,
     mean: Float[np.ndarray, "channels time"],
     sd: Float[np.ndarray, "channels time"],
     clip: Clip,
@@ -141,7 +165,7 @@ def _draws(
     seeds, recorded = np.random.SeedSequence(seed).generate_state(len(mean)), np.atleast_2d(clip.samples)
     found = np.stack(
         [
-            texture.draws(one, spread, clip.rate, count, int(own))
+            texture.draws(fitter, one, spread, clip.rate, count, int(own))
             for one, spread, own in zip(mean, sd, seeds, strict=True)
         ],
         axis=1,

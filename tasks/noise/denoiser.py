@@ -9,10 +9,7 @@ from jaxtyping import Float
 
 from ...audio import Clip, istft, stft
 from ...inference import Posterior, Signal
-from ...inference.core.program import Program, Values
-from ...inference.kernels.nmf import piecewise
-from ...inference.kernels.nmf.wiener import Grid, Wiener
-from ...inference.results.signal import shifted
+from ...inference.kernels.nmf import Wiener, wiener_posterior
 from ...models import GTF, ISTNMF, Model
 from ...models.features.background import believed
 from ...models.features.frames import Frames
@@ -26,12 +23,15 @@ from .hum import Hum, find_hum, line_spectrum, no_hum, without
 from .kinds import Choice, likeliest, model_for
 from .sample import Sample
 
+Inputs = dict[str, Any]
+Grid = Float[np.ndarray, "frequency frames"]
+
 _TRACE_DB, _LARGEST_TRACE = -37.0, 0.3  # below the sound; of the noise's amplitude
 _LOUDEST_WHINE = 10  # times the power of all else; a louder line is what the recording is of
 _LINE_ERROR = 10  # times its posterior variance, which a line's error can reach under a held partial
 
 
-class Note(NamedTuple):
+class Findings(NamedTuple):
     """What was found in one piece."""
 
     choice: Choice
@@ -54,31 +54,31 @@ class Denoiser:
     limit_db: float | None
     seed: int
     kept: list[Posterior] | None
-    notes: list[Note] = field(default_factory=list)
+    notes: list[Findings] = field(default_factory=list)
 
     def __call__(self, piece: Clip, progress: bool | None) -> Signal:
         model: Model = self.model or model_for("speech")
         if not np.ptp(np.atleast_2d(piece.samples)[:, piece.mask], axis=1).any():
             return each_channel(piece, partial(self.fitted, model, progress))
-        rest, pool, unsure, wiener = piece, None, np.zeros(()), None
+        rest, pool, added, wiener = piece, None, np.zeros(()), None
         if self.inferring:
             choice, hum, pool = self.surveyed(piece)
             model, rest = model_for(choice.kind, self.model), pool.whole
-            unsure, disputed = _unsure(model, pool, hum, self.sample is not None)
-            self.notes.append(Note(choice, [line.hz for own in hum.sure for line in own], disputed))
+            added, disputed = _added_variance(model, pool, hum, self.sample is not None)
+            self.notes.append(Findings(choice, [line.hz for own in hum.sure for line in own], disputed))
         if self.quick and self.kept is None:
             pool = pool or Pool.of(piece, self.model)
-            told, inputs = self.told(model, pool.clip, pool.live)
-            wiener = piecewise.posterior(Program(told, pool.clip, inputs), self.seed, progress)
+            informed, inputs = self.with_known_noise(model, pool.clip, pool.live)
+            wiener = wiener_posterior(informed, pool.clip, inputs, self.seed, progress)
         if pool is None or wiener is None:
             signal = each_channel(rest, partial(self.fitted, model, progress))
         else:
-            unsure = unsure / wiener.frames.level + _lost_rumble(wiener)
-            signal = each_channel(rest, partial(_filtered, wiener, pool, unsure))
+            added = added / wiener.frames.level + _lost_rumble(wiener)
+            signal = each_channel(rest, partial(_filtered, wiener, pool, added))
         if self.limit_db is not None:
             removed = np.where(piece.mask, piece.samples - signal.mean, 0)
-            return shifted(signal, 10 ** (-self.limit_db / 20) * removed)
-        return signal if wiener is None else shifted(signal, _trace(rest, signal))
+            return signal.shifted(10 ** (-self.limit_db / 20) * removed)
+        return signal if wiener is None else signal.shifted(_trace(rest, signal))
 
     def surveyed(self, piece: Clip) -> tuple[Choice, Hum, Pool]:
         """The kind of sound, the lines that are noise, and the piece without them."""
@@ -88,9 +88,9 @@ class Denoiser:
 
         vouched = self.sample is not None and self.sample.matches(hum)
 
-        def pooled(clip: Clip, model: ISTNMF) -> tuple[Pool, Values]:
+        def pooled(clip: Clip, model: ISTNMF) -> tuple[Pool, Inputs]:
             pool = Pool.of(clip, model)
-            inputs = self.told(model, pool.clip, pool.live)[1]
+            inputs = self.with_known_noise(model, pool.clip, pool.live)[1]
             frames = model.analyse(pool.clip, **inputs).frames  # kept, so that the noise is surveyed once
             if vouched and frames.background is not None:
                 left = _LINE_ERROR * line_spectrum(hum.sure, "variance", pool)
@@ -115,17 +115,15 @@ class Denoiser:
         return judged(hum)
 
     def fitted(self, model: Model, progress: bool | None, channel: Clip, index: int) -> Signal:
-        told, inputs = self.told(model, channel, [index])
-        if self.method == "map" and getattr(told, "infers_noise", False):
-            channel = _with_noise_held(told, channel, inputs)
-        posterior = signal_fit(
-            Program(told, channel, inputs), self.method, self.seed, progress, self.preferred
-        )
+        informed, inputs = self.with_known_noise(model, channel, [index])
+        if self.method == "map" and getattr(informed, "infers_noise", False):
+            channel = _with_noise_held(informed, channel, inputs)
+        posterior = signal_fit(informed, channel, self.method, self.seed, progress, self.preferred, **inputs)
         if self.kept is not None:
             self.kept.append(posterior)
         return posterior.signal  # type: ignore[return-value]
 
-    def told(self, model: Any, clip: Clip, channels: list[int]) -> tuple[Any, Values]:
+    def with_known_noise(self, model: Any, clip: Clip, channels: list[int]) -> tuple[Any, Inputs]:
         """The model and inputs that say what is known of the noise, in the richest form that the model takes."""
         if self.noise_sd is not None:
             return model, {"noise_sd": self.noise_sd}
@@ -141,18 +139,18 @@ class Denoiser:
         return model, {} if spectrum is None else {"noise_spectrum": spectrum}
 
 
-def _with_noise_held(model: ISTNMF, channel: Clip, inputs: Values) -> Analysed:
+def _with_noise_held(model: ISTNMF, channel: Clip, inputs: Inputs) -> Analysed:
     """At the centre of its prior. At the joint mode, the atoms follow the noise's every flicker and take it over."""
     frames = model.analyse(channel, **inputs).frames
     assert frames.background is not None
     return Analysed.of(channel, replace(frames, background=frames.background._replace(known=True)))
 
 
-def _filtered(wiener: Wiener, pool: Pool, unsure: Grid | float, _: Clip, index: int) -> Signal:
-    return wiener.signal(pool.channels[index], unsure)
+def _filtered(wiener: Wiener, pool: Pool, added: Grid | float, _: Clip, index: int) -> Signal:
+    return wiener.signal(pool.channels[index], added)
 
 
-def _unsure(model: Any, pool: Pool, hum: Hum, sampled: bool) -> tuple[Any, float]:
+def _added_variance(model: Any, pool: Pool, hum: Hum, sampled: bool) -> tuple[Any, float]:
     """Variance in each bin that the filter knows nothing of, and the share of the power that is kept in doubt.
 
     That is steady sound which a cautious model keeps, and the error in the lines that were taken out.

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...audio import Clip
-from ...inference.kernels import lines
-from ...inference.kernels.lines import Line
+from ...inference.kernels.hum import Line, find_lines, sum_of_lines
 from ..channels import Pool
 
 _MAINS_HZ, _MAINS_TOLERANCE = (50.0, 60.0), 0.005  # the nearest notes of the scale are 2% away
@@ -41,10 +40,10 @@ def find_hum(clip: Clip, sampled: Sequence[Line]) -> Hum:
     """`sampled` are the lines of a noise sample."""
     found = Hum([], [])
     for samples in np.atleast_2d(clip.samples):
-        every = lines.find(samples, clip.rate)
+        every = find_lines(samples, clip.rate)
         mains = _harmonics(every) or _harmonics(sampled)
         if expected := mains + [line.hz for line in sampled]:
-            every = lines.find(samples, clip.rate, expected)
+            every = find_lines(samples, clip.rate, expected)
         sure = [any(abs(line.hz - hz) < _SAME_HZ for hz in expected) for line in every]
         found.sure.append([line for line, known in zip(every, sure, strict=True) if known])
         others = [line for line, known in zip(every, sure, strict=True) if line.steady and not known]
@@ -57,7 +56,7 @@ def without(clip: Clip, each: Sequence[Sequence[Line]]) -> Clip:
     if not any(each):
         return clip
     channels = zip(each, np.atleast_2d(clip.samples), strict=True)
-    return Clip(np.array([one - lines.total(own, one, clip.rate) for own, one in channels]), clip.rate)
+    return Clip(np.array([one - sum_of_lines(own, one, clip.rate) for own, one in channels]), clip.rate)
 
 
 def line_spectrum(

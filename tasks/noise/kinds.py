@@ -1,14 +1,13 @@
 """The kinds of sound that `denoise` knows, and the choice between them."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.ndimage import uniform_filter1d
 
-from ...inference.core.program import Program, Values
-from ...inference.kernels.nmf import piecewise
+from ...inference.kernels.nmf import hidden_frame_scores
 from ...models import ISTNMF, Dictionary
 from ...models.features.frames import Frames
 from ...models.features.recording import Analysed
@@ -41,7 +40,7 @@ def is_shipped(dictionary: Dictionary | None) -> bool:
     return any(dictionary == getattr(Dictionary, kind)() for kind in KINDS)
 
 
-def likeliest(clip: Analysed, inputs: Values, seed: int) -> Choice:
+def likeliest(clip: Analysed, inputs: dict[str, Any], seed: int) -> Choice:
     """The kind whose dictionary best predicts hidden frames in the loudest second of a surveyed clip.
 
     All are tried under the same cautious noise, which would otherwise explain a held note for them.
@@ -51,8 +50,8 @@ def likeliest(clip: Analysed, inputs: Values, seed: int) -> Choice:
     hidden = (np.arange(_FRAMES) + (_HIDDEN_EVERY + _HIDDEN) // 2) % _HIDDEN_EVERY < _HIDDEN
 
     def predictions(*kinds: str) -> list[Float[np.ndarray, "frequency hidden"]]:
-        programs = [Program(replace(model_for(kind), noise="steady"), clip, inputs) for kind in kinds]
-        return piecewise.predictions(programs, loud, hidden, seed)
+        models = [replace(model_for(kind), noise="steady") for kind in kinds]
+        return hidden_frame_scores(models, clip, inputs, loud, hidden, seed)
 
     def lead(one: np.ndarray, other: np.ndarray) -> float:
         # Hearing resolves low frequencies more finely, and there one kind of sound differs most from another.

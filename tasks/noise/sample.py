@@ -8,8 +8,7 @@ from scipy.ndimage import uniform_filter1d
 
 from ...audio import Clip, InputError, resample, stft
 from ...audio.reading.tape import Tape
-from ...inference.kernels import lines
-from ...inference.kernels.lines import Line
+from ...inference.kernels.hum import Line, find_lines
 from .hum import Hum, without
 
 _SHORTEST_NOISE_SECONDS = 0.1
@@ -45,7 +44,7 @@ def measured(noise: Clip, clip: Clip | Tape, with_lines: bool) -> Sample:
         raise InputError("The noise sample is digital silence. Give a stretch in which the noise is heard.")
     samples = np.atleast_2d(resample(noise, clip.rate).samples)
     centred = Clip(samples - samples.mean(axis=1, keepdims=True), clip.rate)
-    found = [lines.find(one, clip.rate) if with_lines else [] for one in np.atleast_2d(centred.samples)]
+    found = [find_lines(one, clip.rate) if with_lines else [] for one in np.atleast_2d(centred.samples)]
     transform = stft(without(centred, found), size=4 * max(1, round(0.012 * clip.rate)))
     power = np.sum(np.abs(transform.values) ** 2, axis=-1) * transform.hop / len(centred)
     power = np.maximum(uniform_filter1d(np.atleast_2d(power), 3 if noise.duration > 1 else 7), 0)

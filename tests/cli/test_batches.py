@@ -14,7 +14,6 @@ from audiobayes.audio import Clip, example, load, resample, save
 from audiobayes.cli import batches, main
 from audiobayes.cli.printing import Outcome
 from audiobayes.evaluation import snr
-from audiobayes.inference import caching
 from audiobayes.tasks import Workers, denoise, pieces
 from media import disk_full_at
 
@@ -103,15 +102,6 @@ def test_a_file_that_kills_its_worker_is_reported_and_the_rest_go_on(tmp_path):
     assert outcome.text.endswith("1 done, 0 skipped, 1 failed, 1 left out")
 
 
-def test_the_cache_of_compiled_code_drops_its_oldest_entries_and_nothing_else(tmp_path):
-    names = ["my-cache", *(f"jit_f-{age:064x}-cache" for age in range(4))]
-    for time_used, name in enumerate(names):
-        (tmp_path / name).write_bytes(bytes(100))
-        os.utime(tmp_path / name, (time_used, time_used))
-    caching.trim(tmp_path, 250)
-    assert {path.name for path in tmp_path.iterdir()} == {names[0], *names[3:]}
-
-
 def test_a_full_disk_keeps_the_earlier_result_whole(takes, tmp_path, capsys):
     out = tmp_path / "out"
     command = ("denoise", takes / "a.wav", "-o", out / "clean.wav", "--sd", out / "sd.wav", "--noise-sd")
@@ -136,13 +126,11 @@ def test_a_killed_run_leaves_nothing_and_keeps_its_compiled_code(takes, tmp_path
         tmp_path / "out" / "clean.wav",
     ]
     with subprocess.Popen(command, env=os.environ | {"AUDIOBAYES_CACHE": str(tmp_path / "cache")}) as process:
-        while process.poll() is None and not list((tmp_path / "cache").glob("*")):
+        while process.poll() is None and not list((tmp_path / "cache").glob("jax/*-cache")):
             time.sleep(0.1)
         process.terminate()
     assert process.returncode == 130
     assert {path.name for path in tmp_path.iterdir()} <= {"in", "long.wav", "cache"}
-    caching.trim(tmp_path / "cache", 0)  # its entries are named as `trim` expects
-    assert not list((tmp_path / "cache").iterdir())
 
 
 def test_stereo_m4a_comes_back_at_its_rate_and_length(tmp_path, capsys):

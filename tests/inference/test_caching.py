@@ -26,6 +26,18 @@ def test_a_second_run_finds_what_the_first_compiled(tmp_path):
     assert first == 0 < second
 
 
+@pytest.mark.slow
+def test_the_folder_keeps_to_its_limit_and_leaves_other_files_alone(tmp_path):
+    (tmp_path / "jax").mkdir()
+    (tmp_path / "mine-cache").write_bytes(bytes(10**6))
+    (tmp_path / "jax" / "stale-cache").write_bytes(bytes(10**6))
+    (tmp_path / "jax" / "stale-atime").write_bytes(bytes(8))
+    limited = os.environ | {"AUDIOBAYES_CACHE_MB": "1"}
+    subprocess.run([sys.executable, "-c", SCRIPT, str(tmp_path)], env=limited, check=True)
+    assert 0 < sum(path.stat().st_size for path in tmp_path.glob("jax/*-cache")) < 10**6
+    assert (tmp_path / "mine-cache").exists()
+
+
 def test_a_folder_that_cannot_be_made_is_named_and_an_empty_setting_turns_it_off(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     before = dict(os.environ)

@@ -55,5 +55,5 @@ def test_the_recordings_own_rumble_is_the_mean_of_its_cut_off_prior(exponent):
 
 
 def test_only_is_tnmf_infers_its_noise():
-    with pytest.raises(InputError, match="white, coloured"):
+    with pytest.raises(InputError, match="'white' or 'coloured'"):
         GTFTNMF(noise="inferred")

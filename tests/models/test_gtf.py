@@ -75,11 +75,26 @@ def test_the_likelihood_follows_the_data(x64, noisy):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"bands": 0}, {"bands": 2.5}, {"bank": "mel"}, {"bandwidth_hz": (0, 9)}, {"level_db": 3}]
+    "settings",
+    [
+        {"bands": 0},
+        {"bands": 2.5},
+        {"bank": "mel"},
+        {"bandwidth_hz": (0, 9)},
+        {"level_db": 3},
+        {"bands": True},
+        {"noise_db": (0, np.inf)},
+        {"reference_db": "3"},
+    ],
 )
 def test_bad_settings_are_named(settings):
     with pytest.raises(InputError, match=next(iter(settings))):
         GTF(**settings)
+
+
+def test_settings_from_numpy_or_json_become_plain_values():
+    model = GTF(np.int64(3), level_db=np.array([-9, 0]), noise_db=[np.float32(-8), 0], sharp=np.True_)
+    assert repr(model) == repr(GTF(3, level_db=(-9.0, 0.0), noise_db=(-8.0, 0.0), sharp=True))
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,9 @@ def test_gtf_tnmf_with_constant_amplitudes_is_gtf(x64, noisy, sharp):
 def test_amplitudes_peak_where_their_frames_do(x64):
     model, clip = GTFTNMF(1, 1, likelihood="kalman"), Clip(np.random.default_rng(0).normal(size=8000), 16000)
     scene = model.analyse(clip)
-    bump = model.layer(scene).innovations(np.exp(-(((np.arange(scene.size[1]) - 12) / 3) ** 2))[None] + 1e-3)
+    bump = model.activation_prior(scene).innovations(
+        np.exp(-(((np.arange(scene.size[1]) - 12) / 3) ** 2))[None] + 1e-3
+    )
     amplitude = trace(model, {"innovations": bump}, clip)["y"]["fn"].amplitude[0]
     assert np.argmax(amplitude) / 16000 == scene.frames.transform.times[12]
 
@@ -76,9 +78,9 @@ def test_sharp_bands_keep_their_width_and_have_steeper_skirts(x64):
 @pytest.mark.parametrize("frames", [200, 600])
 def test_log_activations_have_the_papers_covariance(x64, frames):
     model = ISTNMF(1, activation_db=(-19.6, 19.6), time_constant_s=0.047)
-    layer = model.layer(model.analyse(None, length=256 * (frames - 1)))
-    units = np.eye(layer.spread.shape[1])[:, None, :]
-    paths = 10 * np.log10(jax.vmap(lambda unit: layer.activations(unit, frames)[0])(units))
+    process = model.activation_prior(model.analyse(None, length=256 * (frames - 1)))
+    units = np.eye(process.spread.shape[1])[:, None, :]
+    paths = 10 * np.log10(jax.vmap(lambda unit: process.activations(unit, frames)[0])(units))
     np.testing.assert_allclose(
         (paths.T @ paths)[100, 100:112], 100 * np.exp(-0.5 * (0.016 * np.arange(12) / 0.047) ** 2), atol=0.01
     )

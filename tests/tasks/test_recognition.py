@@ -12,10 +12,9 @@ from audiobayes.cli import main
 from audiobayes.evaluation import calibrate
 from audiobayes.inference import fit
 from audiobayes.inference.kernels.timbre import chords, missing_features
-from audiobayes.models import Instruments, Timbre
+from audiobayes.models import Chord, Instruments, Timbre
 from audiobayes.models.distributions.bounded import COVER_DB
 from audiobayes.models.features.notes.hearing import Heard
-from audiobayes.models.timbre import chord
 from audiobayes.tasks import recognize, train_instruments
 from edits import edited
 from hypothesis import given
@@ -67,7 +66,10 @@ def test_many_notes_of_one_specimen_say_less_about_the_class_than_a_few_specimen
     assert uncertainty(np.zeros(24)) > 1.4 * uncertainty(np.arange(24) % 4)
 
 
-def test_the_kernel_gives_the_posterior_of_the_program_chord(x64):
+@pytest.mark.parametrize(
+    "edit", [None, dist.Categorical(np.array([0.6, 0.1, 0.3]))], ids=["as it is", "edited"]
+)
+def test_the_kernel_gives_the_posterior_of_the_program_chord(x64, edit):
     """The program's own draws, weighed by its own density. Only the notes' levels are drawn near the data."""
     generator, size = np.random.default_rng(0), 400_000
     instruments = Instruments(
@@ -80,28 +82,33 @@ def test_the_kernel_gives_the_posterior_of_the_program_chord(x64):
         np.ones(2),
         np.array([1.0, 0.0]),
         dynamics_scale=generator.uniform(0.5, 2, (3, 2)),
+        trait_names=("attack", "wobble"),
     )
     vars(instruments)["moments"] = instruments.moments[0][..., :4], instruments.moments[1][..., :4, :4]
     levels, cues = np.array([[-9.0, -12, 0, -50]]), np.array([[[6.0], [1.5], [-1], [0]]])
     present, traits = np.array([[True, True, True, False]]), np.array([[0.5, np.nan]])
     heard = Heard(np.array([60.0]), np.array([0.8]), levels, present, levels, cues, traits)
+    chord = Chord(instruments) if edit is None else edited(Chord(instruments), "instrument", lambda _: edit)
 
     def weighed(key):
         proposal = dist.Normal(levels + np.array([0, -1, -8, 38]), np.array([1.2, 4, 9, 18])).to_event(1)
         own = proposal.sample(key)
         program = handlers.substitute(handlers.seed(chord, jax.random.fold_in(key, 1)), {"own_db": own})
-        sites = handlers.trace(program).get_trace(instruments, heard)
+        sites = handlers.trace(program).get_trace(heard)
         logs = [sites[name]["fn"].log_prob(sites[name]["value"]) for name in ("own_db", "levels", "traits")]
-        return sum(logs) - proposal.log_prob(own), sites["instrument"]["value"], sites["clean"]["value"]
+        return sum(logs) - proposal.log_prob(own), *(
+            sites[name]["value"] for name in ("instrument", "clean", "sounding")
+        )
 
-    logs, instrument, clean = jax.jit(jax.vmap(weighed))(jax.random.split(jax.random.key(0), size))
-    weights, found = softmax(np.ravel(logs)), chords.beliefs(instruments, heard)
+    logs, instrument, clean, sounding = jax.jit(jax.vmap(weighed))(jax.random.split(jax.random.key(0), size))
+    weights, found = softmax(np.ravel(logs)), chords.chord_posterior(chord, heard)
     error = 0.5 * np.sum(weights**2) ** 0.5
-    assert 6 * error < abs(found.marginal(heard.sounding) - found.prior).max()
+    assert 6 * error < abs(found.instrument - found.prior).max()
     np.testing.assert_allclose(
-        found.marginal(heard.sounding)[0], np.bincount(np.ravel(instrument), weights), atol=4 * error
+        found.instrument[0], np.bincount(np.ravel(instrument), weights), atol=4 * error
     )
     np.testing.assert_allclose(found.clean[0, 2], weights @ clean[:, 0, 2], atol=4 * error)
+    np.testing.assert_allclose(found.sounding, weights @ sounding, atol=4 * error)
 
 
 def test_filtering_is_exact_with_one_doubtful_band():
@@ -146,7 +153,7 @@ def test_room_tone_and_a_tap_before_a_chord_change_little():
     samples = np.pad(CHORD.samples, 22050) + generator.normal(0, loudness / 30, len(CHORD) + 44100)
     samples[9000:9400] += generator.normal(0, loudness, 400) * np.exp(-np.arange(400) / 100)
     for found in (
-        recognize(Clip(samples, 22050), **told) for told in ({}, {"count": 2}, {"pitches": [64, 81]})
+        recognize(Clip(samples, 22050), **known) for known in ({}, {"count": 2}, {"pitches": [64, 81]})
     ):
         assert list(found.pitches) == [64, 81]
         np.testing.assert_allclose(found.onsets, 1, atol=0.03)

@@ -24,13 +24,13 @@ _FIRST_VARIANCE = 1e-4
 
 
 class State(NamedTuple):
-    """The parameters, and the clean signal's `mean` and `doubt`, which is its variance.
+    """The parameters, and the clean signal's `mean` and `sample_variance` at each sample.
 
     `factors` holds the precision of each clipped sample's Gaussian factor, and that times its mean.
     """
 
     mean: Float[np.ndarray, "time"]
-    doubt: Float[np.ndarray, "time"]
+    sample_variance: Float[np.ndarray, "time"]
     factors: Float[np.ndarray, "2 time"]
     hit: Bool[np.ndarray, "time"]
     coefficients: Float[np.ndarray, "lag"]
@@ -96,12 +96,16 @@ def expected(problem: Problem, state: State) -> State:
         )
     assert state.layout is not None
     at, found = state.layout.places, gaussian(problem, state).moments()
-    mean, doubt, factors = problem.samples.copy(), np.zeros(len(problem.samples)), state.factors.copy()
-    mean[at], doubt[at] = found.mean, found.variance
+    mean, sample_variance, factors = (
+        problem.samples.copy(),
+        np.zeros(len(problem.samples)),
+        state.factors.copy(),
+    )
+    mean[at], sample_variance[at] = found.mean, found.variance
     if (clipped := np.flatnonzero(problem.sides)).size:
-        own = (one[..., clipped] for one in (mean, doubt, factors, problem.samples, problem.sides))
+        own = (one[..., clipped] for one in (mean, sample_variance, factors, problem.samples, problem.sides))
         factors[:, clipped] += _DAMPING * (_matched(*own) - factors[:, clipped])
-    return state._replace(mean=mean, doubt=doubt, factors=factors, lagged=found.lagged)
+    return state._replace(mean=mean, sample_variance=sample_variance, factors=factors, lagged=found.lagged)
 
 
 def _matched(
@@ -139,7 +143,7 @@ def maximised(problem: Problem, state: State, repeats: int = 1) -> State:
         totals = (np.bincount(problem.blocks, one) for one in (problem.weights, squares))
         state = state._replace(swell=_mode(priors["swell"], *totals))
     if "click_variance" in priors:
-        energy = np.sum(((problem.samples - state.mean) ** 2 + state.doubt)[state.hit])
+        energy = np.sum(((problem.samples - state.mean) ** 2 + state.sample_variance)[state.hit])
         state = state._replace(click_variance=_mode(priors["click_variance"], state.hit.sum(), energy))
     return state
 

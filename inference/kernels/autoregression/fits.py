@@ -16,10 +16,10 @@ from ....models.distributions.bursts import Bursts
 from ...core.gamma import Prior, scattered
 from ...core.hooks import Sweeper, ascend, start, sweeper
 from ...core.program import Values
-from ...core.progress import bar
 from ...core.reading import Reading, read
 from ...core.result import Options, Result, point
 from ...core.target import Start
+from ...progress import bar
 from . import em, gibbs
 from .problem import Problem
 from .unknown import cholesky
@@ -30,7 +30,7 @@ _BASIS_DRAWS = 64
 _SCATTER = 3.0  # posterior standard deviations
 
 
-class Setup(NamedTuple):
+class ScaledProblem(NamedTuple):
     """A recording is `offset` plus `scale` times the problem's samples."""
 
     problem: Problem
@@ -62,7 +62,7 @@ class Setup(NamedTuple):
 
 
 @read.register
-def _(model: AR, reading: Reading) -> Setup:
+def _(model: AR, reading: Reading) -> ScaledProblem:
     program = reading.program
     seen: Seen = model.analyse(program.arguments[0] if program.arguments else None, **program.inputs)
     data, length, count = seen.data, len(seen.sides), int(np.count_nonzero(seen.sides))
@@ -103,12 +103,12 @@ def _(model: AR, reading: Reading) -> Setup:
         "chances": (float(begin), float(end)),
         "opening": seen.opening,
     }
-    return Setup(problem._replace(**changes), offset, scale)
+    return ScaledProblem(problem._replace(**changes), offset, scale)
 
 
 @ascend.register
 def _(model: AR, reading: Reading, method: str, init: Values, key: Array, options: Options) -> Result:
-    setup: Setup = reading.problem
+    setup: ScaledProblem = reading.problem
     state, steps, calm = setup.state(init, 0), options.steps or STEPS, 0
     with bar("updating", None, options.progress) as advance:
         for _ in range(steps):
@@ -134,7 +134,7 @@ def _(model: AR, reading: Reading, method: str, init: Values, key: Array, option
 
 @sweeper.register
 def _(model: AR, reading: Reading) -> Sweeper:
-    setup: Setup = reading.problem
+    setup: ScaledProblem = reading.problem
     state, problem = setup.state({}, _START_STEPS), setup.problem
     first, steps = setup.values(state), _SCATTER * np.linalg.inv(cholesky(setup.precision(state)))
 
@@ -154,7 +154,7 @@ def _(model: AR, reading: Reading) -> Sweeper:
 @start.register
 def _(model: AR, reading: Reading, init: Values) -> Start:
     """The coefficients are strongly correlated, so their whole precision matrix is given, if nothing else is large."""
-    setup: Setup = reading.problem
+    setup: ScaledProblem = reading.problem
     state = setup.state(init, _START_STEPS)
     values = setup.values(state)
     if len(values) > 3:

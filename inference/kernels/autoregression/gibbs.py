@@ -74,8 +74,8 @@ def _coefficients(
     past = jnp.stack([jnp.roll(clean, lag + 1) for lag in range(problem.order)])
     weighted = past * process.weights
     root = jnp.linalg.cholesky(weighted @ past.T + jnp.diag(problem.spread**-2 / values["shrinkage"]))
-    luck = solve_triangular(root, jax.random.normal(key, (problem.order,)), lower=True, trans="T")
-    return cho_solve((root, True), weighted @ clean) + luck
+    white = solve_triangular(root, jax.random.normal(key, (problem.order,)), lower=True, trans="T")
+    return cho_solve((root, True), weighted @ clean) + white
 
 
 def _hits(

@@ -171,8 +171,8 @@ class _Bursts:
         # A rough click has small values, and a smooth one small steps. These give the sum of squares of each.
         shapes = np.stack([inverse, np.diff(inverse, axis=0, prepend=0)])
         self._shapes, self._within = shapes, np.triu(np.ones((longest, longest)))
-        self._doubt = np.sum(np.cumsum(shapes**2, axis=2) * self._within, axis=1)
-        self._least = self._lengths / 2 * np.log(self._doubt.min(axis=0) / self._lengths)
+        self._spread = np.sum(np.cumsum(shapes**2, axis=2) * self._within, axis=1)
+        self._least = self._lengths / 2 * np.log(self._spread.min(axis=0) / self._lengths)
         volume = np.cumsum(np.log(abs(upper.diagonal())))
         self._log_prior = _log_prior(problem, self._lengths) - volume - self._lengths / 2
 
@@ -190,7 +190,7 @@ class _Bursts:
             within = self._within[:most, :most]
             values = self._shapes[:, :most, :most] @ (weights[:most, None] * within) * within
             squares = np.einsum("stl,stl->sl", values, values) / sd[:most] ** 2
-            size = np.min(squares + self._doubt[:, :most], axis=0)
+            size = np.min(squares + self._spread[:, :most], axis=0)
             odds = odds[:most] - self._lengths[:most] / 2 * np.log(size / self._lengths[:most])
             index = int(np.argmax(odds))
             found.append(_Guess(float(odds[index]), start, index + 1, changes[:, index]))

@@ -27,7 +27,7 @@ STEPS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Setup:
+class BinauralProblem:
     """`ears` has the program's own priors, and `known` its positions if they are no latent site."""
 
     ears: Ears
@@ -52,7 +52,7 @@ class Setup:
 
 
 @read.register
-def _(model: BinauralMixture, reading: Reading) -> Setup:
+def _(model: BinauralMixture, reading: Reading) -> BinauralProblem:
     ears = model.analyse(*reading.program.arguments, **reading.program.inputs)
     size, robust = (model.sources, len(ears.significant)), model.likelihood == "robust"
     weights, chances = (size[1], size[0] + robust), ears.position_prior
@@ -93,7 +93,7 @@ def _(model: BinauralMixture, reading: Reading) -> Setup:
     with np.errstate(divide="ignore"):
         parts = (features, shape, scale, np.broadcast_to(concentration, weights), np.log(chances))
     problem = jax.device_put(Problem(ears.cues, ears.significant, *parts))  # type: ignore[arg-type]
-    return Setup(
+    return BinauralProblem(
         replace(ears, position_prior=chances, typical=np.mean(scale / shape, axis=1)), problem, known
     )
 
@@ -111,7 +111,7 @@ def _(
 
 @sweeper.register
 def _(model: BinauralMixture, reading: Reading) -> Sweeper:
-    setup: Setup = reading.problem
+    setup: BinauralProblem = reading.problem
     problem, chances, heard = setup.problem, setup.ears.position_prior, setup.ears.cues is not None
     free = not setup.known and "position" not in reading.touched
     # Any fixed proposal is valid. The prior's share lets a chain find what the search missed.
@@ -150,7 +150,7 @@ def _(model: BinauralMixture, reading: Reading) -> Sweeper:
 @start.register
 def _(model: BinauralMixture, reading: Reading, init: Values) -> Start:
     """The positions that this finds are held, and only the rest is left to gradients."""
-    setup: Setup = reading.problem
+    setup: BinauralProblem = reading.problem
     if model.likelihood == "paper":
         return Start(
             jax.device_get(paper.run(setup.problem, init, jax.random.key(0), None)[0]) | dict(init),

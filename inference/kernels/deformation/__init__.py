@@ -1,1 +1,5 @@
 """`Deformation`: belief propagation, and the filling of holes."""
+
+from .holes import fill_holes
+
+__all__ = ["fill_holes"]

@@ -27,7 +27,7 @@ _TEMPLATE_ROUNDS = 8
 _SINGLE_FROM = 2000  # bins; beyond a toy grid, single precision is twice as fast and the maps are the same
 
 
-class Setup(NamedTuple):
+class FieldPriors(NamedTuple):
     """Each layer's field and priors by its name, and the mean and sd of the normal sites."""
 
     picture: Picture
@@ -37,7 +37,7 @@ class Setup(NamedTuple):
 
 
 @read.register
-def _(model: Deformation, reading: Reading) -> Setup:
+def _(model: Deformation, reading: Reading) -> FieldPriors:
     picture, count = model.analyse(*reading.program.arguments), model.initial_states
     (bins, frames), priors, normals = picture.level.shape, {}, {}
     # A plain Field, since the messages would not follow a subclass that changed its likelihood
@@ -87,7 +87,7 @@ def _(model: Deformation, reading: Reading) -> Setup:
         lambda at: picture.level - formants(at),
         lambda at: usable & (at["state"] == 0) if count else usable,
     )
-    return Setup(picture, layers, priors, normals)
+    return FieldPriors(picture, layers, priors, normals)
 
 
 @ascend.register

@@ -14,7 +14,7 @@ _LAGS = 120  # bins over which errors may be correlated
 _WHITE = 0.25  # independent error added to what was measured
 
 
-def fill(
+def fill_holes(
     level: Plane,
     observed: Bool[np.ndarray, "frequency frames"],
     kernels: Float[np.ndarray, "frequency steps taps"],

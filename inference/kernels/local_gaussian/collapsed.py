@@ -13,9 +13,9 @@ from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from ....models.parts.source_variances import blur
-from ...core.compiling import apart
+from ...core.compiling import unfused
 from ...core.program import Values
-from ..nmf.walks import Factor, Gain, Plane, lucky, walk
+from ..nmf.walks import Factor, Gain, Plane, draw_uniforms, walk
 from .priors import LowRank, VariancePrior
 from .variance_steps import Field, variance_of
 
@@ -79,33 +79,33 @@ def _gain(terms: list[Plane], ratio: Any) -> Gain:
 
 def _source(prior: VariancePrior, floor: Array, terms: list[Plane], values: Values, key: Array) -> Values:
     factors = {name: value for name, value in values.items() if name != "variance"}
-    luck = lucky(factors or values, key)
+    uniforms = draw_uniforms(factors or values, key)
     if isinstance(prior, LowRank):
         both = {
-            name: Factor(value, luck[name], *getattr(prior, name))._replace(power=-1)
+            name: Factor(value, uniforms[name], *getattr(prior, name))._replace(power=-1)
             for name, value in values.items()
         }
-        return walk(_gain(terms, 1.0), 0.0, both, {}, luck["balance"])
+        return walk(_gain(terms, 1.0), 0.0, both, {}, uniforms["balance"])
     variance = values["variance"]
     if not prior.neighbourhood:
-        trial, needed = Factor(variance, luck["variance"], prior.shape, floor, -1).tried()
+        trial, needed = Factor(variance, uniforms["variance"], prior.shape, floor, -1).tried()
         rise = _gain(terms, variance)(jnp.ones((), jnp.float32), (trial / variance).astype(jnp.float32))
         return {"variance": jnp.where(rise > needed, trial, variance)}
-    ratio, found = apart(lambda: variance / prior.scale(floor, values)), {}
+    ratio, found = unfused(lambda: variance / prior.scale(floor, values)), {}
     gain, rest = _gain(terms, ratio), floor.astype(jnp.float32)
-    factors = {name: Factor(value, luck[name], *getattr(prior, name)) for name, value in factors.items()}
+    factors = {name: Factor(value, uniforms[name], *getattr(prior, name)) for name, value in factors.items()}
     patches = factors.pop("patches")
     if factors:
         blurred = blur(patches.value.astype(jnp.float32), prior.neighbourhood)
-        found = walk(gain, rest + blurred, factors, {}, luck["balance"])
+        found = walk(gain, rest + blurred, factors, {}, uniforms["balance"])
         rest += found["atoms"].astype(jnp.float32) @ found["activations"].astype(jnp.float32)
     found["patches"] = _patches(prior.neighbourhood, gain, rest, patches)
-    return found | {"variance": apart(lambda: ratio * prior.scale(floor, found))}
+    return found | {"variance": unfused(lambda: ratio * prior.scale(floor, found))}
 
 
 def _patches(neighbourhood: tuple[int, int], gain: Gain, rest: Array, patches: Factor) -> Array:
     """Patches that share no bin step together."""
-    (trial, needed), (rows, columns) = apart(patches.tried), neighbourhood
+    (trial, needed), (rows, columns) = unfused(patches.tried), neighbourhood
     height, width = trial.shape
     colours = np.add.outer(np.arange(height) % rows * columns, np.arange(width) % columns).astype(np.int32)
     first, tried, needed = (one.astype(jnp.float32) for one in (patches.value, trial, needed))
@@ -114,8 +114,8 @@ def _patches(neighbourhood: tuple[int, int], gain: Gain, rest: Array, patches: F
     def step(now: Array, colour: Array) -> tuple[Array, None]:
         chosen = colours == colour
         both = jnp.stack([now, jnp.where(chosen, tried, now)])
-        scales = apart(lambda: rest + blur(both, neighbourhood))
-        rise = apart(lambda: jnp.pad(apart(lambda: gain(*scales)), margins))
+        scales = unfused(lambda: rest + blur(both, neighbourhood))
+        rise = unfused(lambda: jnp.pad(unfused(lambda: gain(*scales)), margins))
         total = sum(rise[row : row + height, at : at + width] for row, at in np.ndindex(rows, columns))
         return jnp.where(chosen & (total > needed), tried, now), None
 

@@ -22,10 +22,11 @@ from ...core import retention
 from ...core.gamma import scattered
 from ...core.hooks import Effort, Sweeper, ascend, effort, start, sweeper
 from ...core.program import LARGE, Program, Values
-from ...core.progress import bar
 from ...core.reading import Reading, read
 from ...core.result import Options, Result, point
 from ...core.target import Start
+from ...methods.choice import Plan
+from ...progress import bar
 from . import (
     mixing_steps,
     noise_steps,
@@ -47,7 +48,7 @@ _MOST_VARIANCES = 60_000_000  # about 10 GB of working arrays
 
 
 @dataclass(eq=False)
-class Setup:
+class MixtureProblem:
     """The program as the kernels take it, and what several starts can share."""
 
     data: Mixture
@@ -135,7 +136,7 @@ def _room_belief(problem: Problem, sites: Values, observations: int) -> Wishart:
 
 
 @read.register
-def _(model: LocalGaussian, reading: Reading) -> Setup:
+def _(model: LocalGaussian, reading: Reading) -> MixtureProblem:
     data = model.analyse(*reading.program.arguments, **reading.program.inputs)
     if np.prod(data.size) > _MOST_VARIANCES:
         raise InputError("The recording is too long to fit as a whole. Use separate, which works in pieces.")
@@ -154,7 +155,7 @@ def _(model: LocalGaussian, reading: Reading) -> Setup:
 
     reading.observed("coefficients", likelihood, data.coefficients)
     problem = Problem(data.coefficients, data.mixing, data.noise, floor, limits, data.frequencies, data.live)  # type: ignore[arg-type]
-    return Setup(data, prior, jax.device_put(problem), model.spatial == "tied", noisy)
+    return MixtureProblem(data, prior, jax.device_put(problem), model.spatial == "tied", noisy)
 
 
 @ascend.register
@@ -210,7 +211,7 @@ def _moments(shape: np.ndarray, rate: np.ndarray, inverse: bool) -> Float[np.nda
 
 
 def _spatial_draws(
-    setup: Setup, state: State, count: int, generator: np.random.Generator
+    setup: MixtureProblem, state: State, count: int, generator: np.random.Generator
 ) -> dict[str, np.ndarray]:
     if state.spatial is not None:
         keys = jax.random.split(jax.random.key(generator.integers(2**31)), count)
@@ -237,6 +238,12 @@ def _information(problem: Problem, values: Values) -> Float[Array, "sources"]:
     variance = variance_steps.variance_of(values)
     solved = problem.noisy(values).solve(variance, problem.mixing_at(values))
     return jnp.sum(mixing_steps.pan_scores(values["pan"], variance, solved) ** 2, axis=(1, 2))
+
+
+def jackknife_sd(plan: Plan) -> Float[np.ndarray, "sources"]:
+    """How far each pan angle's first guess moves, as one stretch of time after another is left out."""
+    with jax.enable_x64(True):
+        return plan.reading.problem.angles.sd
 
 
 def _cautions(angles: pan_start.Angles | None) -> tuple[str, ...]:

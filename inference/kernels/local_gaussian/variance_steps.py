@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from ....models.parts.source_variances import pyramid
 from ...core import gamma
-from ...core.compiling import apart
+from ...core.compiling import unfused
 from ...core.gamma import Belief, Prior
 from ...core.program import Values
 from ..nmf import gibbs as nmf_gibbs
@@ -162,7 +162,7 @@ def _draw_field(
     keys = dict(
         zip(("variance", "counts", "patches", "atoms", "activations"), jax.random.split(key, 5), strict=True)
     )
-    scale = apart(lambda: prior.scale(floor, values)) if prior.neighbourhood else floor
+    scale = unfused(lambda: prior.scale(floor, values)) if prior.neighbourhood else floor
     precision = gamma.redraw(
         keys["variance"], prior.shape + rank, scale + energy, 1 / values["variance"]
     )  # eq. 10

@@ -16,10 +16,10 @@ from ....models.features.frames import FLOOR
 from ...core.gamma import Prior, scattered
 from ...core.hooks import Sweeper, ascend, start, sweeper
 from ...core.program import Values
-from ...core.progress import bar
 from ...core.reading import Reading, read
 from ...core.result import Options, Result, point
 from ...core.target import Start
+from ...progress import bar
 from . import gibbs, multiplicative
 from .multiplicative import Factors, Problem
 
@@ -27,7 +27,7 @@ STEPS = 1000
 _SETTLED = 3e-5  # nats a parameter, gained by a step
 
 
-class Setup(NamedTuple):
+class SeededProblem(NamedTuple):
     """`atoms` are the trained ones, or else a first guess."""
 
     problem: Problem
@@ -53,7 +53,7 @@ class Setup(NamedTuple):
 
 
 @read.register
-def _(model: ISNMF, reading: Reading) -> Setup:
+def _(model: ISNMF, reading: Reading) -> SeededProblem:
     scene = model.analyse(
         reading.program.arguments[0] if reading.program.arguments else None, **reading.program.inputs
     )
@@ -81,7 +81,9 @@ def _(model: ISNMF, reading: Reading) -> Setup:
     if frames.weight != 0.5:
         reading.refuse("power", "must be at half overlap, as a dictionary trained for is-nmf is", "gibbs")
     known = np.zeros(1) if scene.noise is None else scene.noise
-    return Setup(Problem(frames.power, frames.observed, frames.weight, known[:, None] + FLOOR, priors), atoms)
+    return SeededProblem(
+        Problem(frames.power, frames.observed, frames.weight, known[:, None] + FLOOR, priors), atoms
+    )
 
 
 @ascend.register
@@ -101,7 +103,7 @@ def _(model: ISNMF, reading: Reading, method: str, init: Values, key: Array, opt
 
 @sweeper.register
 def _(model: ISNMF, reading: Reading) -> Sweeper:
-    setup: Setup = reading.problem
+    setup: SeededProblem = reading.problem
     first = setup.factors({}, reading.seed, 0 if reading.program.data is None else 100)
     problem = setup.problem.holding(reading.touched)
 
@@ -115,7 +117,7 @@ def _(model: ISNMF, reading: Reading) -> Sweeper:
 
 @start.register
 def _(model: ISNMF, reading: Reading, init: Values) -> Start:
-    setup: Setup = reading.problem
+    setup: SeededProblem = reading.problem
     problem, factors = setup.problem, setup.factors(init, reading.seed, 0 if init else 200)
     atoms, activations, noise = factors
     information = problem.weight * problem.observed / (atoms @ activations + problem.known_noise + noise) ** 2

@@ -53,16 +53,16 @@ def sweep(problem: Problem, factors: Factors, key: Array) -> Factors:
 def collapsed(problem: Problem, factors: Factors, key: Array) -> Factors:
     """`walks` for the atoms and activations that are not held."""
     both = {"atoms": jnp.asarray(factors.atoms), "activations": jnp.asarray(factors.activations)}
-    luck, power = walks.lucky(both, key), jnp.asarray(problem.power, jnp.float32)
+    uniforms, power = walks.draw_uniforms(both, key), jnp.asarray(problem.power, jnp.float32)
     weight = jnp.asarray(problem.weight * problem.observed, jnp.float32)
 
     def gain(old: walks.Plane, new: walks.Plane) -> walks.Plane:
         return weight * (jnp.log(old / new) + power / old * ((new - old) / new))
 
     free = {
-        name: walks.Factor(value, luck[name], *problem.priors[name], -1)
+        name: walks.Factor(value, uniforms[name], *problem.priors[name], -1)
         for name, value in both.items()
         if name in problem.priors
     }
     noise = jnp.asarray(problem.known_noise + factors.noise_variance, jnp.float32)
-    return factors._replace(**walks.walk(gain, noise, free, both, luck["balance"]))  # type: ignore[arg-type]
+    return factors._replace(**walks.walk(gain, noise, free, both, uniforms["balance"]))  # type: ignore[arg-type]

@@ -16,14 +16,15 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
 from ....audio import Clip
+from ....models import ISTNMF
 from ....models.distributions.spectrogram import Spectrogram
 from ....models.features.frames import Frames, Scene
 from ....models.features.recording import Analysed
 from ....models.parts.activations import modulations
 from ...core.program import Program, Values
-from ...core.progress import bar
 from ...methods import langevin
 from ...methods.engine import Chain, Engine, Kernel, Schedule
+from ...progress import bar
 from .starts import rough_factors
 from .wiener import Grid, Wiener
 
@@ -36,7 +37,7 @@ _KEPT = 4  # draws of each chain, for drawing signals
 # Noise that lands on a vowel tends to stay there. The atoms start low, so for the first rounds an event may follow
 # nothing as quick as a syllable.
 _WAIT, _SYLLABLE_HZ = 12, 3.0
-# The density stiffens when an event becomes audible, or the unrest grows, and a step that is then too long would
+# The density stiffens when an event becomes audible, or the drift's scale grows, and a step that is then too long would
 # throw the noise over a vowel. So these sites move slowly, and all masses go on adapting.
 _LEAST_MASS = {"event_innovations": 30.0, "event_shapes": 30.0, "noise_unrest": 3000.0}
 
@@ -71,8 +72,11 @@ def _kernel(piece: _Piece) -> Kernel:
 _ENGINE = Engine(_kernel, double=False)
 
 
-def posterior(whole: Program, seed: int, progress: bool | None) -> Wiener | None:
+def wiener_posterior(
+    model: ISTNMF, clip: Clip, inputs: Values, seed: int, progress: bool | None
+) -> Wiener | None:
     """The Wiener filter's posterior, in known or unknown noise. None if an edit calls for longer chains."""
+    whole = Program(model, clip, inputs)
     scene = _scene(whole)
     frames, total = scene.frames, scene.size[1]
     size = next((size for size in _SIZES if size >= total), _SIZES[-1])
@@ -102,16 +106,19 @@ def posterior(whole: Program, seed: int, progress: bool | None) -> Wiener | None
     return Wiener(frames, gain, spread, np.maximum(squared - gain**2, 0), sampler)
 
 
-def predictions(
-    programs: Sequence[Program],
+def hidden_frame_scores(
+    models: Sequence[ISTNMF],
+    clip: Clip,
+    inputs: Values,
     chosen: Int[np.ndarray, "chosen"],
     hidden: Bool[np.ndarray, "size"],
     seed: int,
 ) -> list[Float[np.ndarray, "frequency hidden"]]:
-    """Each program's log predictive density in hidden frames, from a very short chain on the chosen ones alone.
+    """Each model's log predictive density in hidden frames, from a very short chain on the chosen ones alone.
 
-    The programs are of one recording, have the same sites, and are not edited.
+    The models have the same sites, and are not edited.
     """
+    programs = [Program(model, clip, inputs) for model in models]
     scenes, size = list(map(_scene, programs)), len(hidden)
     pieces = [_piece(*one, size, chosen, ~hidden) for one in zip(programs, scenes, strict=True)]
     chains = (_chain(piece, pieces[0], len(chosen), _TRIAL, {})._replace(key=_key(seed)) for piece in pieces)
@@ -127,8 +134,8 @@ def _scene(program: Program) -> Scene:
 
 
 def _is_quick(piece: Program) -> bool:
-    sites, layer = piece.sites, piece.model.layer(_scene(piece))  # type: ignore[attr-defined]
-    as_cut = "innovations" in sites and sites["innovations"].shape == layer.spread.shape
+    sites, process = piece.sites, piece.model.activation_prior(_scene(piece))  # type: ignore[attr-defined]
+    as_cut = "innovations" in sites and sites["innovations"].shape == process.spread.shape
     return as_cut and langevin.is_standard(piece) and issubclass(piece.family, Spectrogram)
 
 
@@ -142,10 +149,10 @@ def _chain(piece: Program, first: Program, filled: int, schedule: Schedule, late
     `late` flags the elements of some sites that feel only their prior at first.
     """
     scene = _scene(piece)
-    layer, size = piece.model.layer(scene), scene.size[1]  # type: ignore[attr-defined]
+    process, size = piece.model.activation_prior(scene), scene.size[1]  # type: ignore[attr-defined]
     unpadded = scene._replace(frames=_cut(scene.frames, slice(0, filled), filled))
-    rough = rough_factors(unpadded, layer, wary=True)[1].activations
-    start = layer.innovations(np.pad(rough, ((0, 0), (0, size - filled)), "edge"))
+    rough = rough_factors(unpadded, process, wary=True)[1].activations
+    start = process.innovations(np.pad(rough, ((0, 0), (0, size - filled)), "edge"))
     evaluate, position = _flattened(piece, first, {"innovations": start})
     least_mass = _each(first, _LEAST_MASS, TUNING.least_mass).astype(np.float32)
     context = _Piece(evaluate, _each(first, late, False), least_mass, np.int32(schedule.warmup))

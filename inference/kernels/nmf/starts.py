@@ -11,10 +11,12 @@ from ....models import GTFTNMF, ISTNMF
 from ....models.features.frames import FLOOR, Scene
 from ....models.features.noise_spectrum import quiet_spectrum
 from ....models.parts import priors
-from ....models.parts.activations import Layer
+from ....models.parts.activations import ActivationPrior
 from ....models.parts.background import FAINT, colour_curves, noise_prior
 from ....models.parts.bank import window_spectra
-from ....models.parts.nmf import NEPERS, TemporalModel
+from ....models.parts.nmf import TemporalModel
+from ....models.parts.noise import drift_prior
+from ....models.parts.priors import NEPERS
 from ...core.hooks import start
 from ...core.program import Values
 from ...core.reading import Reading
@@ -74,17 +76,17 @@ def _tiling(model: GTFTNMF, rate: int) -> tuple[Float[np.ndarray, "bands"], Floa
 
 def rough_factors(
     scene: Scene,
-    layer: Layer,
+    process: ActivationPrior,
     basis: Float[np.ndarray, "frequency bands"] | None = None,
     seed: int = 0,
     wary: bool = False,
 ) -> tuple[Problem, Factors]:
-    """Plain NMF, learning the atoms if the layer has none.
+    """Plain NMF, learning the atoms if their prior has none.
 
     If it is `wary`, it takes the noise to be louder than it is. An activation that starts too high sinks slowly,
     hidden by the noise, and one that starts too low is pulled up at once.
     """
-    frames, learning = scene.frames, layer.atoms is None
+    frames, learning = scene.frames, process.atoms is None
     power = frames.power
     # Unknown noise is held at the spectrogram's floor. Left free, it would be taken over by a flat atom.
     white = (
@@ -101,11 +103,11 @@ def rough_factors(
         known + (_WARY * scene.noise[:, None] if wary else 0),  # type: ignore[index]
         multiplicative.flat("activations", *["atoms"] * learning),
     )
-    atoms = layer.atoms
+    atoms = process.atoms
     if learning:
         seen = power[:, problem.observed]
         atoms = multiplicative.seed_atoms(
-            seen if basis is None else (basis**2 / np.sum(basis**3, axis=0)).T @ seen, len(layer.mean), seed
+            seen if basis is None else (basis**2 / np.sum(basis**3, axis=0)).T @ seen, len(process.mean), seed
         )
     first = multiplicative.first_guess(problem, atoms, basis)
     atoms, activations, _ = multiplicative.iterate(
@@ -127,23 +129,23 @@ def _temporal(
     wary: bool = False,
 ) -> dict[str, tuple[Any, Any]]:
     """Each site's starting value and diagonal precision."""
-    layer, parts = model.layer(scene), {}
-    problem, (atoms, activations, noise) = rough_factors(scene, layer, basis, seed, wary)
-    if layer.atoms is None:
+    process, parts = model.activation_prior(scene), {}
+    problem, (atoms, activations, noise) = rough_factors(scene, process, basis, seed, wary)
+    if process.atoms is None:
         typical = np.exp(
-            np.log(activations + 1e-3 * activations.mean(axis=1, keepdims=True)).mean(axis=1) - layer.mean
+            np.log(activations + 1e-3 * activations.mean(axis=1, keepdims=True)).mean(axis=1) - process.mean
         )
         atoms = np.maximum(atoms * typical, 10 ** (model.atom_db[0] / 10 - 2))
         activations = activations / typical[:, None]
-    atoms = 10 ** (init["atom_db"] / 10) if layer.atoms is None and "atom_db" in init else atoms
-    innovations = init["innovations"] if "innovations" in init else layer.innovations(activations)
-    activations = np.asarray(layer.activations(innovations, scene.size[1]))
+    atoms = 10 ** (init["atom_db"] / 10) if process.atoms is None and "atom_db" in init else atoms
+    innovations = init["innovations"] if "innovations" in init else process.innovations(activations)
+    activations = np.asarray(process.activations(innovations, scene.size[1]))
     spectra = atoms if basis is None else basis @ atoms
     information = (
         problem.weight * problem.observed / (spectra @ activations + problem.known_noise + noise) ** 2
     )
 
-    if layer.atoms is None:
+    if process.atoms is None:
         by_feature = information if basis is None else basis.T**2 @ information
         precision = (
             NEPERS**2 * atoms**2 * (by_feature @ activations.T**2) + priors.moments(model.atom_db)[1] ** -2
@@ -151,12 +153,12 @@ def _temporal(
         parts["atom_db"] = (10 * np.log10(atoms), precision)
     parts["innovations"] = (
         innovations,
-        _innovation_precision(layer, activations**2 * (spectra.T**2 @ information)),
+        _innovation_precision(process, activations**2 * (spectra.T**2 @ information)),
     )
     if isinstance(model, ISTNMF) and model.infers_noise:
         parts |= _background(model, scene, spectra @ activations, information)
     elif model.noise == "coloured":
-        drift = model.noise_layer(scene)
+        drift = drift_prior(scene, model.noise_db)
         parts["noise_innovations"] = (
             0 * drift.spread,
             _innovation_precision(drift, drift.atoms.T**2 @ information),
@@ -193,9 +195,9 @@ def _background(
 
 
 def _innovation_precision(
-    layer: Layer, information: Float[np.ndarray, "components frames"]
+    process: ActivationPrior, information: Float[np.ndarray, "components frames"]
 ) -> Float[np.ndarray, "factors terms"]:
-    return 1 + layer.spread**2 * (layer.mixing.T**2 @ information.mean(axis=1))[:, None]
+    return 1 + process.spread**2 * (process.mixing.T**2 @ information.mean(axis=1))[:, None]
 
 
 def _assemble(parts: dict[str, tuple[Any, Any]], init: Values) -> Start:

@@ -5,6 +5,8 @@ the atoms, and the moments of the log activations for their prior. A mode would 
 draws: its activations are far smoother and closer together than those that the prior must describe.
 """
 
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,16 +18,18 @@ import scipy.fft
 from jax import Array, lax
 from jaxtyping import Float
 
+from ....audio import Clip, InputError
 from ....models import ISTNMF
 from ....models.distributions.spectrogram import Spectrogram
 from ....models.parts import priors
-from ....models.parts.activations import Layer, bumps, modulations
+from ....models.parts.activations import ActivationPrior, bumps, modulations
 from ....models.parts.nmf import TemporalModel
-from ...core.program import Values
-from ...core.progress import bar
+from ...core.program import Program, Values
 from ...core.reading import Reading, read
-from ...core.threads import thread_map
 from ...methods import langevin
+from ...methods.choice import refusal
+from ...progress import bar
+from ...threads import thread_map
 from . import multiplicative, piecewise
 from .multiplicative import Problem
 
@@ -35,18 +39,18 @@ _GROUPS = 4  # of segments, for the cores to share
 _SEED_FRAMES = 8000
 
 
-class Piece(NamedTuple):
+class Segment(NamedTuple):
     power: Float[np.ndarray, "frequency frames"]
     weight: Float[np.ndarray, "frames"]  # zero for padding
     noise: Float[np.ndarray, "frequency 1"]  # the part that is fixed
 
 
 def _gradient(
-    layer: Layer, piece: Piece, innovations: Float[Array, "factors terms"]
+    process: ActivationPrior, piece: Segment, innovations: Float[Array, "factors terms"]
 ) -> Float[Array, "factors terms"]:
     """Of minus the program's log density. A bin far above its variance pulls no harder than at 20 dB."""
     variance, pull_back = jax.vjp(
-        lambda at: layer.atoms @ layer.activations(at, len(piece.weight)), innovations
+        lambda at: process.atoms @ process.activations(at, len(piece.weight)), innovations
     )
     precision = 1 / (variance + piece.noise)
     return (
@@ -54,7 +58,7 @@ def _gradient(
     )
 
 
-def single(tree: Any) -> Any:
+def _in_single_precision(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), tree)
 
 
@@ -62,34 +66,49 @@ def single(tree: Any) -> Any:
 def _(model: ISTNMF, reading: Reading) -> None:
     """Training learns the atoms and the activations' prior in place of the settings', so it follows no edit at all."""
     scene = model.analyse(*reading.program.arguments, **reading.program.inputs)
-    layer, (bins, frames) = TemporalModel.layer(model, scene), scene.size
+    process, (bins, frames) = TemporalModel.activation_prior(model, scene), scene.size
 
     def likelihood(values: Values) -> Spectrogram:
-        signal = priors.power(values["atom_db"]) @ layer.activations(values["innovations"], frames)
+        signal = priors.power(values["atom_db"]) @ process.activations(values["innovations"], frames)
         return Spectrogram(signal, np.reshape(scene.noise, (-1, 1)), scene.frames)  # type: ignore[arg-type]
 
     reading.latent("atom_db", priors.normal(model.atom_db), (bins, model.components))
-    reading.latent("innovations", dist.Normal(), layer.spread.shape)
+    reading.latent("innovations", dist.Normal(), process.spread.shape)
     reading.observed("power", likelihood, scene.power)
 
 
-def train(
-    pieces: Piece, components: int, frame_rate: float, rounds: int, seed: int, progress: bool | None
-) -> tuple[Layer, Float[np.ndarray, "factors modulations"]]:
-    """The layer, and its factors' spectral densities at `MODULATION_HZ`. `pieces` has a first axis of segments."""
+def can_train(model: ISTNMF, clip: Clip, inputs: Values, others: Sequence[str] | None) -> bool:
+    """Given `others`, which are the methods that will work, an edited program is refused with an error."""
+    with jax.enable_x64(True):
+        strays = Reading(Program(replace(model, noise="white"), clip, inputs)).strays()
+    if strays and others is not None:
+        raise InputError(refusal(f"{model!r} cannot be trained by 'em'", strays, others))
+    return not strays
+
+
+def train_prior(
+    segments: Iterable[Segment],
+    components: int,
+    frame_rate: float,
+    rounds: int,
+    seed: int,
+    progress: bool | None,
+) -> tuple[ActivationPrior, Float[np.ndarray, "modulations"], Float[np.ndarray, "factors modulations"]]:
+    """The activations' prior, some rates of modulation in Hz, and its factors' spectral densities at those."""
+    pieces = jax.tree.map(lambda *parts: np.stack(parts), *map(_in_single_precision, segments))
     frames = pieces.weight.shape[1]
     hz = modulations(frames, frame_rate)
     atoms, paths = _plain_nmf(pieces, components, seed)
     mean = paths.mean(axis=(0, 2))
     series = scipy.fft.dct(paths - mean[:, None], norm="ortho")[..., : len(hz)] / (1 + (hz / 15) ** 2)
-    layer, density, innovations = _fit_prior(atoms, mean, series, hz)
-    states = single(jax.vmap(langevin.init)(jnp.asarray(innovations)))
+    process, density, innovations = _fit_prior(atoms, mean, series, hz)
+    states = _in_single_precision(jax.vmap(langevin.init)(jnp.asarray(innovations)))
 
     groups = np.arange(-(-len(paths) // _GROUPS) * _GROUPS).reshape(_GROUPS, -1) % len(paths)
     seeds = np.random.default_rng(seed).integers(2**32, size=(rounds, *groups.shape, 4), dtype=np.uint32)
 
     def job(group: int, index: int) -> tuple[Any, ...]:
-        return layer, *jax.tree.map(lambda leaf: leaf[groups[group]], (pieces, states)), seeds[index, group]
+        return process, *jax.tree.map(lambda leaf: leaf[groups[group]], (pieces, states)), seeds[index, group]
 
     with jax.enable_x64(False):
         expect = _expect.lower(*job(0, 0)).compile()
@@ -103,13 +122,15 @@ def train(
             )
             if index >= 2:  # the chains first leave their rough start
                 up, down = np.sum([pulls for _, pulls in results], axis=0)
-                layer, density, states = _maximise(layer, states, (up + 1e-12) / (down + 1e-12), frames, hz)
+                process, density, states = _maximise(
+                    process, states, (up + 1e-12) / (down + 1e-12), frames, hz
+                )
             advance(1)
-    return layer, density / frame_rate
+    return process, MODULATION_HZ, density / frame_rate
 
 
 def _plain_nmf(
-    pieces: Piece, components: int, seed: int
+    pieces: Segment, components: int, seed: int
 ) -> tuple[np.ndarray, Float[np.ndarray, "segments components frames"]]:
     """Atoms from a sample of frames, and every segment's log activations under them."""
     floor, observed = pieces.noise[0].astype(float), pieces.weight > 0
@@ -134,40 +155,42 @@ def _plain_nmf(
 
 @jax.jit
 def _expect(
-    layer: Layer, pieces: Piece, states: langevin.State, seeds: Array
+    process: ActivationPrior, pieces: Segment, states: langevin.State, seeds: Array
 ) -> tuple[langevin.State, Array]:
-    def one(pulls: Array, inputs: tuple[Piece, langevin.State, Array]) -> tuple[Array, langevin.State]:
+    def one(pulls: Array, inputs: tuple[Segment, langevin.State, Array]) -> tuple[Array, langevin.State]:
         piece, state, seed = inputs
         key = jax.random.wrap_key_data(seed, impl="rbg")
-        state = langevin.advance(partial(_gradient, layer, piece), state, key, piecewise.TUNING, True, _STEPS)
-        activations = layer.activations(state.position, len(piece.weight))
-        precision = 1 / (layer.atoms @ activations + piece.noise)
+        state = langevin.advance(
+            partial(_gradient, process, piece), state, key, piecewise.TUNING, True, _STEPS
+        )
+        activations = process.activations(state.position, len(piece.weight))
+        precision = 1 / (process.atoms @ activations + piece.noise)
         return pulls + (
             piece.weight * jnp.stack([piece.power * precision**2, precision])
         ) @ activations.T, state
 
-    pulls, states = lax.scan(one, jnp.zeros((2, *layer.atoms.shape)), (pieces, states, seeds))
+    pulls, states = lax.scan(one, jnp.zeros((2, *process.atoms.shape)), (pieces, states, seeds))
     return states, pulls
 
 
 def _maximise(
-    layer: Layer,
+    process: ActivationPrior,
     states: langevin.State,
     ratio: Float[np.ndarray, "frequency components"],
     frames: int,
     hz: np.ndarray,
-) -> tuple[Layer, np.ndarray, langevin.State]:
-    atoms = layer.atoms * np.clip(ratio, 0.2, 5) ** 1.5 + 1e-7  # a little over the multiplicative step
-    series = layer.mixing @ (layer.spread * states.position)
+) -> tuple[ActivationPrior, np.ndarray, langevin.State]:
+    atoms = process.atoms * np.clip(ratio, 0.2, 5) ** 1.5 + 1e-7  # a little over the multiplicative step
+    series = process.mixing @ (process.spread * states.position)
     shift = series[:, :, 0].mean(axis=0)
     series[:, :, 0] -= shift
-    mean = layer.mean + shift / np.sqrt(frames) + np.log(atoms.mean(axis=0))
+    mean = process.mean + shift / np.sqrt(frames) + np.log(atoms.mean(axis=0))
     new, density, innovations = _fit_prior(atoms / atoms.mean(axis=0), mean, series, hz)
-    turn = new.mixing.T @ layer.mixing
+    turn = new.mixing.T @ process.mixing
     return (
         new,
         density,
-        single(
+        _in_single_precision(
             states._replace(
                 position=jnp.asarray(innovations), velocity=turn @ states.velocity, mass=turn**2 @ states.mass
             )
@@ -180,7 +203,9 @@ def _fit_prior(
     mean: np.ndarray,
     series: Float[np.ndarray, "segments components terms"],
     hz: np.ndarray,
-) -> tuple[Layer, Float[np.ndarray, "factors modulations"], Float[np.ndarray, "segments factors terms"]]:
+) -> tuple[
+    ActivationPrior, Float[np.ndarray, "factors modulations"], Float[np.ndarray, "segments factors terms"]
+]:
     """Principal components of the log activations, each with a smooth spectrum of its own."""
     knots = bumps(hz, MODULATION_HZ)
     pooling = knots / knots.sum(axis=0)
@@ -192,4 +217,8 @@ def _fit_prior(
     # With little training data, the pooled spectrum keeps every factor alive.
     density = (np.sum(factors**2, axis=0) + 0.5 * typical) / (len(series) + 0.5) @ pooling
     spread = np.exp(np.log(density) @ knots.T / 2)
-    return single(Layer(atoms, mean, mixing, spread)), density, (factors / spread).astype(np.float32)
+    return (
+        _in_single_precision(ActivationPrior(atoms, mean, mixing, spread)),
+        density,
+        (factors / spread).astype(np.float32),
+    )

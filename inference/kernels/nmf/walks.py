@@ -28,7 +28,7 @@ class Factor(NamedTuple):
     """A positive site whose `power` (1 or −1) is Gamma(shape, rate), with two uniform numbers for each element."""
 
     value: Array
-    luck: Float[Array, "2 *shape"]
+    uniforms: Float[Array, "2 *shape"]
     shape: Any
     rate: Any
     power: int = 1
@@ -41,13 +41,13 @@ class Factor(NamedTuple):
 
     def tried(self) -> tuple[Array, Array]:
         """A trial of each element, and the gain in log-likelihood that would accept it."""
-        side = 2 * self.luck[0] - 1
+        side = 2 * self.uniforms[0] - 1
         step = (jnp.sign(side) * _LEAST * jnp.exp(abs(side) * _RANGE)).astype(self.value.dtype)
-        trial, needed = self.value * jnp.exp(step), jnp.log1p(-self.luck[1]) - self.rise(step)
+        trial, needed = self.value * jnp.exp(step), jnp.log1p(-self.uniforms[1]) - self.rise(step)
         return trial, jnp.where((trial > 1e-280) & (trial < 1e30), needed, jnp.inf)
 
 
-def lucky(values: Mapping[str, Array], key: Array) -> dict[str, Array]:
+def draw_uniforms(values: Mapping[str, Array], key: Array) -> dict[str, Array]:
     """The uniform numbers for a step of these sites, drawn at once because each draw is slow to compile."""
     shapes = {name: value.shape for name, value in values.items()}
     shapes |= {"balance": values["activations"].shape[:1]} if "activations" in values else {}
@@ -101,9 +101,11 @@ def _rows(
     return jnp.where(lax.scan(step, rows.astype(jnp.float32), jnp.arange(len(rows)))[1], trial, rows)
 
 
-def _rebalanced(atoms: Factor, activations: Factor, luck: Float[Array, "2 components"]) -> dict[str, Array]:
+def _rebalanced(
+    atoms: Factor, activations: Factor, uniforms: Float[Array, "2 components"]
+) -> dict[str, Array]:
     """An atom grows as its activations shrink. The likelihood cannot tell, so the priors decide."""
-    step = (2 * luck[0].astype(atoms.value.dtype) - 1) * 3 / np.sqrt(1 + 0.1 * len(atoms.value))
+    step = (2 * uniforms[0].astype(atoms.value.dtype) - 1) * 3 / np.sqrt(1 + 0.1 * len(atoms.value))
     rise = atoms.rise(step).sum(axis=0) + activations.rise(-step[:, None]).sum(axis=1)
-    factor = jnp.exp(jnp.where(jnp.log1p(-luck[1]) < rise, step, 0))
+    factor = jnp.exp(jnp.where(jnp.log1p(-uniforms[1]) < rise, step, 0))
     return {"atoms": atoms.value * factor, "activations": activations.value / factor[:, None]}

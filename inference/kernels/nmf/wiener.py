@@ -22,18 +22,18 @@ class Wiener(NamedTuple):
     frames: Frames
     gain: Grid
     spread: Grid  # the signal's variance given the parameters: gain times noise
-    doubt: Grid  # the gain's variance
+    gain_variance: Grid
     sampler: Callable[[int, np.random.Generator], Iterator[tuple[Grid, Grid]]]  # draws of gain and spread
 
-    def signal(self, channel: Frames, unsure: Grid | float = 0.0) -> Signal:
-        """The filter applied to one of the channels that `frames` pools. `unsure` adds to each bin's variance."""
+    def signal(self, channel: Frames, added_variance: Grid | float = 0.0) -> Signal:
+        """The filter applied to one of the channels that `frames` pools."""
         channel = replace(channel, level=self.frames.level)
         # Where a gain of g errs, a share g of the error is noise let through, and the rest is signal lost.
         of_signal, of_noise = (self._share(channel, part) for part in (self.gain, 1 - self.gain))
         scale = self.gain * of_noise + (1 - self.gain) * of_signal
         # Of silence and fades nothing is known. They are kept, and might be all noise.
-        extra = np.where(self.frames.observed, of_signal * unsure, channel.power)
-        variance = scale * self.spread + self.doubt * channel.power + extra
+        extra = np.where(self.frames.observed, of_signal * added_variance, channel.power)
+        variance = scale * self.spread + self.gain_variance * channel.power + extra
         sd = np.sqrt(framewise.sample_variance(channel, variance.mean(axis=0)))
         draws = partial(_draws, self.sampler, channel, scale.astype(np.float32), extra.astype(np.float32))
         return Signal(framewise.filtered(channel, self.gain), sd, channel.transform.rate, draws)

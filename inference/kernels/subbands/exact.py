@@ -17,7 +17,7 @@ from ....models.distributions.whittle import Rational
 from ...core import averaging, hooks
 from ...core.identified import places
 from ...core.program import Program, Values
-from ...core.threads import thread_map
+from ...threads import thread_map
 from . import gaps, smoother, stationary, wiener
 from .smoother import BandMoments, Smoothed
 
@@ -103,7 +103,7 @@ def _(program: Program, draws: list[Values]) -> Iterator[Float[np.ndarray, "time
         even, *rest = jax.device_get(describe(draw)) or (False,)
         return stationary.loo_log_density(*rest) if even else None
 
-    describe = averaging.prepared(program, described, draws[0], calls=len(draws))
+    describe = averaging.prepared(program, described, draws[0])
     kalman = cache(lambda: averaging.prepared(program, pointwise_log_density, draws[0]))
     for first in range(0, len(draws), _BATCH):
         batch = draws[first : first + _BATCH]

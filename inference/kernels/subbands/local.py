@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from ....audio import Clip
+from ....models import Model, SubbandSum
 from ...core import averaging
 from ...core.program import Program
 from ...methods import engine, langevin
@@ -21,11 +23,16 @@ SCHEDULE, _ROUGH = Schedule(warmup=7, draws=17), Schedule(warmup=7, draws=3)  # 
 _TUNING = langevin.Tuning(step=0.65)
 
 
-def signals(programs: list[Program], seed: int, rough: Collection[int] = ()) -> Iterator[Signal]:
-    """Each program's missing samples, noise included. The programs must be standard, and have the same sites.
+def suits_short_chains(model: Model, clip: Clip) -> bool:
+    program = Program(model, clip)
+    return langevin.is_standard(program) and issubclass(program.family, SubbandSum)
 
-    Those whose indices are in `rough` get fewer draws.
-    """
+
+def short_chain_signals(
+    model: Model, clips: list[Clip], seed: int, rough: Collection[int] = ()
+) -> Iterator[Signal]:
+    """Each clip's missing samples, noise included. Those whose indices are in `rough` get fewer draws."""
+    programs = [Program(model, clip) for clip in clips]
     with jax.enable_x64(True):
         chains = [
             _ENGINE.begin(*_flattened(one, programs[0]), key, _ROUGH if at in rough else SCHEDULE)

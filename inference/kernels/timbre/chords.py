@@ -1,67 +1,146 @@
-"""The posterior of the program `chord`: every discrete site is summed, and the notes' own levels integrated."""
+"""The posterior of the program `Chord`: every discrete site is summed, and the notes' own levels integrated."""
 
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Bool, Float
 from scipy.special import log_ndtr, logsumexp, softmax
 
 from ....audio import InputError
-from ....models import Instruments
-from ....models.distributions.bounded import COVER_DB, ERROR_DB
+from ....models import Chord, Instruments
+from ....models.chord import LOUDNESS_DB, SCATTERS, TRAIT_FREEDOM, own_levels, typical_traits
+from ....models.distributions.bounded import COVER_DB, ERROR_DB, Bounded
 from ....models.features.notes.hearing import Heard
-from ....models.timbre import LOUDNESS_DB, SCATTER_CHANCES, SCATTERS, TRAIT_FREEDOM
+from ...core.program import Program, Values
+from ...core.reading import Reading, read
 
 _BATCH = 64
 
 
-class Beliefs(NamedTuple):
-    """`logs` is each instrument's log posterior if the note sounds, up to a constant, and `prior` if not."""
+class ChordPrior(NamedTuple):
+    """The chances of each discrete site."""
 
-    logs: Float[np.ndarray, "notes instruments"]
+    sounding: Float[np.ndarray, "notes"]
+    instrument: Float[np.ndarray, "notes instruments"]
+    stray: Float[np.ndarray, "notes instruments"]
+    scatter: Float[np.ndarray, "notes scatters"]
+    clean: Float[np.ndarray, "notes bands"]
+
+
+class ChordPosterior(NamedTuple):
+    """`if_sounding` is each instrument's posterior if the note sounds, and `prior` if it does not."""
+
+    sounding: Float[np.ndarray, "notes"]
+    if_sounding: Float[np.ndarray, "notes instruments"]
     prior: Float[np.ndarray, "notes instruments"]
     clean: Float[np.ndarray, "notes bands"]
 
-    def marginal(self, sounding: Float[np.ndarray, "notes"]) -> Float[np.ndarray, "notes instruments"]:
-        """The posterior of the site `instrument`."""
-        return sounding[:, None] * softmax(self.logs, axis=1) + (1 - sounding[:, None]) * self.prior
+    @property
+    def instrument(self) -> Float[np.ndarray, "notes instruments"]:
+        return self.sounding[:, None] * self.if_sounding + (1 - self.sounding[:, None]) * self.prior
 
 
-def beliefs(
-    instruments: Instruments,
+@read.register
+def _(model: Chord, reading: Reading) -> ChordPrior:
+    heard: Heard = reading.program.data
+    (notes, bands), count = heard.levels.shape, len(model.known.names)
+    traits = model.known.measured(heard.traits)
+
+    def chances(name: str, family: type, shape: tuple[int, ...], *choices: int) -> np.ndarray:
+        (found,) = reading.prior(name, family, shape, probs=np.full((*shape, *choices), 0.5))
+        if np.shape(found)[len(np.shape(found)) - len(choices) :] != choices:
+            reading.refuse(name, f"must have {choices[0]} choices")
+            return found
+        return np.broadcast_to(found, (*shape, *choices))
+
+    def source(values: Values) -> Any:
+        return np.where(values["sounding"], values["instrument"], values["stray"])
+
+    prior = ChordPrior(
+        chances("sounding", dist.BernoulliProbs, (notes,)),
+        chances("instrument", dist.CategoricalProbs, (notes,), count),
+        chances("stray", dist.CategoricalProbs, (notes,), count),
+        chances("scatter", dist.CategoricalProbs, (notes,), len(SCATTERS)),
+        chances("clean", dist.BernoulliProbs, (notes, bands)),
+    )
+    mean, covariance = model.moments(heard)
+    reading.latent(
+        "own_db", lambda at: own_levels(mean, covariance, source(at), at["scatter"]), (notes, bands)
+    )
+    reading.observed(
+        "levels",
+        lambda at: Bounded(at["own_db"], at["clean"], heard.present, model.bounded),
+        heard.relative_levels,
+    )
+    reading.observed(
+        "traits",
+        lambda at: typical_traits(model.known, source(at), np.isfinite(traits)),
+        np.nan_to_num(traits),
+    )
+    return prior
+
+
+def chord_posterior(
+    model: Chord, heard: Heard, mask: Bool[np.ndarray, "notes bands"] | None = None
+) -> ChordPosterior:
+    """With a `mask`, the site `clean` is held at it."""
+    if not len(heard.pitch):
+        nothing = np.empty((0, len(model.known.names)))
+        return ChordPosterior(heard.sounding, nothing, nothing, heard.levels)
+    with jax.enable_x64(True):
+        program = Program(model, heard, {} if mask is None else {"mask": mask})
+        prior: ChordPrior = Reading(program).required(
+            "Undo that edit. No other method can sum over the masks."
+        )
+    likelihood, clean = (
+        np.empty(prior.instrument.shape),
+        np.empty((*prior.instrument.shape, heard.levels.shape[1])),
+    )
+    for first in range(0, len(heard.pitch), _BATCH):
+        part = np.arange(first, min(first + _BATCH, len(heard.pitch)))
+        likelihood[part], clean[part] = _by_source(
+            model, heard.take(part), prior.clean[part], prior.scatter[part]
+        )
+    likelihood = softmax(likelihood + trait_evidence(model.known, heard.traits), axis=1) + 1e-300
+    own, stray = prior.instrument * likelihood, prior.stray * likelihood
+    source = prior.sounding[:, None] * own + (1 - prior.sounding[:, None]) * stray
+    total = source.sum(axis=1)
+    return ChordPosterior(
+        prior.sounding * own.sum(axis=1) / total,
+        own / own.sum(axis=1, keepdims=True),
+        prior.instrument,
+        np.einsum("ni,nib->nb", source / total[:, None], clean),
+    )
+
+
+def _by_source(
+    model: Chord,
     heard: Heard,
-    mask: Bool[np.ndarray, "notes bands"] | None = None,
-    *,
-    bounded: bool = True,
-    pitch_prior: bool = True,
-    corrections: bool = True,
-) -> Beliefs:
-    """With a `mask`, the site `clean` is held at it. Without `bounded`, an obscured band says nothing."""
-    at = heard.pitch.round().astype(int)
-    chance = instruments.clean_chance(heard.cues) if mask is None else mask.astype(float)
-    levels = heard.levels - heard.levels.max(axis=1, keepdims=True)
-    mean, covariance = instruments.moments if corrections else instruments.learned_moments
-    prior = softmax(instruments.log_range[:, at].T.astype(float) * pitch_prior, axis=1)
-    logs = np.log(prior) + trait_evidence(instruments, heard.traits)
-    clean, scatters = np.empty(levels.shape), SCATTERS[:, None, None, None, None]
+    chance: Float[np.ndarray, "notes bands"],
+    scatter: Float[np.ndarray, "notes scatters"],
+) -> tuple[Float[np.ndarray, "notes instruments"], Float[np.ndarray, "notes instruments bands"]]:
+    """Under each source: the log density of the levels, and each band's chance of being clean."""
+    mean, covariance = model.moments(heard)
+    spread = SCATTERS[:, None, None, None, None] * covariance + LOUDNESS_DB**2
     # Until one band is known to be clean, the note's loudness is so vague that merging the outcomes would blur it.
-    surest = np.eye(levels.shape[1], dtype=bool)[np.argmax(chance * heard.present, axis=1)]
-    cases = np.where(surest, np.array([1.0, 0.0])[:, None, None], chance)
+    surest = np.eye(chance.shape[1], dtype=bool)[np.argmax(chance * heard.present, axis=1)]
+    both = [
+        filtered(
+            mean, spread, heard.relative_levels, heard.present, np.where(surest, case, chance), model.bounded
+        )
+        for case in (1.0, 0.0)
+    ]
+    evidence, clean = map(np.array, zip(*both, strict=True))
     with np.errstate(divide="ignore"):
-        log_cases = np.log([chance[surest], 1 - chance[surest]])[:, None, :, None]
-    for first in range(0, len(at), _BATCH):
-        part = slice(first, first + _BATCH)
-        spread = scatters * covariance[at[part]] + LOUDNESS_DB**2
-        both = [
-            filtered(mean[at[part]], spread, levels[part], heard.present[part], one[part], bounded)
-            for one in cases
-        ]
-        evidence, each = map(np.array, zip(*both, strict=True))
-        joint = evidence + log_cases[:, :, part] + np.log(SCATTER_CHANCES)[:, None, None] + logs[part]
-        logs[part] = logsumexp(joint, axis=(0, 1))
-        clean[part] = np.einsum("csni,csnib->nb", softmax(joint, axis=(0, 1, 3)), each)
-    return Beliefs(logs, prior, clean)
+        joint = (
+            evidence
+            + np.log([chance[surest], 1 - chance[surest]])[:, None, :, None]
+            + np.log(scatter.T[..., None])
+        )
+    return logsumexp(joint, axis=(0, 1)), np.einsum("csni,csnib->nib", softmax(joint, axis=(0, 1)), clean)
 
 
 def filtered(
@@ -114,7 +193,7 @@ def trait_evidence(
 ) -> Float[np.ndarray, "notes instruments"]:
     """The log density of the traits that are known, up to a constant for each note."""
     centre, scale = instruments.traits
-    z = (traits[:, None, : centre.shape[1]] - centre) / scale
+    z = (instruments.measured(traits)[:, None] - centre) / scale
     return -np.nansum((TRAIT_FREEDOM + 1) / 2 * np.log1p(z**2 / TRAIT_FREEDOM) + np.log(scale), axis=2)
 
 

@@ -9,6 +9,7 @@ import scipy.linalg
 from jax import Array
 from jaxtyping import Float
 
+from ....audio import InputError
 from ....models import Timbre
 from ....models.distributions.autoregressive import Autoregressive
 from ....models.timbre import SLOPE_SD
@@ -17,6 +18,7 @@ from ...core.program import Values
 from ...core.reading import Reading, read
 from ...core.result import Options, Result
 from ...core.target import Start
+from ...methods.choice import Plan
 
 
 class Regression(NamedTuple):
@@ -37,7 +39,7 @@ class Regression(NamedTuple):
         return scipy.stats.t.logpdf(error, 2 * shape, scale=np.sqrt(scale / shape / spare))
 
 
-class Setup(NamedTuple):
+class Regressions(NamedTuple):
     """A regression for each step, on weights of unit prior. The sites are `centre + spread * weights`."""
 
     regressions: list[Regression]
@@ -54,7 +56,7 @@ class Setup(NamedTuple):
 
 
 @read.register
-def _(model: Timbre, reading: Reading) -> Setup:
+def _(model: Timbre, reading: Reading) -> Regressions:
     notes = model.analyse(*reading.program.arguments)
     steps = notes.differences.shape[1]
     terms = {name: one.shape[1] for name, one in notes.features.items()} | {"slope": steps}
@@ -95,7 +97,17 @@ def _(model: Timbre, reading: Reading) -> Setup:
         mean = scipy.linalg.cho_solve((factor, True), design.T @ target)
         scale = scale + target @ (target - design @ mean) / 2
         regressions.append(Regression(shape + len(target) / 2, scale, mean, factor, design, target))
-    return Setup(regressions, centre, spread, terms)
+    return Regressions(regressions, centre, spread, terms)
+
+
+def require_own_likelihood(plan: Plan) -> None:
+    """Whatever the priors, `Instruments` can hold the predictions of this likelihood alone."""
+    with jax.enable_x64(True):
+        if why := plan.reading.strays().get("differences"):
+            raise InputError(
+                f"In {plan.program.label} the site 'differences' {why}, and Instruments can hold only "
+                "Timbre's own likelihood. Use fit instead."
+            )
 
 
 @ascend.register

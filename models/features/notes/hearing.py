@@ -36,6 +36,10 @@ class Heard(NamedTuple):
     def join(parts: Sequence["Heard"]) -> "Heard":
         return Heard(*map(np.concatenate, zip(*parts, strict=True)))
 
+    @property
+    def relative_levels(self) -> Float[np.ndarray, "notes bands"]:
+        return self.levels - self.levels.max(axis=1, keepdims=True)
+
     def take(self, notes: Sequence[int] | np.ndarray) -> "Heard":
         return Heard(*(one[np.asarray(notes, int)] for one in self))
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from audiobayes.inference.core import compiling
-from audiobayes.inference.core.compiling import apart, compiled, hastily, traced
+from audiobayes.inference.core.compiling import compiled, traced, unfused
 from audiobayes.inference.core.program import Program
 from audiobayes.models import GTF
 from hypothesis import given, settings
@@ -49,51 +49,24 @@ def test_clips_of_about_the_same_length_share_the_code_of_the_fft_likelihood(x64
     np.testing.assert_allclose(first.func(*second.args, at), programs[1].log_density(at), rtol=1e-12)
 
 
-@pytest.mark.parametrize("polished", [False, True])
-def test_the_compiler_takes_the_settings_that_a_user_would_get(monkeypatch, polished):
+@pytest.mark.parametrize("optimised", [False, True])
+def test_the_compiler_takes_the_settings_that_a_user_would_get(monkeypatch, optimised):
     """The tests give theirs through the environment."""
     monkeypatch.delenv("XLA_FLAGS")
-    np.testing.assert_allclose(compiled(lambda x: x**3 - 7, X, polished=polished)(X), X**3 - 7, rtol=1e-6)
-
-
-def test_a_failed_compilation_is_raised_at_the_call_and_tried_again(monkeypatch):
-    def fail(*_, **__):
-        raise MemoryError
-
-    with monkeypatch.context() as patch:
-        patch.setattr("audiobayes.inference.core.compiling.hastily", fail)
-        failing = compiled(lambda x: x**5 - 11, X)
-    with pytest.raises(MemoryError):
-        failing(X)
-    np.testing.assert_allclose(compiled(lambda x: x**5 - 11, X)(X), X**5 - 11, rtol=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("function", "calls", "brief"),
-    [
-        (lambda x: x * 13.5, 1, True),
-        (lambda x: x * 14.5, 10**9, False),
-        (lambda x: lax.scan(lambda y, _: (y / 15.5, None), x, length=10**5)[0], 10**3, False),
-        (lambda x: lax.while_loop(lambda y: y[0] < 9, lambda y: y + 16.5, x), 1, False),
-    ],
-)
-def test_only_work_that_is_known_to_be_brief_goes_unoptimised(monkeypatch, function, calls, brief):
-    asked = []
-    monkeypatch.setattr(compiling, "hastily", lambda code, brief: asked.append(brief) or hastily(code, brief))
-    np.testing.assert_allclose(compiled(function, X, calls=calls)(X), function(X))
-    assert asked == [brief]
+    np.testing.assert_allclose(compiled(lambda x: x**3 - 7, X, optimised=optimised)(X), X**3 - 7, rtol=1e-6)
 
 
 def test_a_setting_that_the_user_chose_is_left_alone(monkeypatch):
-    monkeypatch.setenv(
-        "XLA_FLAGS", "--xla_backend_optimization_level=3 --xla_llvm_disable_expensive_passes=true"
-    )
-    assert "xla_backend_optimization_level" not in compiling.haste()
+    monkeypatch.delenv("XLA_FLAGS")
+    ours = compiling.compiler_options()
+    del ours["xla_disable_hlo_passes"]
+    monkeypatch.setenv("XLA_FLAGS", "--xla_disable_hlo_passes=algsimp")
+    assert compiling.compiler_options() == ours
 
 
-def test_a_stage_set_apart_keeps_its_values_and_its_branch():
+def test_an_unfused_stage_keeps_its_values_and_its_branch():
     def whole(x):
-        return apart(lambda: {"twice": 2 * x})["twice"] + 1
+        return unfused(lambda: {"twice": 2 * x})["twice"] + 1
 
     code = jax.jit(jax.vmap(whole)).lower(X).compile()
     np.testing.assert_array_equal(code(X), 2 * X + 1)

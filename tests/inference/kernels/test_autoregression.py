@@ -142,7 +142,7 @@ def test_compare_ranks_it_beside_another_family():
     ("settings", "text"),
     [
         ({"order": 0}, "order"),
-        ({"clicks_per_second": -1}, "negative"),
+        ({"clicks_per_second": -1}, "clicks_per_second cannot be -1"),
         ({"clipped_at": (1, 0)}, "low < high"),
     ],
 )

@@ -29,7 +29,10 @@ CASES = {
     "independent, unknown pan": (LocalGaussian(3, variances="independent", shape=2.5, **SMALL), {}),
     "hybrid, filters of three channels": (LocalGaussian(neighbourhood=(2, 3), **SMALL), {"filters": FILTERS}),
     "hybrid, panned": (LocalGaussian(pan=(10, 50, 80), neighbourhood=(2, 3), **SMALL), {}),
-    "nmf, full rank": (LocalGaussian(2, variances="nmf", shape=3.0, full_rank=True, **SMALL), {}),
+    "nmf, full rank": (
+        LocalGaussian(2, variances="nmf", shape=3.0, full_rank=True, spatial="free", **SMALL),
+        {},
+    ),
     "inferred noise": (LocalGaussian(2, variances="independent", shape=2.5, noise="inferred", **SMALL), {}),
     "tied": (
         LocalGaussian(2, variances="independent", shape=2.5, full_rank=True, spatial="tied", **SMALL),

@@ -71,8 +71,8 @@ def test_frames_as_a_gaussian_have_the_covariance_of_their_sounds(x64):
 def test_the_gradient_that_trains_dictionaries_is_the_programs(x64, noisy):
     model = ISTNMF(dictionary=Dictionary.speech())
     scene = model.analyse(noisy, noise_sd=0.15)
-    layer = model.layer(scene)
-    at = layer.innovations(np.full((len(layer.mean), scene.size[1]), 0.05))
+    process = model.activation_prior(scene)
+    at = process.innovations(np.full((len(process.mean), scene.size[1]), 0.05))
 
     def log_likelihood(innovations):
         site = handlers.trace(handlers.substitute(model, {"innovations": innovations})).get_trace(
@@ -84,7 +84,7 @@ def test_the_gradient_that_trains_dictionaries_is_the_programs(x64, noisy):
         scene.power, scene.frames.weight * scene.frames.observed, scene.noise[:, None] + FLOOR
     )
     np.testing.assert_allclose(
-        stochastic_em._gradient(layer, piece, at), at - jax.grad(log_likelihood)(at), atol=1e-8
+        stochastic_em._gradient(process, piece, at), at - jax.grad(log_likelihood)(at), atol=1e-8
     )
 
 
@@ -101,9 +101,9 @@ def test_langevin_dynamics_finds_a_badly_scaled_gaussian(x64):
 
 def test_another_clip_of_the_same_length_compiles_nothing(noisy):
     first = fit(ISTNMF(2), noisy, "map", noise_sd=0.15)
-    compiled = set(compiling._executables)
+    compiled = compiling._executable.cache_info().misses
     second = fit(ISTNMF(2), Clip(2 * noisy.samples[::-1] + 0.1, noisy.rate), "map", noise_sd=0.3)
-    assert set(compiling._executables) == compiled
+    assert compiling._executable.cache_info().misses == compiled
     assert snr(first.signal.mean[::-1], (second.signal.mean - 0.1) / 2) > 12
 
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from audiobayes.inference.core import threads
+from audiobayes.inference import threads
 from audiobayes.inference.methods import engine
 from audiobayes.inference.methods.engine import Engine, Kernel, Schedule
 from hypothesis import given, settings
