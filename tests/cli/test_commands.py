@@ -87,7 +87,7 @@ def test_fit(take, capsys, tmp_path):
         (["fit", "take é.wav", "-o", "a.nc", "--start", "9"], "Cannot cut"),
         (["compare", "take é.wav", "--models", "hmm"], "gtf"),
         (["compare", "take é.wav", "--models", "gtf:band=3"], "bands"),
-        (["compare", "take é.wav", "--models", "gtf:bands=x"], "whole number"),
+        (["compare", "take é.wav", "--models", "gtf:bands=x"], "valid integer"),
         (["compare", "take é.wav", "--report", "take é.wav"], "also an input"),
     ],
 )

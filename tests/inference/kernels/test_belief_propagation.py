@@ -59,7 +59,7 @@ def test_filling_equals_dense_conditioning(seed):
     kernels, precision = generator.dirichlet(np.ones(3), (8, 5)), np.eye(8) + 0.3
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(holes, "_precision", lambda *_: precision)
-        mean, sd = holes.fill(level, observed, kernels)
+        mean, sd = holes.fill_holes(level, observed, kernels)
 
     def errors(x):
         padded = np.pad(x[:, :-1], ((1, 1), (0, 0)), "reflect")

@@ -110,7 +110,7 @@ def test_each_draw_is_scored_in_its_place_whichever_way_serves_it(x64, noisy, mo
         stationary.loo_log_density,
     )
 
-    def with_density_check(*arguments):
+    def watched(*arguments):
         declined.append((found := quick(*arguments)) is None)
         return found
 

@@ -80,7 +80,7 @@ def test_the_gradient_that_trains_dictionaries_is_the_programs(x64, noisy):
         )["power"]
         return site["fn"].log_prob(site["value"])
 
-    piece = stochastic_em.Piece(
+    piece = stochastic_em.Segment(
         scene.power, scene.frames.weight * scene.frames.observed, scene.noise[:, None] + FLOOR
     )
     np.testing.assert_allclose(
