@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := audio models inference tasks evaluation cli
 
-.PHONY: demo test slow tour versions lowest browser docs site lint notebooks refresh-notebooks bench
+.PHONY: demo test slow joint tour versions lowest browser docs site lint notebooks refresh-notebooks bench
 
 demo: $(VENV)/.base
 	$(BIN)/audiobayes demo
@@ -13,6 +13,9 @@ test: $(VENV)/.dev
 
 slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "slow and not tour"
+
+joint: $(VENV)/.dev
+	$(BIN)/pytest -n 2 -m "slow and joint"
 
 tour: $(VENV)/.dev
 	$(BIN)/pytest -n 2 -m tour

@@ -158,6 +158,7 @@ def test_gibbs_with_nuts_for_a_hyperprior_is_calibrated():
 
 
 @pytest.mark.slow
+@pytest.mark.joint
 def test_gibbs_with_nuts_for_one_site_leaves_the_joint_distribution_unchanged():
     model = edited(edited(MIXTURE, "atoms", lambda _: dist.LogNormal(1.0, 1.0)), "patches", moved)
     table = joint_test(model, replicates=1000, rate=32, length=6)

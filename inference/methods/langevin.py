@@ -46,7 +46,7 @@ class State(NamedTuple):
 class Tuning(NamedTuple):
     step: float  # in units of each parameter's conditional standard deviation
     pool: int = 1  # this many neighbours along the last axis share a mass
-    least_mass: Any = 1.0  # which standard normal priors guarantee; one number, or one for each parameter
+    least_mass: float = 1.0  # which standard normal priors guarantee
     adaptation: float = 0.005  # the share of each mass that a step renews, once the warm-up is over
 
 

@@ -19,7 +19,7 @@ class _Stage(NamedTuple):
 
 # Each stage starts from the one before. Those with a swell suit the pulses of a voice.
 _STARTS = (_Stage(24, 2, 5), _Stage(112, 15, 5, 0.5))
-_MEMBERS = (_Stage(64, 12, 4, 0.5), _Stage(208, 20, 4, 0.5), _Stage(112, 15, 4, 0.5), _Stage(384, 32, 4))
+_MEMBERS = (_Stage(64, 12, 4, 0.5), _Stage(208, 20, 4, 0.5), _Stage(384, 32, 4))
 _JOINING = _Stage(24, 0.8, 8)
 _LOCAL_MS = 20.0
 

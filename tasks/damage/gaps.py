@@ -20,7 +20,7 @@ LONGEST_MS = 100.0
 _BRIEF = 3  # the first so many autoregressions have contexts like that of `LocalGTF`
 _BRIEF_SHARE = 0.3  # of the weight, without which `LocalGTF` is not worth its time
 _BANDS_PRIOR = 3.0  # it is the one model of its kind, beside those three
-_CLEARANCE_MS, _FINE_MS = 16.0, 4.0
+_FINE_MS = 4.0
 _WORST_RATIO = 100.0  # one trial may hide an onset that says nothing of the gap
 _BATCH = 4
 
@@ -28,7 +28,7 @@ _BATCH = 4
 def trials(channel: Damaged, gap: slice) -> list[slice]:
     """A stretch as long as the gap on each side, if it is in the recording and mostly observed."""
     length = gap.stop - gap.start
-    shift = length + max(length, channel.count(_CLEARANCE_MS))
+    shift = 2 * length
     sides = [slice(gap.start + one, gap.stop + one) for one in (-shift, shift)]
     return [
         one

@@ -14,7 +14,7 @@ _HOP_MS, _MARGIN_MS = 32.0, 8.0
 # A click's energy must be so many times the variance of its repair: always, and for each square millisecond of its
 # length, since the strokes of drums pass for long clicks.
 _CLEAR, _CLEAR_OF_LONG = 4.0, 5.0
-_FOREIGN, _FAINT, _ONSET, _LOUD = 20.0, 0.25, 4.0, 2.0
+_FOREIGN, _FAINT, _ONSET = 20.0, 0.25, 4.0
 
 
 def find_clicks(
@@ -63,6 +63,4 @@ def _worth_mending(problem: Problem, state: em.State, first: int, last: int) -> 
         return True
     if np.abs(click).max() < _FAINT * np.abs(after - np.median(before)).max():
         return False
-    steepest = np.abs(np.diff(click, prepend=0, append=0)).max()
-    before, after = np.diff(before), np.diff(after)
-    return bool(after.var() < _ONSET * before.var() or steepest > _LOUD * np.abs(after).max())
+    return bool(np.diff(after).var() < _ONSET * np.diff(before).var())

@@ -19,7 +19,6 @@ from . import search
 from .problem import Problem
 from .unknown import Layout, Unknown, cholesky, errors, shifts
 
-_DAMPING = 0.9
 _FIRST_VARIANCE = 1e-4
 
 
@@ -104,7 +103,7 @@ def expected(problem: Problem, state: State) -> State:
     mean[at], sample_variance[at] = found.mean, found.variance
     if (clipped := np.flatnonzero(problem.sides)).size:
         own = (one[..., clipped] for one in (mean, sample_variance, factors, problem.samples, problem.sides))
-        factors[:, clipped] += _DAMPING * (_matched(*own) - factors[:, clipped])
+        factors[:, clipped] = _matched(*own)
     return state._replace(mean=mean, sample_variance=sample_variance, factors=factors, lagged=found.lagged)
 
 

@@ -26,8 +26,6 @@ _SURPRISE = 16.0  # times the recent mean square, from which an error is looked 
 _RECENT_MS, _LEAD_MS = 2.0, 0.25
 _THUMP_LENGTHS = 40
 _THUMP_SURPRISE = 30.0  # the energy that a bump must explain to be looked into, in error variances
-_THUMP_SHARE = 0.2  # and as a share of the energy of the errors that it reaches
-_THUMP_COST = 2.0  # nats: a click is less likely to be a bump than to have any shape
 
 
 def _counts(rate: int) -> list[int]:
@@ -206,14 +204,14 @@ class _Thumps:
         arches = np.sin(np.pi * np.minimum(1, (np.arange(longest)[:, None] + 0.5) / lengths))
         shapes = echoes @ np.hstack([arches, arches**2])
         self._shapes, self._lengths = shapes / np.linalg.norm(shapes, axis=0), np.tile(lengths, 2)
-        self._log_prior = _log_prior(problem, self._lengths) - _THUMP_COST
+        self._log_prior = _log_prior(problem, self._lengths)
 
     def places(self, left: Float[np.ndarray, "time"], variance: float) -> list[int]:
-        """Where some bump fits better than it does nearby, and accounts for a fair share of the errors."""
+        """Where some bump fits better than it does nearby."""
         span, longest = len(self._shapes), self._lengths.max()
         ahead = sliding_window_view(np.pad(left.astype(np.float32), (0, span - 1)), span).copy()
         fit = np.max(np.square(self._shapes.T.astype(np.float32) @ ahead.T), axis=0)
-        least = np.maximum(_THUMP_SURPRISE * variance, _THUMP_SHARE * np.einsum("ts,ts->t", ahead, ahead))
+        least = _THUMP_SURPRISE * variance
         peaks = np.flatnonzero((fit > least) & (fit == maximum_filter1d(fit, 1 + longest // 5)))
         return peaks[(peaks >= self._order) & (peaks < len(left) - longest)].tolist()
 

@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float
 from scipy.ndimage import gaussian_filter1d
 
 Plane = Float[np.ndarray, "frequency frames"]
-_LAGS = 120  # bins over which errors may be correlated
 _WHITE = 0.25  # independent error added to what was measured
 
 
@@ -76,8 +75,6 @@ def _precision(
     count = gaussian_filter1d(whole.sum(axis=1).astype(float), 10)
     sd = np.sqrt(1 + (gaussian_filter1d(np.sum(error**2, axis=1), 10) + 36) / (count + 1))
     spectrum = np.sum(np.abs(np.fft.rfft(error / sd[:, None], 2 * len(sd), axis=0)) ** 2, axis=1)
-    lags = (
-        np.fft.irfft(spectrum)[: len(sd)] / max(1, whole.sum()) * np.exp(-((np.arange(len(sd)) / _LAGS) ** 2))
-    )
+    lags = np.fft.irfft(spectrum)[: len(sd)] / max(1, whole.sum())
     lags[0] += _WHITE if whole.any() else 1
     return np.linalg.inv(scipy.linalg.toeplitz(lags) * np.outer(sd, sd))

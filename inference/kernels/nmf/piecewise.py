@@ -13,14 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 
 from ....audio import Clip
 from ....models import ISTNMF
 from ....models.distributions.spectrogram import Spectrogram
 from ....models.features.frames import Frames, Scene
 from ....models.features.recording import Analysed
-from ....models.parts.activations import modulations
 from ...core.program import Program, Values
 from ...methods import langevin
 from ...methods.engine import Chain, Engine, Kernel, Schedule
@@ -34,12 +33,6 @@ SCHEDULE, _TRIAL = Schedule(warmup=14, draws=12), Schedule(warmup=10, draws=8)  
 _SIZES = (64, 128, 192, 256)  # frames
 _OVERLAP = 32
 _KEPT = 4  # draws of each chain, for drawing signals
-# Noise that lands on a vowel tends to stay there. The atoms start low, so for the first rounds an event may follow
-# nothing as quick as a syllable.
-_WAIT, _SYLLABLE_HZ = 12, 3.0
-# The density stiffens when an event becomes audible, or the drift's scale grows, and a step that is then too long would
-# throw the noise over a vowel. So these sites move slowly, and all masses go on adapting.
-_LEAST_MASS = {"event_innovations": 30.0, "event_shapes": 30.0, "noise_unrest": 3000.0}
 
 
 class _Bins(NamedTuple):
@@ -55,17 +48,12 @@ class _Piece(NamedTuple):
     """A chain's context. `evaluate` is from `langevin.flattened`."""
 
     evaluate: Callable[[Array], tuple[Array, _Bins]]
-    late: Bool[np.ndarray, "size"]  # whether a latent value feels only its prior at first
-    least_mass: Float[np.ndarray, "size"]
     warmup: np.int32
 
 
 def _kernel(piece: _Piece) -> Kernel:
-    def gradient(_: Array, state: langevin.State) -> langevin.Gradient:
-        waiting = piece.late & (state.age < _WAIT * langevin.ROUND)
-        return lambda at: jnp.where(waiting, at, jax.grad(lambda at: piece.evaluate(at)[0])(at))
-
-    found = langevin.kernel(gradient, TUNING._replace(least_mass=piece.least_mass), piece.warmup)
+    gradient = jax.grad(lambda at: piece.evaluate(at)[0])
+    found = langevin.kernel(lambda *_: gradient, TUNING, piece.warmup)
     return found._replace(describe=lambda _, position: (piece.evaluate(position)[1], position))
 
 
@@ -87,11 +75,10 @@ def wiener_posterior(
     first = program(parts[0])
     if not _is_quick(first):
         return None
-    late = {"event_innovations": modulations(size, frames.frame_rate) > _SYLLABLE_HZ}
 
     def chains() -> Iterator[Chain]:
         for index, part in enumerate(parts):
-            chain = _chain(program(part), first, part.stop - part.start, SCHEDULE, late)
+            chain = _chain(program(part), first, part.stop - part.start, SCHEDULE)
             yield from (chain._replace(key=_key(seed, index, number)) for number in range(CHAINS))
 
     blends, kept = [_Blend(scene.size) for _ in range(3)], []
@@ -121,7 +108,7 @@ def hidden_frame_scores(
     programs = [Program(model, clip, inputs) for model in models]
     scenes, size = list(map(_scene, programs)), len(hidden)
     pieces = [_piece(*one, size, chosen, ~hidden) for one in zip(programs, scenes, strict=True)]
-    chains = (_chain(piece, pieces[0], len(chosen), _TRIAL, {})._replace(key=_key(seed)) for piece in pieces)
+    chains = (_chain(piece, pieces[0], len(chosen), _TRIAL)._replace(key=_key(seed)) for piece in pieces)
     scored = _cut(scenes[0].frames, chosen, size).observed & hidden
     return [
         np.log(draws.described[0].density.mean(axis=0, dtype=float)[:, scored] / scene.frames.level + 1e-300)
@@ -143,28 +130,15 @@ def _key(*entropy: int) -> np.ndarray:
     return np.random.SeedSequence(entropy).generate_state(4)
 
 
-def _chain(piece: Program, first: Program, filled: int, schedule: Schedule, late: Values) -> Chain:
-    """At the start of a piece, of which the first `filled` frames are no padding. It lacks a key of its own.
-
-    `late` flags the elements of some sites that feel only their prior at first.
-    """
+def _chain(piece: Program, first: Program, filled: int, schedule: Schedule) -> Chain:
+    """At the start of a piece, of which the first `filled` frames are no padding. It lacks a key of its own."""
     scene = _scene(piece)
     process, size = piece.model.activation_prior(scene), scene.size[1]  # type: ignore[attr-defined]
     unpadded = scene._replace(frames=_cut(scene.frames, slice(0, filled), filled))
     rough = rough_factors(unpadded, process, wary=True)[1].activations
     start = process.innovations(np.pad(rough, ((0, 0), (0, size - filled)), "edge"))
     evaluate, position = _flattened(piece, first, {"innovations": start})
-    least_mass = _each(first, _LEAST_MASS, TUNING.least_mass).astype(np.float32)
-    context = _Piece(evaluate, _each(first, late, False), least_mass, np.int32(schedule.warmup))
-    return _ENGINE.begin(context, position, _key(0), schedule)
-
-
-def _each(program: Program, given: Values, otherwise: Any) -> Shaped[np.ndarray, "size"]:
-    """A setting for each latent value, from those of some sites."""
-    shapes = {name: program.sites[name].shape for name in program.names("latent")}
-    return np.concatenate(
-        [np.broadcast_to(given.get(name, otherwise), shapes[name]) for name in shapes], None
-    )
+    return _ENGINE.begin(_Piece(evaluate, np.int32(schedule.warmup)), position, _key(0), schedule)
 
 
 def _draws(

@@ -5,7 +5,6 @@ time where they help most, with Fisher scoring after each; then each band in tur
 placed afresh. This is NumPy, since the shapes change at every step.
 """
 
-from math import log
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,8 @@ from scipy.sparse import csr_array
 from scipy.special import expit, logit
 
 from ....models.features.periodogram import Periodogram
+from ....models.parts.priors import NEPERS
 
-_NEPERS = log(10) / 10
 _CANDIDATES = 3  # places tried for each new band
 
 Bands = Float[np.ndarray, "3 bands"]
@@ -75,7 +74,7 @@ def refine(problem: Problem, bands: Bands, noise_db: float, steps: int = 200) ->
 
     def cost_at(point: np.ndarray) -> float:
         with np.errstate(all="ignore"):  # a wild step costs NaN, and is refused
-            spectrum = _spectra(point[:-1].reshape(3, count), data).sum(axis=0) + np.exp(_NEPERS * point[-1])
+            spectrum = _spectra(point[:-1].reshape(3, count), data).sum(axis=0) + np.exp(NEPERS * point[-1])
             return _misfit(spectrum, data) + 0.5 * prior_precision @ (point - mean)[free] ** 2
 
     widths = np.log([0.05 * data.rate / data.weight.sum(), 4 * data.rate])
@@ -122,7 +121,7 @@ def _lobes(bands: Bands, data: Periodogram) -> tuple[np.ndarray, np.ndarray, np.
 
 def _spectra(bands: Bands, data: Periodogram) -> Float[np.ndarray, "bands cells"]:
     _, psi, lobes, _ = _lobes(bands, data)
-    return np.exp(_NEPERS * bands[2])[:, None] * (1 - psi**2) / 2 * (lobes[0] + lobes[1])
+    return np.exp(NEPERS * bands[2])[:, None] * (1 - psi**2) / 2 * (lobes[0] + lobes[1])
 
 
 def _log_spectrum_slopes(
@@ -130,7 +129,7 @@ def _log_spectrum_slopes(
 ) -> tuple[Float[np.ndarray, "cells"], Float[np.ndarray, "parameters cells"]]:
     """The spectrum, and the derivatives of its logarithm."""
     omega, psi, lobes, sine = _lobes(bands, data)
-    variance, noise = np.exp(_NEPERS * bands[2])[:, None], np.exp(_NEPERS * noise_db)
+    variance, noise = np.exp(NEPERS * bands[2])[:, None], np.exp(NEPERS * noise_db)
     height, both, squared = variance * (1 - psi**2) / 2, lobes[0] + lobes[1], lobes**2
     odd, even = np.cos(omega) * np.sin(data.omega), np.sin(omega) * np.cos(data.omega)
     by_omega = 2 * psi * height * (squared[0] * (odd - even) - squared[1] * (odd + even))
@@ -139,8 +138,8 @@ def _log_spectrum_slopes(
     slopes = [
         by_omega * omega * (1 - omega / np.pi),
         by_psi * psi * -np.pi * np.exp(bands[1])[:, None] / data.rate,
-        _NEPERS * height * both,
-        np.full((1, len(spectrum)), _NEPERS * noise),
+        NEPERS * height * both,
+        np.full((1, len(spectrum)), NEPERS * noise),
     ]
     return spectrum, np.concatenate(slopes) / spectrum
 
@@ -166,7 +165,7 @@ def _places(data: Periodogram) -> _Places:
 def _add_band(problem: Problem, bands: Bands, noise_db: float, places: _Places) -> Solution:
     """Score every place by the misfit that a band there would remove, and refine the best few."""
     data, (candidates, peaks, heights, cores) = problem.data, places
-    spectrum = _spectra(bands, data).sum(axis=0) + np.exp(_NEPERS * noise_db)
+    spectrum = _spectra(bands, data).sum(axis=0) + np.exp(NEPERS * noise_db)
     # Within its half-power width, a band can lift the spectrum by the ratio of data to model.
     size = cores @ data.weight
     ratio = np.maximum(cores @ (data.weight * data.power / spectrum) / size, 1.01)
@@ -183,5 +182,5 @@ def _add_band(problem: Problem, bands: Bands, noise_db: float, places: _Places) 
 
 def _least_useful_first(problem: Problem, solution: Solution) -> Float[np.ndarray, "bands 3"]:
     spectra = _spectra(solution.bands, problem.data)
-    without = np.maximum(spectra.sum(axis=0) - spectra, 0) + np.exp(_NEPERS * solution.noise_db)
+    without = np.maximum(spectra.sum(axis=0) - spectra, 0) + np.exp(NEPERS * solution.noise_db)
     return solution.bands.T[np.argsort(_misfit(without, problem.data))]

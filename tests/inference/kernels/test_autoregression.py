@@ -70,6 +70,7 @@ def test_moments_and_held_out_densities_are_those_of_dense_algebra(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.joint
 def test_the_sweep_keeps_the_joint_distribution_and_a_wrong_one_does_not():
     size = {"rate": 1000, "length": 12}
     found = joint_test(SMALL, **size)

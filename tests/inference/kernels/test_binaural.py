@@ -31,6 +31,7 @@ CLIP = Clip(
 
 
 @pytest.mark.slow
+@pytest.mark.joint
 def test_gibbs_leaves_the_programs_joint_distribution_unchanged():
     table = joint_test(MODEL, **TINY)
     assert table.passed.all(), table

@@ -20,6 +20,7 @@ MODEL, SHAPE = (
 
 
 @pytest.mark.slow
+@pytest.mark.joint
 def test_the_kernel_leaves_the_programs_joint_distribution_unchanged():
     assert joint_test(MODEL, replicates=4000, **SHAPE).passed.all()
 

@@ -47,6 +47,7 @@ def noise(channels=2, length=32):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.slow
+@pytest.mark.joint
 def test_gibbs_leaves_the_programs_joint_distribution_unchanged(case):
     model, inputs = CASES[case]
     table = joint_test(model, replicates=8000, **TINY, **inputs)
