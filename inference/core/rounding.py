@@ -1,6 +1,6 @@
 """Keeping XLA's rounding from depending on the number of cores. A chain would turn that into other draws.
 
-By default, XLA splits a sum or a transposed product between threads. `options` and `rows_first` leave only splits
+By default, XLA splits loops, sums and transposed products between threads. `options` and `rows_first` leave only splits
 that never vary.
 """
 
@@ -18,7 +18,7 @@ def options() -> dict[str, Any]:
         return {}
     return {
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-        "xla_disable_hlo_passes": "transpose-folding",
+        "xla_disable_hlo_passes": "transpose-folding,cpu-parallel-task-assigner",
     }
 
 
