@@ -6,7 +6,7 @@ import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,10 @@ from ..audio import InputError
 from ..audio.encoding import WRITABLE
 from ..audio.files import listing
 from ..audio.output import all_or_none, check_output, whole_file
+from ..inference import caching
 from ..inference.progress import hidden
 from ..tasks import Workers
+from . import specs
 from .printing import Outcome, plain, say
 
 Command = Callable[[Namespace], Outcome]
@@ -26,12 +28,13 @@ _OUTPUTS = ("output", "sd", "report", "labels")
 _GAP_SUFFIXES = (".txt", ".csv", ".tsv", ".srt", ".vtt")
 
 
-def run(command: Command, options: Namespace) -> Outcome:
+def run(command: Command, options: Namespace, pool: Callable[[list[Any]], Outcome] | None = None) -> Outcome:
+    """`pool` makes one result of the files' shares, with which a batch then ends."""
     workers = Workers(options.jobs, options.scheduler)
     if len(options.inputs) == 1 and not options.inputs[0].is_dir():
         with all_or_none():
             return command(Namespace(**vars(options), input=options.inputs[0]))
-    jobs, others = _jobs(options)
+    jobs, others = _jobs(options, remembered=pool is not None)
     rows = {index: row for index, job in enumerate(jobs) if (row := _done(job)) is not None}
     waiting = [index for index in range(len(jobs)) if index not in rows]
     results = workers.map(partial(_one, command), [jobs[index] for index in waiting], "files", died=_died)
@@ -52,13 +55,19 @@ def run(command: Command, options: Namespace) -> Outcome:
     lines += [f"{path}: left out, as hidden or not named like audio" for path in others]
     summary += f", {len(others)} left out" * bool(others)
     record = {"results": ordered, "left_out": others} | totals
-    return Outcome("\n".join([*lines, summary]), record, status=2 * bool(counts["failed"]))
+    lines.append(summary)
+    shares = [row.pop("share") for row in ordered if "share" in row]
+    if pool is not None and shares:
+        pooled = pool(shares)
+        lines, record = [*lines, "", pooled.text], record | pooled.record
+    return Outcome("\n".join(lines), record, status=2 * bool(counts["failed"]))
 
 
-def _jobs(options: Namespace) -> tuple[list[Namespace], list[Path]]:
+def _jobs(options: Namespace, remembered: bool) -> tuple[list[Namespace], list[Path]]:
     """The options for each file, and the files that are left out.
 
-    Outputs become folders, in which each input keeps its place and name.
+    Outputs become folders, in which each input keeps its place and name. The ledger of what is done lies in the
+    first of them. With no outputs, results that are `remembered` go to the cache.
     """
     folders = {key: path.resolve() for key in _OUTPUTS if (path := getattr(options, key, None))}
     for folder in folders.values():
@@ -84,6 +93,7 @@ def _jobs(options: Namespace) -> tuple[list[Namespace], list[Path]]:
     stems = Counter(name.with_suffix("") for name in files.values())
     inputs, jobs = {file.resolve() for file in files}, []
     taken: dict[Path, Path] = {}
+    store = caching.usual_folder() if remembered else None
     for file, name in files.items():
         stem = name if stems[name.with_suffix("")] > 1 else name.with_suffix("")
         audio = name if name.suffix.lower() in WRITABLE else f"{stem}.wav"
@@ -105,14 +115,17 @@ def _jobs(options: Namespace) -> tuple[list[Namespace], list[Path]]:
         if (gaps := settings.get("gaps")) is not None and gaps.is_dir():
             lists = [gaps / name.with_suffix(suffix) for suffix in _GAP_SUFFIXES]
             own["gaps"] = next((path for path in lists if path.is_file()), lists[0])
-        ledger = (
-            next(iter(folders.values())) / _LEDGER / f"{hashlib.sha256(bytes(name)).hexdigest()[:24]}.json"
-            if folders
-            else None
-        )
+        if folders:
+            ledger = next(iter(folders.values())) / _LEDGER / _entry_name(name)
+        else:
+            ledger = store / "results" / _entry_name(file) if store and caching.is_usable(store) else None
         jobs.append(Namespace(**settings | own, input=file, ledger=ledger))
     used = {*files, *(getattr(job, "gaps", None) for job in jobs)}
     return jobs, [file for file in others if file.absolute() not in used]
+
+
+def _entry_name(path: Path) -> str:
+    return f"{hashlib.sha256(bytes(path)).hexdigest()[:24]}.json"
 
 
 def _absolute(value: Any) -> Any:
@@ -135,9 +148,21 @@ def _signature(job: Namespace) -> str:
     settings = {
         key: str(value) if key in (*_OUTPUTS, "ledger") else value for key, value in vars(job).items()
     }
-    return hashlib.sha256(
-        json.dumps([version("audiobayes"), settings], sort_keys=True, default=_stamp).encode()
-    ).hexdigest()
+    parts = [_library(), settings, specs.files_named(job)]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=_stamp).encode()).hexdigest()
+
+
+@cache
+def _library() -> list[Any]:
+    """Users edit the models' programs, which changes no version number."""
+    folders = (
+        Path(__file__).parents[1] / name
+        for name in ("audio", "cli", "evaluation", "inference", "models", "tasks")
+    )
+    return [
+        version("audiobayes"),
+        max(file.stat().st_mtime_ns for one in folders for file in one.rglob("*.py")),
+    ]
 
 
 def _done(job: Namespace) -> dict[str, Any] | None:
@@ -160,6 +185,8 @@ def _one(command: Command, job: Namespace) -> dict[str, Any]:
                     "result": plain(outcome.record),
                     "warnings": [str(one.message) for one in caught],
                 }
+                if outcome.share is not None:
+                    row["share"] = outcome.share
                 if job.ledger is not None:
                     entry = {"signature": _signature(job), "files": list(map(str, written)), "row": row}
                     with whole_file(job.ledger) as temporary:

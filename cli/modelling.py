@@ -11,8 +11,11 @@ from ..audio import Clip, InputError, load, read_gaps, resample
 from ..audio.files import header
 from ..audio.output import check_output
 from ..evaluation import demo as demonstration
+from ..evaluation.comparison.cross_validation import Contest, seeds
+from ..evaluation.comparison.entries import Trial
+from ..evaluation.comparison.ranking import conclusion, ranked, readable
 from ..evaluation.papers import experiments
-from ..evaluation.reporting import QUALITY, verdict
+from ..evaluation.reporting import QUALITY
 from ..models import GTF, ZOO, Model
 from ..tasks import Workers
 from . import specs
@@ -24,6 +27,7 @@ _MOST_SAMPLES = {"compare": 80 * _RATE, "fit": 600 * _RATE}
 _DEFAULT_MODELS = {
     "loo": ["gtf:bands=8", "gtf:bands=16@svi", "gtf:bands=40,bank=fixed@svi"],
     "blocks": ["gtf", "is-nmf", "is-tnmf", "gtf-tnmf"],
+    "evidence": ["gtf:bands=1/2/3/4"],
 }
 
 
@@ -41,35 +45,61 @@ def demo(options: Namespace) -> Outcome:
 
 
 def compare(options: Namespace) -> Outcome:
-    banks = options.score == "loo" or (options.method and not options.score and not options.gaps)
-    names = options.models or _DEFAULT_MODELS["loo" if banks else "blocks"]
-    if options.method and not options.models:
-        names = [name.partition("@")[0] for name in names]
-    models = {name: specs.parse(name, options.method, options.params) for name in names}
-    kinds = {model.multichannel for model, _ in models.values()}
+    contest, score = _contest(options)
+    kinds = {model.multichannel for grid in contest.grids.values() for model in grid}  # type: ignore[attr-defined]
     if len(kinds) > 1:
         raise InputError(
             "Models of a mixture predict every channel and the others their average, so they cannot be "
             "compared. Name models of one kind."
         )
-    clip = _recording(options, mono=not kinds.pop())
-    # Only hidden blocks can score a model of the spectrogram.
-    score: Any = options.score or (
-        "loo" if all(isinstance(model, GTF) for model, _ in models.values()) else "blocks"
-    )
-    if score == "blocks":
-        clip = evaluation.hide_blocks(clip, seed=options.seed)
+    clip, trials = _recording(options, mono=not kinds.pop()), []
     if not options.models and clip.duration > _BRIEF_SECONDS:
         say(
             "These models take about a minute for each second of sound. --start and --duration choose a part."
         )
-    fits = {name: _fit(model, method, clip, options) for name, (model, method) in models.items()}
-    say("Comparing the fits")
-    table = evaluation.compare(fits, score)
+    for seed in seeds(options.seed, options.repeats):
+        fits = contest.fits(evaluation.hide_blocks(clip, seed=seed) if score == "blocks" else clip, seed, say)
+        say("Comparing the fits")
+        trials.append(contest.trial(fits, score))
+    table = ranked(trials)
     if options.report:
         evaluation.report(fits, options.report, table=table, title=f"Models of {clip.name}")
         say(f"Wrote {options.report}")
-    return _comparison(table)
+    return _comparison(table)._replace(share=[one.record() for one in trials])
+
+
+def pool_comparisons(shares: list[Any]) -> Outcome:
+    """One table for all the files that `compare` has done."""
+    table = ranked([Trial.of(record) for share in shares for record in share])
+    text, record, *_ = _comparison(table)
+    return Outcome(f"Pooled over {table.attrs['clips']} recordings:\n{text}", {"pooled": record["models"]})
+
+
+def _contest(options: Namespace) -> tuple[Contest, str]:
+    """The models that the options name, and the score to rank them by."""
+    plain = options.score is None and options.repeats == 1
+    usual = "loo" if plain and options.method and not options.gaps else "blocks"
+    names = options.models or _DEFAULT_MODELS[options.score or usual]
+    if options.method and not options.models:
+        names = [name.partition("@")[0] for name in names]
+    if options.score in (
+        "loo",
+        "evidence",
+    ):  # nothing is hidden from a choice, so each member has its own row
+        if options.repeats > 1:
+            raise InputError(
+                f"--repeats hides other blocks each time, and --score {options.score} hides none."
+            )
+        names = [member for name in names for member in specs.grid(name)]
+    parsed = {
+        name: [specs.parse(member, options.method, options.params) for member in specs.grid(name)]
+        for name in names
+    }
+    grids = {name: [model for model, _ in own] for name, own in parsed.items()}
+    contest = Contest(grids, {name: _named(*own[0]) for name, own in parsed.items()}, _settings(options))
+    # Only hidden blocks can score a model of the spectrogram.
+    single_banks = all(len(grid) == 1 and isinstance(grid[0], GTF) for grid in grids.values())
+    return contest, options.score or ("loo" if plain and single_banks else "blocks")
 
 
 def fit(options: Namespace) -> Outcome:
@@ -77,7 +107,9 @@ def fit(options: Namespace) -> Outcome:
     check_output(options.output, filter(None, [options.input, options.gaps, options.params]))
     if options.report and options.report.resolve() == options.output.resolve():
         raise InputError(f"The posterior and the report would both be {options.output}. Give two names.")
-    posterior = _fit(model, method, _recording(options, not model.multichannel), options)
+    clip = _recording(options, not model.multichannel)
+    say(f"Fitting {model!r} by {method}")
+    posterior = inference.fit(model, clip, _named(model, method), seed=options.seed, **_settings(options))
     posterior.save(options.output)
     if options.report:
         evaluation.report(posterior, options.report, title=f"A model of {options.input.name}")
@@ -148,20 +180,18 @@ def _recording(options: Namespace, mono: bool = True) -> Clip:
     return resample(clip.mono() if mono else clip, rate)
 
 
-def _fit(model: Model, method: str, clip: Clip, options: Namespace) -> inference.Posterior:
-    say(f"Fitting {model!r} by {method}")
-    settings = {
-        name: getattr(options, name) for name in ("seed", "chains", "runs", "draws", "warmup", "steps")
-    }
-    if options.noise_sd is not None:
-        settings["noise_sd"] = options.noise_sd
-    return inference.fit(model, clip, None if method == model.methods[0] else method, **settings)
+def _named(model: Model, method: str) -> str | None:
+    """The default is not named, since `fit` then chooses the number of runs as well."""
+    return None if method == model.methods[0] else method
+
+
+def _settings(options: Namespace) -> dict[str, Any]:
+    settings = {name: getattr(options, name) for name in ("chains", "runs", "draws", "warmup", "steps")}
+    return settings | ({} if options.noise_sd is None else {"noise_sd": options.noise_sd})
 
 
 def _comparison(table: pd.DataFrame) -> Outcome:
-    digits = {"elpd": 0, "se": 0, "elpd_diff": 0, "diff_se": 0, "weight": 2, "r_hat_max": 3, "seconds": 1}
-    formats = {column: f"{{:.{places}f}}".format for column, places in digits.items()}
-    grid = table[["method", *digits]].to_string(formatters=formats, na_rep="-", index_names=False)
+    grid = readable(table).to_string(index_names=False)
     notes = [f"  {name}: {warning}" for name, warning in table["warning"].items() if warning]
-    text = "\n".join([grid, "", verdict(table), *notes])
+    text = "\n".join([grid, "", conclusion(table), *notes])
     return Outcome(text, {"score": table.attrs["score"], "models": table.reset_index().to_dict("records")})

@@ -47,9 +47,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 "ignore", ".*persistent compilation cache"
             )  # a lost entry costs only time
             warnings.filterwarnings("ignore", "A worker stopped")  # joblib renews workers that have grown
-            command = getattr(importlib.import_module(f".{module}", __package__), function)
+            commands = importlib.import_module(f".{module}", __package__)
+            command = getattr(commands, function)
             if hasattr(options, "inputs"):
-                command = partial(importlib.import_module(".batches", __package__).run, command)
+                pool = getattr(commands, options.pool) if hasattr(options, "pool") else None
+                command = partial(importlib.import_module(".batches", __package__).run, command, pool=pool)
             outcome = command(options)
         printing.show(outcome, options.json)
         return outcome.status
@@ -97,15 +99,22 @@ def _parser() -> argparse.ArgumentParser:
 
     command("models", "modelling.models", "list the zoo, and the methods that each model takes")
 
-    compare = command("compare", "modelling.compare", "fit several models to a recording and rank them")
+    compare = command("compare", "modelling.compare", "fit several models to recordings and rank them")
     compare.add_argument(
-        "--models", "--model", nargs="+", action="extend", metavar="MODEL", help=f"each {_SPEC}"
+        "--models",
+        "--model",
+        nargs="+",
+        action="extend",
+        metavar="MODEL",
+        help=f"each {_SPEC}; ar:order=32/128 is a grid",
     )
     compare.add_argument(
         "--score",
-        choices=("loo", "blocks"),
-        help="PSIS-LOO (the default if only GTF models are named) or hidden blocks",
+        choices=("loo", "blocks", "evidence"),
+        help="PSIS-LOO (the default if only GTF models are named), hidden blocks, or the marginal likelihood",
     )
+    compare.add_argument("--repeats", type=int, default=1, metavar="N", help="sets of hidden blocks (1)")
+    compare.set_defaults(pool="pool_comparisons")
     _add_fit_options(compare)
 
     fit = command("fit", "modelling.fit", "fit one model to a recording and save the posterior")

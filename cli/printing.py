@@ -10,11 +10,12 @@ from tqdm import tqdm
 
 
 class Outcome(NamedTuple):
-    """A command's result, for people and for programs."""
+    """A command's result, for people and for programs. `share` is what it adds to a result over many files."""
 
     text: str
     record: dict[str, Any]
     status: int = 0
+    share: Any = None
 
 
 def say(text: str) -> None:

@@ -1,7 +1,9 @@
 """Options that several commands read alike: models, as NAME[:SETTING=VALUE,...][@METHOD], and stretches of time."""
 
+import math
 import re
 from argparse import Namespace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,9 @@ from ..audio import InputError
 from ..audio.errors import finite_number, one_of
 from ..models import Dictionary, Model, SpicMap, build
 from ..tasks.noise.kinds import KINDS
+
+_FILES = ("dictionary", "map")
+_LARGEST_GRID = 100
 
 
 def parse(spec: str, method: str | None = None, params: Path | None = None) -> tuple[Model, str]:
@@ -33,24 +38,55 @@ def for_task(spec: str | None, method: str | None, params: Path | None) -> tuple
     return model, named or method
 
 
-def _read(spec: str, dictionary: Dictionary | None) -> tuple[Model, str]:
-    body, _, named = spec.rpartition("@") if re.search(r"@\s*\w*\s*$", spec) else (spec, "", "")
+def grid(spec: str) -> list[str]:
+    """A spec for each combination of the values that slashes part.
+
+    >>> grid("ar:order=32/128@em")
+    ['ar:order=32@em', 'ar:order=128@em']
+    """
+    name, texts, method = _parts(spec)
+    choices = [
+        [f"{key}={one}" for one in ([text] if key in _FILES else text.split("/"))]
+        for key, text in texts.items()
+    ]
+    if math.prod(map(len, choices)) > _LARGEST_GRID:
+        raise InputError(f"{spec!r} is a grid of more than {_LARGEST_GRID} models. List fewer values.")
+    members = [f"{name}:{','.join(own)}" + f"@{method}" * bool(method) for own in product(*choices)]
+    return members if len(members) > 1 else [spec]
+
+
+def files_named(options: Namespace) -> list[Path]:
+    """What the settings of the options' models may read."""
+    named = filter(None, [getattr(options, "model", None), *(getattr(options, "models", None) or ())])
+    return [Path(text) for spec in named for key, text in _parts(spec)[1].items() if key in _FILES]
+
+
+def _parts(spec: str) -> tuple[str, dict[str, str], str]:
+    """The model's name, its settings as they were written, and its method."""
+    body, _, method = spec.rpartition("@") if re.search(r"@\s*\w*\s*$", spec) else (spec, "", "")
     name, _, listed = body.partition(":")
-    settings: dict[str, Any] = {} if dictionary is None else {"dictionary": dictionary}
+    texts = {}
     for item in filter(None, re.split(r",(?![^=,]*\.\w+(?:,|$))", listed)):  # a file's name may hold a comma
         key, equals, value = item.partition("=")
         if not equals:
             raise InputError(
                 f"Cannot read {item!r} in {spec!r}. Write settings as in gtf:bands=16,bank=fixed."
             )
-        key, value = key.strip().replace("-", "_"), value.strip()
-        settings[key] = value if key in ("dictionary", "map") and value.lower() != "none" else _value(value)
+        texts[key.strip().replace("-", "_")] = value.strip()
+    return name.strip().lower(), texts, method
+
+
+def _read(spec: str, dictionary: Dictionary | None) -> tuple[Model, str]:
+    name, texts, method = _parts(spec)
+    settings: dict[str, Any] = {} if dictionary is None else {"dictionary": dictionary}
+    for key, text in texts.items():
+        settings[key] = text if key in _FILES and text.lower() != "none" else _value(text)
     if isinstance(path := settings.get("dictionary"), str):
         shipped = path in KINDS and not Path(path).is_file()
         settings["dictionary"] = getattr(Dictionary, path)() if shipped else Dictionary.load(path)
     if isinstance(path := settings.get("map"), str):
         settings["map"] = SpicMap.load(path)
-    return build(name.strip().lower(), settings), named
+    return build(name, settings), method
 
 
 def _value(text: str) -> Any:

@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from audiobayes.models import Model
+from audiobayes.models import ARProcess, Model, Spectrogram
 
 PAGE = Path(__file__).with_name("api.md")
 FOLDERS = ("audio", "models", "inference", "tasks", "evaluation")
@@ -60,7 +60,7 @@ def entries(name: str, item: Any, depth: int) -> Iterator[str]:
         ) or inspect.isfunction(raw)
         # Of a model in the zoo, only the settings and the program are public.
         public = member == "__call__" or not (
-            member[0] == "_" or (issubclass(item, Model) and item is not Model)
+            member[0] == "_" or (issubclass(item, (Model, ARProcess, Spectrogram)) and item is not Model)
         )
         if described and public and value.__doc__:
             yield from entries(f"{name}.{member}", value, depth + 1)

@@ -18,12 +18,13 @@ from ..inference.progress import bar, hidden
 from ..models import GTF, GTFTNMF, ISNMF, ISTNMF, LocalGaussian
 from ..tasks import denoise, inpaint
 from . import reporting
-from .comparison.ranking import compare
+from .comparison.ranking import compare, conclusion
 from .comparison.scores import hide_blocks
 from .measures import metrics
 from .papers import trials
 from .plots import basic as plots
-from .reporting import QUALITY, Part, verdict, zoom
+from .plots.comparisons import plot_comparison
+from .reporting import QUALITY, Part, zoom
 
 SNR_DB = 10.0
 GAPS = [(start, start + 0.012) for start in (0.35, 0.66, 1.31, 1.61)]
@@ -88,16 +89,16 @@ def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
         denoising = restored("denoising", denoise, noisy, noise_sd=noise_sd, kind="speech")
         filling = restored("inpainting", inpaint, holed)
         banks = _contest(BANKS, second, second, seed, begin, say)
-        banks.table.attrs["subject"] = "How many bands does a filter bank need? A comparison"
+        banks.table.attrs["subject"] = "How many bands does a filter bank need?"
         counts = _contest(COUNTS, hide_blocks(_mixture(), seed=seed), clean, seed, begin, say)
-        counts.table.attrs["subject"] = "How many voices are in a stereo mixture of three? A comparison"
+        counts.table.attrs["subject"] = "How many voices are in a stereo mixture of three?"
         parts = [
             reporting.restoration("Denoising", *denoising, clean),
             reporting.restoration("Filling dropouts", *filling, clean),
         ]
         begin(f"Fitting and comparing {', '.join(FAMILY)}")
         family = families()
-        say("  " + verdict(family.table))
+        say("  " + conclusion(family.table))
         begin("Writing the report")
         tables = [family.table, banks.table, counts.table]
         reporting.write(
@@ -125,7 +126,7 @@ def _contest(
         fits[name] = fit(model, clip, method, seed=seed)
     begin("Comparing the fits")
     table = compare(fits, max_draws=50 if len(clip.hidden) else 100)
-    say("  " + verdict(table))
+    say("  " + conclusion(table))
     begin("Checking the fits, and drawing them")
     shown = fits if clip.channels == 1 else {f"Three voices, as {table.index[0]}": fits[table.index[0]]}
     return _Contest(table, [reporting.section(name, posterior, clean) for name, posterior in shown.items()])
@@ -180,5 +181,5 @@ def _overview(
     for (title, ax), sound in zip(top.items(), denoising, strict=True):
         plots.plot_spectrogram(sound, top_db=top_db, ax=ax).set_title(str(title))  # type: ignore[arg-type]
     zoom(bottom["gap"], *filling, clean)
-    plots.plot_comparison(table, ax=bottom["comparison"]).set_title("Which model predicts best?")
+    plot_comparison(table, ax=bottom["comparison"]).set_title("Which model predicts best?")
     return figure

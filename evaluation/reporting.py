@@ -16,11 +16,12 @@ from ..audio.clip import player, runs
 from ..audio.output import PathLike, check_output, whole_file
 from ..inference import Posterior, Signal
 from .checks.diagnostics import diagnose
-from .checks.predictive import makes_sound, predictive_check
-from .comparison.ranking import TIED, compare
+from .checks.predictive import PredictiveCheck, makes_sound, predictive_check
+from .comparison.ranking import TIED, compare, conclusion, readable, scores
 from .measures import metrics
 from .plots import basic as plots
 from .plots.checks import plot_check, plot_trace
+from .plots.comparisons import plot_comparison, plot_difference
 from .plots.sources import plot_masks
 
 QUALITY = (
@@ -30,6 +31,22 @@ QUALITY = (
 _ZOOM_SECONDS = 0.03
 _SPECTROGRAM_FRAMES = 800
 _CHECKED_SECONDS = 30.0
+_HEADINGS = {
+    "name": "Fit",
+    "group": "Recordings",
+    "method": "Method",
+    "log_evidence": "Log evidence",
+    "se": "±",
+    "probability": "Probability",
+    "mc_se": "Monte Carlo error",
+    "elpd_diff": "Behind the best",
+    "diff_se": "±",
+    "verdict": "Verdict",
+    "weight": "Weight",
+    "r_hat_max": "R-hat",
+    "seconds": "Seconds",
+    "chosen": "Chosen",
+}
 
 Part = dict[str, Any]
 """A finished part of the page, as text and numbers that another process can send."""
@@ -44,11 +61,14 @@ def report(
     clean: Clip | None = None,
     title: str = "audiobayes report",
 ) -> None:
-    """Write one HTML file with the comparison, diagnostics, figures and audio. It works offline.
+    """Write one HTML file that works offline.
+
+    It opens with the comparison and what to distrust. Diagnostics, figures and audio are folded under each fit.
 
     Args:
         fits: A posterior, or several by name.
-        table: The result of `compare`, or several. With several fits and none, they are compared here if they can be.
+        table: The result of `compare` or `cross_validate`, or several. With several fits and none, they are
+            compared here if they can be.
         restorations: By name, the input and the result of `denoise` or `inpaint`.
         clean: The true signal, if known, to measure each restoration against.
     """
@@ -69,38 +89,44 @@ def write(
 ) -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(Path(__file__).with_name("report.html").read_text(encoding="utf-8"))
-    comparisons = [_comparison(one) for one in tables]
-    page = template.render(title=title, comparisons=comparisons, restorations=restorations, sections=sections)
+    page = template.render(
+        title=title,
+        comparisons=[_comparison(one) for one in tables],
+        doubts=_doubts(tables, sections),
+        restorations=restorations,
+        sections=sections,
+    )
     with whole_file(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
 
 
-def verdict(table: pd.DataFrame) -> str:
-    """The table's conclusion in a sentence or two."""
-    what = "hidden blocks" if table.attrs.get("score") == "blocks" else "each sample from all the others"
-    if len(table) == 1:
-        return f"{table.index[0]} is scored on predicting {what}."
-    tied = [str(name) for name, warning in table["warning"].items() if TIED in warning]
-    lead = f"{table.elpd_diff.iloc[1]:.0f} ± {table.diff_se.iloc[1]:.0f} nats"
-    doubt = (
-        f"The data do not clearly set it apart from {' or '.join(tied)}." if tied else "The lead is clear."
-    )
-    return f"{table.index[0]} is best at predicting {what}, by {lead}. {doubt}"
-
-
 def _comparison(table: pd.DataFrame) -> dict[str, Any]:
-    figure = Figure(figsize=(9, 1 + 0.35 * len(table)), layout="constrained")
-    plots.plot_comparison(table, ax=figure.subplots())
-    rows = table.astype(object).where(table.notna(), None).reset_index().to_dict("records")
-    score = "hidden blocks" if table.attrs.get("score") == "blocks" else "leaving one sample out"
-    subject = table.attrs.get("subject", "Comparison")
+    along = "scores" in table.attrs and "group" not in table.index.names and len(table) > 1
+    figure = Figure(figsize=(12, max(2.2, 1 + 0.3 * len(table))), layout="constrained")
+    panels = figure.subplots(1, 1 + along, squeeze=False, width_ratios=[2, 3][: 1 + along])[0]
+    plot_comparison(table, ax=panels[0])
+    if along:
+        plot_difference(scores(table), ax=panels[1])
+    shown = readable(table).reset_index().rename(columns=_HEADINGS)
     return {
-        "subject": subject,
-        "score": score,
-        "verdict": verdict(table),
-        "rows": rows,
+        "subject": table.attrs.get("subject", "Which model is best?"),
+        "by_evidence": "log_evidence" in table,
+        "answer": conclusion(table),
+        "table": Markup(shown.to_html(index=False, border=0)),
         "figure": plots.data_url(figure),
     }
+
+
+def _doubts(tables: Sequence[pd.DataFrame], sections: list[Part]) -> dict[str, list[str]]:
+    """For each fit that has any: what its checks found, and what else its row of a table warns of."""
+    found = {part["name"]: list(part["doubts"]) for part in sections}
+    for table in tables:
+        for row, warning in table.warning.items():
+            own = found.setdefault(", ".join(map(str, row)) if table.index.nlevels > 1 else str(row), [])
+            for told in (*own, TIED):
+                warning = warning.replace(told, "")
+            own += filter(None, [warning.strip()])
+    return {name: own for name, own in found.items() if own}
 
 
 def restoration(name: str, clip: Clip, signal: Signal, clean: Clip | None) -> Part:
@@ -108,11 +134,20 @@ def restoration(name: str, clip: Clip, signal: Signal, clean: Clip | None) -> Pa
 
 
 def section(name: str, posterior: Posterior, clean: Clip | None) -> Part:
+    diagnosis, sounding = (
+        diagnose(posterior, loo=False),
+        posterior.model is not None and makes_sound(posterior.program),
+    )
+    brief = sounding and posterior.data.duration <= _CHECKED_SECONDS
+    check = predictive_check(posterior, replicas=20) if brief else None
     part = {
         "name": name,
         "posterior": {field: getattr(posterior, field) for field in ("label", "method", "seed", "seconds")},
-        "diagnosis": Markup(diagnose(posterior, loo=False)._repr_html_()),
-        "checks": _checks(posterior),
+        "verdict": diagnosis.verdict or "a point estimate",
+        "doubts": [*diagnosis.problems, *([] if check is None or check.ok else [check.conclusion])],
+        "diagnosis": Markup(diagnosis._repr_html_()),
+        "check": check and check.conclusion,
+        "checks": _checks(posterior, check),
         "parameters": Markup(posterior.summary(max_rows=130).to_html(float_format="{:.5g}".format, border=0)),
     }
     if isinstance(posterior.data, Clip) and posterior.separable:
@@ -123,14 +158,8 @@ def section(name: str, posterior: Posterior, clean: Clip | None) -> Part:
     return part | _media(posterior.data, posterior.signal, clean, posterior)
 
 
-def _checks(posterior: Posterior) -> str | None:
+def _checks(posterior: Posterior, check: PredictiveCheck | None) -> str | None:
     """How the method ran, and whether replicas resemble the recording."""
-    sounding = posterior.model is not None and makes_sound(posterior.program)
-    check = (
-        predictive_check(posterior, replicas=20)
-        if sounding and posterior.data.duration <= _CHECKED_SECONDS
-        else None
-    )
     names = [] if check is None else list(check.curves)
     figure, panels = _panels([["trace"] * len(names), names] if names else [["trace"]])
     try:
@@ -139,8 +168,8 @@ def _checks(posterior: Posterior) -> str | None:
         )
     except InputError:  # draws that never move, which the diagnosis reports
         return None
-    for name in names:
-        plot_check(check, name, ax=panels[name]).set_title(name.capitalize())  # type: ignore[arg-type]
+    for name, verdict in () if check is None else check.table.verdict.items():
+        plot_check(check, name, ax=panels[name]).set_title(f"{name.capitalize()}: {verdict}")  # type: ignore[arg-type]
     return plots.data_url(figure)
 
 

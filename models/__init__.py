@@ -8,9 +8,12 @@ from .ar import AR
 from .binaural import BinauralMixture
 from .chord import Chord
 from .deformation import Deformation
+from .distributions.ar_process import ARProcess
 from .distributions.circulant import CirculantSubbandSum
+from .distributions.spectrogram import Spectrogram
 from .distributions.subband_sum import SubbandSum
 from .features.cues import interaural_cues
+from .features.frames import frames_of
 from .gtf import GTF
 from .gtf_tnmf import GTFTNMF
 from .hum import Hum
@@ -19,6 +22,7 @@ from .is_tnmf import ISTNMF
 from .local_gaussian import LocalGaussian
 from .local_gtf import LocalGTF
 from .parts.base import Model
+from .parts.priors import over
 from .timbre import Timbre
 from .trained.dictionary import Dictionary
 from .trained.instruments import Instruments
@@ -30,6 +34,7 @@ __all__ = [
     "GTFTNMF",
     "ISNMF",
     "ISTNMF",
+    "ARProcess",
     "BinauralMixture",
     "Chord",
     "CirculantSubbandSum",
@@ -40,10 +45,13 @@ __all__ = [
     "LocalGTF",
     "LocalGaussian",
     "Model",
+    "Spectrogram",
     "SpicMap",
     "SubbandSum",
     "Timbre",
+    "frames_of",
     "interaural_cues",
+    "over",
 ]
 
 

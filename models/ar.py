@@ -38,7 +38,9 @@ class Seen(NamedTuple):
         clicks = clicks * (self.sides == 0)
         missing = np.flatnonzero(~self.data.mask)
         damage = Damage(self.data.offset, level**0.5 * clicks, level**0.5 * beyond, self.limits, missing)
-        return ARProcess(coefficients, level * variance * swell[self.blocks], level * self.opening, damage)
+        return ARProcess(
+            coefficients, level * variance * swell[self.blocks], opening=level * self.opening, damage=damage
+        )
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

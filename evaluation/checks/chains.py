@@ -40,9 +40,7 @@ def monte_carlo_error(posterior: Posterior) -> dict[str, float]:
         sd = np.sqrt(np.mean(sounds[:, 1] ** 2) + sounds[:, 0].var(axis=0).mean())
         found["sources" if posterior.separable else "signal"] = error(list(sounds[:, 0])) / (sd or 1.0)
     if posterior.model is not None and posterior.hides:
-        found["elpd"] = error(
-            [scores.hidden_blocks(run, _DRAWS_A_RUN, _DRAWS_A_RUN).values.sum() for run in runs]
-        )
+        found["elpd"] = scores.hidden_blocks(posterior, _DRAWS_A_RUN * len(runs)).mc_se
     elif posterior.identified:
         found["log_likelihood"] = error([run.identified["log_likelihood"].mean() for run in runs])
     return found

@@ -136,10 +136,11 @@ def diagnose(posterior: Posterior, *, loo: bool = True) -> Diagnosis:
     if not (loo and _can_leave_out(posterior)):
         return found
     left = scores.leave_one_out(posterior, _LOO_DRAWS)
-    note = f"{left.swaying} point(s) sway the fit (Pareto k above {left.limit:.2f}). If many, compare on hidden blocks."
+    note = f"{left.unreliable_points} point(s) sway the fit (Pareto k above {left.limit:.2f})."
+    note += " If many, compare on hidden blocks."
     if posterior.closed_form and not len(left.pareto_k):
         note = "Its leave-one-out score is exact too."
-    elif not left.swaying:
+    elif not left.unreliable_points:
         note = "No single point sways the fit."
     return replace(found, pareto_k=left.pareto_k, notes=(*found.notes, note))
 

@@ -23,7 +23,15 @@ AXES = {
     "kurtosis": ("Frequency (Hz)", "Sub-band kurtosis (2 if Gaussian)"),
     "whiteness": ("Lag (samples)", "Autocorrelation of the residual"),
 }
+_SYMPTOMS = {
+    "spectrum": "its sounds have another spectrum than the recording",
+    "envelope": "its sounds do not rise and fall in loudness as the recording does",
+    "kurtosis": "its sounds come in more or fewer bursts than the recording",
+    "whiteness": "what it takes for noise is not white",
+}
 _BANDS, _LAGS = 16, 24
+_FAILING_DISTANCE = 3.0
+_SDS_IN_RANGE = 3.29  # from the 5th to the 95th percentile of a Gaussian
 Curve = Float[np.ndarray, "points"]
 
 
@@ -39,18 +47,37 @@ class PredictiveCheck:
 
     @property
     def table(self) -> pd.DataFrame:
-        """The share of each curve outside the replicas' range, which should be about a tenth, and the mean gap."""
-        rows = {
-            name: {
+        """A row for each statistic.
+
+        `outside` is the share of the curve outside the replicas' range, which should be about a tenth. `gap` is its
+        mean distance from their median, in its own units, and `distance` the root mean square in their standard
+        deviations. Above 3, the `verdict` is "fails".
+        """
+        rows = {}
+        for name, one in self.curves.items():
+            gap, sd = one.recording - one["median"], (one.high - one.low) / _SDS_IN_RANGE
+            rows[name] = {
                 "outside": 1 - one.recording.between(one.low, one.high).mean(),
-                "gap": (one.recording - one["median"]).abs().mean(),
+                "gap": gap.abs().mean(),
+                "distance": np.sqrt(((gap / sd) ** 2).mean()),
             }
-            for name, one in self.curves.items()
-        }
-        return pd.DataFrame.from_dict(rows, orient="index")
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        return table.assign(verdict=np.where(table.distance > _FAILING_DISTANCE, "fails", "passes"))
+
+    @property
+    def ok(self) -> bool:
+        return bool((self.table.verdict == "passes").all())
+
+    @property
+    def conclusion(self) -> str:
+        """The verdict in plain words."""
+        symptoms = [_SYMPTOMS[name] for name, verdict in self.table.verdict.items() if verdict == "fails"]
+        if not symptoms:
+            return "The model passes its predictive checks: its sounds resemble the recording."
+        return f"The model fails a predictive check: {'; '.join(symptoms)}."
 
     def __repr__(self) -> str:
-        return self.table.to_string(float_format="{:.2f}".format)
+        return f"{self.table.to_string(float_format='{:.2f}'.format)}\n{self.conclusion}"
 
 
 def predictive_check(

@@ -1,5 +1,7 @@
 """Importance weights: when they can be trusted, and those that take an approximation to the true posterior."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -35,6 +37,7 @@ def log_weights(posterior: Posterior, count: int) -> Float[np.ndarray, "draws"] 
     return weights - weights.max()
 
 
-def k_hat(weights: Float[np.ndarray, "draws"]) -> float:
-    """The tail shape of log weights."""
-    return float(arviz_versions.psis_loo(-weights[:, None], 1.0)[1][0])
+def k_hat(weights: Float[np.ndarray, "draws *sets"]) -> Any:
+    """The tail shape of log weights, or of each column of them."""
+    found = arviz_versions.psis_loo(-weights.reshape(len(weights), -1), 1.0)[1]
+    return found if weights.ndim > 1 else float(found[0])

@@ -13,11 +13,13 @@ from ...inference.core import averaging, hooks
 from ...inference.core.program import LARGE
 from ...inference.core.reading import Reading
 from ...inference.results import arviz_versions
-from . import importance
+from . import importance, own_programs, tempered
 
 # Where no draw's log weight differs from another's by this much, smoothing the weights changes nothing.
 _EVEN_WEIGHTS = 0.2
-_FEWEST_BLOCKS, _FEW_DRAWS = 4, 16
+_FEWEST_BLOCKS = 4
+# With thousands of parameters each draw is dear. More than these move a score by less than its Monte Carlo error.
+_DRAWS_IF_LARGE = 64
 
 
 class Scores(NamedTuple):
@@ -33,9 +35,10 @@ class Scores(NamedTuple):
     what: str = "the observed values"
     limit: float = 0.7
     k_hat: float = np.nan
+    mc_se: float = 0.0
 
     @property
-    def swaying(self) -> int:
+    def unreliable_points(self) -> int:
         """How many points have weights that cannot be trusted."""
         return int(np.sum(~(self.pareto_k <= self.limit)))
 
@@ -80,11 +83,16 @@ def leave_one_out(posterior: Posterior, max_draws: int) -> Scores:
 
     An approximation's draws are first weighted towards the true posterior, if those weights can be trusted.
     """
+    own_programs.check(posterior)
+    if tempered.applies(posterior):
+        points = np.flatnonzero(own_programs.counted(posterior))
+        terms = tempered.leave_one_out(posterior, points).T
+        return Scores(_log_mean_exp(terms), points, mc_se=_monte_carlo_error(_by_group(terms, 8)))
     table = posterior.pointwise(max_draws)
+    points = np.flatnonzero(np.broadcast_to(own_programs.counted(posterior), table.shape[1:]))
     table = table.reshape(len(table), -1)
-    points = np.arange(table.shape[1])
-    if isinstance(posterior.data, Clip) and len(posterior.data) == len(points):
-        points = points[posterior.data.mask]
+    if isinstance(posterior.data, Clip) and len(posterior.data) == table.shape[1]:
+        points = points[posterior.data.mask[points]]
     if posterior.kind == "point":
         return Scores(table[0, points], points)
     with jax.enable_x64(True):
@@ -99,25 +107,57 @@ def leave_one_out(posterior: Posterior, max_draws: int) -> Scores:
     k_hat = np.nan if weights is None else importance.k_hat(weights)
     weights = weights[:, None] if weights is not None and k_hat <= limit else np.zeros((len(table), 1))
     weights -= _log_mean_exp(weights)
-    values, within, pareto_k = np.empty(len(points)), 0.0, []
+    values, within, pareto_k, groups = np.empty(len(points)), 0.0, [], []
     for part in np.array_split(np.arange(len(points)), -(-len(points) // 20_000)):
         densities = table[:, points[part]]
         within += np.sum(_log_mean_exp(densities + weights))
         values[part] = -_log_mean_exp(weights - densities)
+        groups.append(_by_group(weights - densities, _groups(posterior)))
         if (uneven := np.ptp(densities, axis=0) > _EVEN_WEIGHTS).any():
             values[part[uneven]], k = arviz_versions.psis_loo(densities[:, uneven] - weights, efficiency)
             pareto_k.append(k)
     tails = np.concatenate([np.empty(0), *pareto_k])
-    return Scores(values, points, within - values.sum(), tails, limit=limit, k_hat=k_hat)
+    mc_se = _monte_carlo_error(np.hstack(groups) - _by_group(weights, _groups(posterior)))
+    return Scores(values, points, within - values.sum(), tails, limit=limit, k_hat=k_hat, mc_se=mc_se)
 
 
-def hidden_blocks(posterior: Posterior, max_draws: int, if_large: int = _FEW_DRAWS) -> Scores:
+def hidden_blocks(posterior: Posterior, max_draws: int) -> Scores:
     """Each hidden block's predictive density, averaged over parameters that never saw any of them."""
     program = posterior.program.verified()
-    # With thousands of parameters each draw is dear, and a block depends on few of them.
-    draws = averaging.spread(posterior.basis, max_draws if program.size <= LARGE else if_large)
-    table, starts, what = hooks.predicted(program.model, program, draws, posterior.marginals)
-    return Scores(_log_mean_exp(table), starts, what=what)
+    own_programs.check(posterior)
+    draws = averaging.spread(
+        posterior.basis, max_draws if program.size <= LARGE else min(max_draws, _DRAWS_IF_LARGE)
+    )
+    if (table := own_programs.hidden_log_density(posterior, draws)) is not None:
+        starts, what = posterior.data.hidden[:, 0], "the waveform"
+    else:
+        table, starts, what = hooks.predicted(program.model, program, draws, posterior.marginals)
+    if len(table) > 1:
+        mc_se = _monte_carlo_error(_by_group(table, _groups(posterior)))
+    else:  # a mixture's fit begins at random, and one run cannot tell how much that matters
+        mc_se = np.nan if posterior.separable else 0.0
+    return Scores(_log_mean_exp(table), starts, what=what, mc_se=mc_se)
+
+
+def _groups(posterior: Posterior) -> int:
+    """How many parts of the draws are independent: the runs, or else the chains, or else stretches of the only one."""
+    return posterior.runs if posterior.runs > 1 else posterior.size[0] * (4 if posterior.size[0] < 4 else 1)
+
+
+def _by_group(table: Float[np.ndarray, "draws points"], count: int) -> Float[np.ndarray, "groups points"]:
+    return np.array([_log_mean_exp(part) for part in np.array_split(table, min(count, len(table)))])
+
+
+def _monte_carlo_error(groups: Float[np.ndarray, "groups points"]) -> float:
+    """Of the sum over points of `_log_mean_exp`, by leaving out one group after another.
+
+    With so few groups the spread of the sums can be small by chance. That of each point is steadier, but misses
+    what the points share. So the larger counts.
+    """
+    count = len(groups)
+    rest = np.array([_log_mean_exp(np.delete(groups, index, axis=0)) for index in range(count)])
+    with np.errstate(invalid="ignore"):
+        return float(np.sqrt((count - 1) * max(rest.sum(axis=1).var(), rest.var(axis=0).sum())))
 
 
 def _log_mean_exp(table: Float[np.ndarray, "draws points"]) -> Float[np.ndarray, "points"]:

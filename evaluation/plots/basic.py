@@ -157,17 +157,6 @@ def atom_order(dictionary: Dictionary) -> np.ndarray:
     return np.argsort(dictionary.frequency_hz @ dictionary.atoms / dictionary.atoms.sum(axis=0))
 
 
-def plot_comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """How far each fit of a `compare` table falls short of the best, with two standard errors."""
-    ax = axes(ax)
-    rows = np.arange(len(table))
-    ax.axvline(0, color=GREY, lw=0.8)
-    ax.errorbar(-table["elpd_diff"], rows, xerr=2 * table["diff_se"], fmt="o", color=BLUE, capsize=3)
-    ax.set_yticks(rows, [str(name) for name in table.index], parse_math=False)
-    ax.set(xlabel="elpd relative to the best (nats, ± 2 se)", ylim=(len(table) - 0.5, -0.5))
-    return ax
-
-
 def plot_reliability(
     probability: Any, right: Any, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
-from numpyro.distributions import Distribution, Independent, MaskedDistribution
+from numpyro.distributions import Distribution, ExpandedDistribution, Independent, MaskedDistribution
 
 from ...audio import STFT, Clip, InputError
 from ...models.features.recording import LONGEST_HIDDEN
@@ -20,6 +20,11 @@ from .program import Program, Values
 from .reading import Reading
 from .result import Options, Result
 from .target import Start
+
+SCORABLE = (
+    "Observe clip.samples with the mask clip.mask, under a SubbandSum, an ARProcess or independent distributions; "
+    "or observe frames_of(clip).power under a Spectrogram. All are in audiobayes.models."
+)
 
 
 class Sweeper(NamedTuple):
@@ -193,12 +198,10 @@ def held_out(program: Program, draws: list[Values], clip: Clip) -> Iterator[Floa
     """The joint log density of each hidden block under each draw. This version is for independent samples."""
 
     def density(distribution: Distribution, value: Array) -> Array:
-        while isinstance(distribution, Independent | MaskedDistribution):
+        while isinstance(distribution, Independent | MaskedDistribution | ExpandedDistribution):
             distribution = distribution.base_dist
         if distribution.event_shape or np.shape(value) != (len(clip),):
-            raise InputError(
-                "Hidden blocks need a model that observes the samples, one by one or as a SubbandSum."
-            )
+            raise InputError(f"{program.label} cannot predict hidden samples. {SCORABLE}")
         return distribution.log_prob(clip.samples)[hidden_samples(clip)].sum(axis=1)
 
     return for_each(program, density, draws)

@@ -1,7 +1,7 @@
 """Noticing a user's program that takes the gaps of its clip for sound."""
 
-from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,29 +9,29 @@ from ...audio import Clip
 from .program import Program, Values
 
 IGNORED = (
-    "The program ignores clip.mask, so it takes gaps and hidden blocks for zeros, and its fit and its score "
-    "are wrong. Pass the mask to the likelihood, as in dist.Normal(...).mask(clip.mask)."
+    "The program ignores clip.mask, so it takes gaps and hidden blocks for zeros, and its fit is wrong. "
+    "Pass the mask to the likelihood, as in dist.Normal(...).mask(clip.mask)."
 )
 
 
-def warnings(program: Program, at: Values) -> tuple[str, ...]:
-    """The likelihood must change if the gaps are declared observed, and must not if what they hold is changed."""
+def ignores_mask(program: Program, at: Values) -> bool:
+    """A density of the samples must not depend on what the gaps hold. Any other must notice that there are gaps."""
     if not isinstance(program.data, Clip) or program.data.mask.all() or program.from_the_zoo:
-        return ()
-    (clip,), altered = program.arguments, copy(program.arguments[0])
-    # Set by hand, since a Clip would zero them again
-    altered.__dict__["samples"] = np.where(clip.mask, clip.samples, np.ptp(clip.samples))
+        return False
+    (clip,) = program.arguments
 
-    def likelihood(data: Clip) -> float:
-        sites = [site for site in replace(program, data=data).trace(at).values() if site.get("is_observed")]
-        return float(sum(np.sum(site["fn"].log_prob(site["value"])) for site in sites))
+    def observed(data: Clip) -> list[dict[str, Any]]:
+        return [site for site in replace(program, data=data).trace(at).values() if site.get("is_observed")]
 
-    def same(other: Clip) -> bool:
-        return bool(np.isclose(likelihood(other), found, rtol=1e-12, atol=0))
+    def likelihood(sites: list[dict[str, Any]], change: Any = 0.0) -> float:
+        return float(sum(np.sum(site["fn"].log_prob(site["value"] + change)) for site in sites))
 
-    found = likelihood(clip)
+    sites = observed(clip)
+    if whole := [site for site in sites if np.shape(site["value"]) == clip.samples.shape]:
+        changed = likelihood(whole, ~clip.mask * np.ptp(whole[0]["value"]) / 4)
+        return not np.isclose(changed, likelihood(whole), rtol=1e-12, atol=0)
     try:
-        ignored = not same(altered) or same(Clip(clip.samples, clip.rate))
+        unbroken = likelihood(observed(Clip(clip.samples, clip.rate)))
     except (TypeError, ValueError, IndexError):  # its sites' shapes follow the mask, so it does heed it
-        ignored = False
-    return (IGNORED,) * ignored
+        return False
+    return bool(np.isclose(unbroken, likelihood(sites), rtol=1e-12, atol=0))

@@ -4,7 +4,6 @@ The model is read as a sum of independent, windowed frames, each stationary with
 is a Gaussian over the samples, so a gap can be conditioned on its neighbours by dense algebra.
 """
 
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +11,7 @@ import scipy.fft
 import scipy.linalg
 from jaxtyping import Bool, Float, Inexact
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg.blas import dsyrk
 from threadpoolctl import threadpool_limits
 
 from ...audio import STFT, Clip
@@ -74,19 +74,19 @@ def _tapers(window: bytes, hop: int) -> Float[np.ndarray, "size size"]:
     return np.outer(scaled, scaled)
 
 
-def hidden_log_density(
+def nearby_log_density(
     transform: STFT,
     spectra: Spectra,
     clip: Clip,
     offset: Float[np.ndarray, "#channels 1"],
-    context: Callable[[int], int],
+    context: int,
 ) -> Float[np.ndarray, "blocks"]:
-    """Each hidden block's joint log density in all channels, given the `context(its length)` samples on each side."""
+    """Each hidden block's joint log density in all channels, given the `context` samples on each side."""
     densities, centred, channels = [], np.atleast_2d(clip.samples) - offset, len(spectra)
     covariance = Covariance(transform, spectra)
     with threadpool_limits(1):
         for start, end in clip.hidden:
-            near, seen = neighbourhood(clip.mask, start, end, context(end - start))
+            near, seen = neighbourhood(clip.mask, start, end, context)
             # With the block last, the end of the Cholesky factor is its conditional.
             times, count = np.append(seen, np.arange(start, end) - near.start), near.stop - near.start
             order = np.add.outer(times, count * np.arange(channels)).ravel()
@@ -98,3 +98,47 @@ def hidden_log_density(
             terms = error**2 / 2 + np.log(np.sqrt(2 * np.pi) * np.diag(factor))
             densities.append(-terms[channels * len(seen) :].sum())
     return np.array(densities)
+
+
+def block_log_density(
+    transform: STFT, variance: Float[np.ndarray, "frequency frames"], clip: Clip, offset: float
+) -> Float[np.ndarray, "blocks"]:
+    """In one channel, each hidden block's joint log density given the whole recording outside that block.
+
+    Only samples that share a frame are correlated, so the covariance's Cholesky factor L is found a stretch at a
+    time. With e for a block's unit vectors, its precision is |L⁻¹e|², and its whitened error comes from L⁻¹e · L⁻¹y.
+    L⁻¹e dies away, and is followed for two windows. Further samples would move a block by a hundredth of a nat.
+    """
+    covariance, known = Covariance(transform, variance[None, None]), clip.revealed().mask
+    centred, (starts, ends) = known * (clip.samples - offset), clip.hidden.T
+    length, size = int(ends[0] - starts[0]), len(transform.window)
+    stride = size - transform.hop
+    precision, pull = np.zeros((len(starts), length, length)), np.zeros((len(starts), length))
+    root, white, columns, followed = np.empty((0, 0)), np.empty(0), np.empty((0, 0, length)), slice(0, 0)
+    for first in range(0, len(clip), stride):
+        part = slice(first, min(len(clip), first + stride))
+        near = slice(first - len(root), part.stop)
+        rows = covariance(near, part)[0, :, 0]
+        if not known[near].all():  # a missing sample becomes a unit variance of its own
+            rows *= np.outer(known[part], known[near])
+            rows[:, len(root) :] += np.diag(~known[part])
+        link = _solve(root, rows[:, : len(root)].T).T
+        own = np.asfortranarray(rows[:, len(root) :].T)
+        own = dsyrk(-1.0, link.T, 1.0, own, trans=True, lower=True, overwrite_c=True) if link.size else own
+        root = scipy.linalg.cho_factor(own, lower=True, overwrite_a=True, check_finite=False)[0]
+
+        now = slice(np.searchsorted(ends, first - 2 * size), np.searchsorted(starts, part.stop))
+        places = starts[now, None] + np.arange(length)
+        units = 1.0 * (np.arange(part.start, part.stop)[:, None, None] == places)
+        carried = columns[:, now.start - followed.start :]
+        units[:, : carried.shape[1]] -= np.tensordot(link, carried, 1)
+        both = _solve(root, np.column_stack([centred[part] - link @ white, units.reshape(len(root), -1)]))
+        white, columns, followed = both[:, 0], both[:, 1:].reshape(units.shape), now
+        precision[now] += columns.transpose(1, 2, 0) @ columns.swapaxes(0, 1)
+        pull[now] += np.tensordot(white, columns, 1)
+    squares = np.sum(pull * np.linalg.solve(precision, pull[..., None])[..., 0], axis=1)
+    return (np.linalg.slogdet(precision / (2 * np.pi))[1] - squares) / 2
+
+
+def _solve(root: Float[np.ndarray, "size size"], right: Float[np.ndarray, "size count"]) -> np.ndarray:
+    return scipy.linalg.solve_triangular(root, right, lower=True, check_finite=False)

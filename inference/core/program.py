@@ -134,7 +134,7 @@ class Program:
 
         def masks() -> Values:
             priors = {name: site["fn"] for name, site in self.first_trace().items() if name in names}
-            return {name: ~_unmasked(prior) for name, prior in priors.items()}
+            return {name: ~unmasked(prior) for name, prior in priors.items()}
 
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             return jax.device_get(masks()) if names else {}
@@ -238,6 +238,7 @@ class Site:
     layout: Layout | None = None
     standard: bool = False
     free_shape: tuple[int, ...] = ()
+    scaled: bool = False  # by `numpyro.handlers.scale`
 
     @staticmethod
     def of(site: dict[str, Any]) -> "Site":
@@ -264,9 +265,9 @@ class Site:
         if kind == "latent" and not discrete:
             with suppress(NotImplementedError):  # only a kernel of the user's can move such a site
                 free_shape = biject_to(fn.support).inverse_shape(shape)
-        return Site(
-            kind, tuple(dims), shape, family, discrete, getattr(fn, "layout", None), standard, free_shape
-        )
+        layout = getattr(fn, "layout", None)
+        scaled = site["scale"] is not None and not (np.isscalar(site["scale"]) and site["scale"] == 1)
+        return Site(kind, tuple(dims), shape, family, discrete, layout, standard, free_shape, scaled)
 
 
 class _WholePlates(Messenger):
@@ -278,10 +279,12 @@ class _WholePlates(Messenger):
             msg.update(args=(size, size), value=jnp.arange(size))
 
 
-def _unmasked(distribution: Any) -> Bool[Array, "*batch"]:
-    """The members of a batch that count towards the density."""
+def unmasked(distribution: Any) -> Bool[Array, "*batch"]:
+    """The elements that count towards the density, once every wrapper is taken off."""
     counted, inner = jnp.ones(distribution.batch_shape, bool), distribution
-    while isinstance(inner, MaskedDistribution | ExpandedDistribution):
+    while isinstance(inner, MaskedDistribution | ExpandedDistribution | Independent):
+        if isinstance(inner, Independent):
+            counted = counted.reshape(*counted.shape, *[1] * inner.reinterpreted_batch_ndims)
         counted, inner = counted & getattr(inner, "_mask", True), inner.base_dist
     return counted
 

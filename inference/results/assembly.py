@@ -81,7 +81,7 @@ def assemble(
     basis = result.basis or values
     first = {name: in_double_precision(basis[name][0, 0]) for name in program.names("latent")}
     program = program.with_density_check(_density_check(program, first, chained=assessment is not None))
-    notes += masks.warnings(program, first)
+    notes += (masks.IGNORED,) * masks.ignores_mask(program, first)
     clean = signal.infer(program, basis)
     if clean is not None and not (np.isfinite(clean.mean).all() and np.isfinite(clean.sd).all()):
         notes += ("The smoother lost precision, and the signal is not finite. Allow the model more noise.",)

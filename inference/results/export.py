@@ -12,7 +12,7 @@ from ..core.program import Values
 from . import replicas
 from .record import Record
 
-EXTRA_GROUPS = ("log_likelihood", "posterior_predictive", "prior", "prior_predictive")
+EXTRA_GROUPS = ("log_likelihood", "posterior_predictive", "prior", "prior_predictive", "log_prior")
 _OF_THE_DATA = ("observed_data", "log_likelihood", "posterior_predictive", "prior_predictive")
 
 
@@ -20,6 +20,7 @@ class Extras(NamedTuple):
     log_likelihood: bool = False
     posterior_predictive: bool = False
     prior: bool = False
+    log_prior: bool = False
 
 
 def groups(posterior: Record) -> dict[str, xr.Dataset]:
@@ -95,6 +96,11 @@ def with_extras(posterior: Record, extras: Extras) -> dict[str, xr.Dataset]:
     if extras.prior:
         drawn = replicas.prior(posterior, replicas.MOST_PRIOR_DRAWS if posterior.kind == "point" else total)
         found["prior"], found["prior_predictive"] = (_dataset(posterior, one, sampled) for one in drawn)
+    if extras.log_prior:
+        densities = posterior.log_densities(posterior.program.names("latent"))
+        found["log_prior"] = _with_coords(
+            posterior, {name: (sampled, one) for name, one in densities.items()}
+        )
     return _without_gaps(posterior, found) if any(extras) else found
 
 

@@ -156,6 +156,7 @@ class Posterior(Record):
         *,
         posterior_predictive: bool = False,
         prior: bool = False,
+        log_prior: bool = False,
     ) -> Any:
         """An `InferenceData` under ArviZ 0.23, a `DataTree` under 1.x. docs/formats.md lists the groups.
 
@@ -166,9 +167,12 @@ class Posterior(Record):
             max_draws: Thin the chains to at most this many draws in all.
             posterior_predictive: Add a replica of the data under each draw, for `arviz.loo_pit` and predictive plots.
             prior: Add the groups `prior` and `prior_predictive`, with up to 200 draws.
+            log_prior: Add each latent site's log prior density, for ArviZ's power-scaling.
         """
         kept = self._thinned(max_draws)
-        groups = export.with_extras(kept, export.Extras(log_likelihood, posterior_predictive, prior))
+        groups = export.with_extras(
+            kept, export.Extras(log_likelihood, posterior_predictive, prior, log_prior)
+        )
         return arviz_versions.container(groups, export.attributes(kept))
 
     def save(
@@ -179,10 +183,13 @@ class Posterior(Record):
         *,
         posterior_predictive: bool = False,
         prior: bool = False,
+        log_prior: bool = False,
     ) -> None:
         """Write a netCDF file, whole or not at all, that `load` and ArviZ both open. The options are `to_arviz`'s."""
         storage.save(
-            self._thinned(max_draws), path, export.Extras(log_likelihood, posterior_predictive, prior)
+            self._thinned(max_draws),
+            path,
+            export.Extras(log_likelihood, posterior_predictive, prior, log_prior),
         )
 
     def _thinned(self, max_draws: int | None) -> "Posterior":

@@ -1,17 +1,22 @@
 """What a fit leaves behind, as the library's own code reads it. `Posterior` adds the public interface."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Float
+from numpyro.infer.util import compute_log_probs
 
 from ...audio import Clip, InputError
 from ...models.distributions.separable import Separable
+from ...models.distributions.spectrogram import Spectrogram
 from ...models.parts.base import Model
 from ..core import averaging, hooks
+from ..core.compiling import once
 from ..core.program import LogDensityCheck, Program, Values
 from ..core.result import Checkpoint
 from ..methods.table import described
@@ -122,8 +127,24 @@ class Record:
         draws = averaging.spread(self._values, count)
         return np.mean(list(averaging.for_each(self.program, lambda one, _: function(one), draws)), axis=0)
 
+    def log_densities(self, names: Sequence[str]) -> dict[str, Float[np.ndarray, "chain draw"]]:
+        """Of these sites, under every draw."""
+        program = self.program.verified()
+        if self.kind == "point" or self.moments:
+            raise InputError('This needs whole draws. Fit with a sampler or "svi", and with keep_draws=True.')
+
+        def densities(values: Values) -> Values:
+            every = compute_log_probs(program, (), {}, dict(values))[0]
+            return {name: every[name] for name in names}
+
+        latent = {name: self._values[name] for name in program.names("latent")}
+        with jax.enable_x64(True):
+            return once(partial(lax.map, partial(lax.map, densities)), latent)
+
     def why_no_pointwise(self) -> str | None:
-        framed = any("frame" in self._dims[name] for name in self.observed) and isinstance(self.model, Model)
+        framed = any("frame" in self._dims[name] for name in self.observed) and (
+            isinstance(self.model, Model) or issubclass(self.program.family, Spectrogram)
+        )
         if framed or self.separable or self.marginals:
             return (
                 f"{self.label} observes overlapping frames, so no bin can be left out. "
@@ -131,6 +152,10 @@ class Record:
             )
         if len(self.observed) != 1 or self.program.names("factor"):
             return f"{self.label} has no pointwise likelihood: it must observe one site, and use no factor."
+        if self.kind != "point" and self.program.sites[next(iter(self.observed))].scaled:
+            return (
+                f"{self.label} scales its likelihood, which ArviZ's leave-one-out cannot know. Use compare."
+            )
         return None
 
     def pointwise(self, count: int) -> Float[np.ndarray, "draws *points"]:

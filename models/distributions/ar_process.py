@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import ArrayLike, Bool, Float, Int
 
+from ...audio import InputError
+
 
 class Banded(NamedTuple):
     """The Cholesky factor L of a banded precision: its blocks on the diagonal, and those to their left."""
@@ -70,18 +72,50 @@ class Damage(NamedTuple):
 
 
 class ARProcess(dist.Distribution):
-    """x[t] = Σ_k coefficients[k] x[t − k] + N(0, noise[t]), seen through some `Damage`.
+    """An autoregression, as a distribution over `(time,)`. Missing samples are integrated out exactly.
 
-    The first samples, which have too few before them, are independent with the variance `opening`.
+        x[t] = Σ_k coefficients[k] x[t − 1 − k] + N(0, noise_variance[t]),    y[t] = offset + x[t]
+
+    Args:
+        coefficients: `(order,)`, with that of the nearest sample first.
+        noise_variance: `(time,)`. With a `mask`, one number will do.
+        mask: `(time,)`, true where observed. Pass `clip.mask`.
+        offset: A constant added to every sample.
+        opening: The variance of the first `order` samples, which have too few before them and are independent.
+        damage: Clicks and clipping, as `AR` builds them. It takes the place of `mask` and `offset`.
+
+    >>> from numpyro import sample
+    >>> def my_ar(clip):
+    ...     coefficients = sample("coefficients", dist.Normal().expand([16]).to_event(1))
+    ...     variance = sample("variance", dist.LogNormal(-10, 4))
+    ...     sample("y", ARProcess(coefficients, variance, clip.mask), obs=clip.samples)
     """
 
     support = dist.constraints.real_vector
     dims = ("time",)
     pytree_data_fields = ("coefficients", "noise", "opening", "damage")
 
-    def __init__(self, coefficients: Any, noise: Any, opening: Any, damage: Damage) -> None:
-        self.coefficients, self.noise, self.opening, self.damage = coefficients, noise, opening, damage
-        super().__init__(event_shape=jnp.shape(noise), validate_args=False)
+    def __init__(
+        self,
+        coefficients: Any,
+        noise_variance: Any,
+        mask: Any = None,
+        *,
+        offset: Any = 0.0,
+        opening: Any = 1.0,
+        damage: Damage | None = None,
+    ) -> None:
+        shape = jnp.shape(noise_variance if mask is None else mask)
+        if jnp.ndim(coefficients) != 1 or len(shape) != 1 or jnp.shape(noise_variance) not in ((), shape):
+            raise InputError(
+                "ARProcess needs coefficients shaped (order,), and a noise_variance or a mask shaped (time,). "
+                "Pass mask=clip.mask."
+            )
+        missing = np.empty(0, int) if mask is None else np.flatnonzero(~np.asarray(mask, bool))
+        self.coefficients, self.opening = coefficients, opening
+        self.noise = noise_variance if jnp.ndim(noise_variance) else jnp.full(shape, noise_variance)
+        self.damage = damage or Damage(offset, 0.0, 0.0, np.array([-np.inf, np.inf]), missing)
+        super().__init__(event_shape=shape, validate_args=False)
 
     @property
     def whitener(self) -> Float[Array, "lags"]:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 from numpyro.distributions import Distribution, constraints
 
+from ...audio import InputError
 from ..features.frames import FLOOR, Frames, synthesise
 from .subband_sum import SubbandSum
 
@@ -19,8 +20,14 @@ class Spectrogram(Distribution):
 
         log p = −weight Σ [log V + power / V] + constant,    V = signal + noise         (eq. 23)
 
-    This is the likelihood of complex Gaussian coefficients, raised to the power `frames.weight`. If
-    `exact` is given, it is the waveform's distribution, which this one approximates.
+    This is the likelihood of complex Gaussian coefficients, raised to the power `weight`, which is the hop over
+    the window's length. Observe `frames.power`. A program that does gets a signal, and scores on hidden blocks.
+
+    Args:
+        signal: `(frequency, frame)`, the variance of the clean sound, in the units of `frames.power`.
+        noise: The variance of the noise. It is broadcast to that shape.
+        frames: From `frames_of`.
+        exact: The waveform's distribution, if this one approximates it.
     """
 
     support = constraints.independent(constraints.positive, 2)
@@ -35,6 +42,9 @@ class Spectrogram(Distribution):
         frames: Frames,
         exact: SubbandSum | None = None,
     ) -> None:
+        if jnp.shape(signal) != (shape := frames.transform.values.shape):
+            raise InputError(f"signal must be shaped like frames.power, {shape}, not {jnp.shape(signal)}.")
+        noise = noise if jnp.ndim(noise) == 2 else jnp.atleast_2d(noise)
         self.signal, self.noise, self.frames, self.exact = signal, noise + FLOOR, frames, exact
         super().__init__(event_shape=signal.shape, validate_args=False)
 

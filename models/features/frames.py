@@ -10,11 +10,11 @@ import scipy.fft
 from jax import Array
 from jaxtyping import Bool, Complex, Float
 
-from ...audio import STFT, Clip, stft
+from ...audio import STFT, Clip, InputError, stft
 from ...audio.autoregression import interpolate
 from ...audio.spectrum import frames as cut_frames
 from .background import Background
-from .recording import FLOOR_DB, constant
+from .recording import FLOOR_DB, constant, measure, mono_clip
 
 HOP_SECONDS = 0.016
 FLOOR = 10 ** (FLOOR_DB / 10)
@@ -62,6 +62,24 @@ class Scene(NamedTuple):
     def size(self) -> tuple[int, int]:
         """Frequencies and frames."""
         return self.frames.transform.values.shape  # type: ignore[return-value]
+
+
+def frames_of(clip: Clip) -> Frames:
+    """The spectrogram of a mono clip, for a program that observes a `Spectrogram`.
+
+    Its `power` is shaped `(frequency, frame)`, in units of the clip's variance. Windows last 32 ms and are
+    16 ms apart. Gaps and hidden blocks are filled roughly, and the power allows for that fill's error.
+
+    >>> from audiobayes.audio import example
+    >>> frames_of(example("speech").cut(0, 1)).power.shape
+    (257, 64)
+    """
+    clip = mono_clip(clip, None)
+    offset, level_db = measure(clip)
+    frames = Frames(*framed(clip, offset, 2), offset, 10 ** (level_db / 10))
+    if not frames.observed.any():
+        raise InputError("Every frame of the spectrogram has too many missing samples. Use a SubbandSum.")
+    return frames if frames.observed.all() else averaged_over_gaps(frames, clip.mask)
 
 
 @lru_cache(maxsize=2)  # a program runs several times on one clip

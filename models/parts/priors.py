@@ -25,6 +25,9 @@ def over(prior: dist.Distribution, **sizes: int) -> dist.Distribution:
     """Independent copies of a prior, as one array whose dimensions have these names and sizes.
 
     This is `prior.expand(sizes).to_event(...)`, with names for ArviZ. The last may be the prior's own.
+
+    >>> over(dist.LogNormal(0, 2), frequency=257, component=8).shape()
+    (257, 8)
     """
     batch = tuple(sizes.values())[: len(sizes) - prior.event_dim]
     array = _Named(prior.expand(batch), len(batch))

@@ -13,7 +13,8 @@ import pytest
 from audiobayes.audio import Clip, example, load, resample, save
 from audiobayes.cli import batches, main
 from audiobayes.cli.printing import Outcome
-from audiobayes.evaluation import snr
+from audiobayes.evaluation import cross_validate, snr
+from audiobayes.models import AR
 from audiobayes.tasks import Workers, denoise, pieces
 from media import disk_full_at
 
@@ -46,6 +47,28 @@ def test_a_bad_file_stops_nothing_and_a_rerun_does_only_what_changed(takes, caps
     assert (status, [row["status"] for row in record["results"]]) == (0, ["done", "skipped", "skipped"])
     assert run(capsys, *command[:-1], 0.02)[1]["done"] == 3
     assert "is an input" in run(capsys, "denoise", takes / "more", "-o", takes / "more")[1]
+
+
+def test_many_files_end_with_a_pooled_table_and_resume(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("AUDIOBAYES_CACHE", str(tmp_path / "cache"))
+    files = [tmp_path / f"{name}.wav" for name in ("speech", "speech_male", "audiobook")]
+    for file in files:
+        save(file, example(file.stem).cut(0.5, 0.9))
+    options = ("--models", "ar:order=1", "ar:order=2/12", "--method", "em", "--repeats", 2)
+    assert run(capsys, "compare", *files[:2], *options)[1]["done"] == 2
+    status, record = run(capsys, "compare", *files, tmp_path / "missing.wav", *options)
+    assert (status, record["skipped"], record["done"], record["failed"]) == (2, 2, 1, 1)
+    table = cross_validate({"a": AR(1), "b": [AR(2), AR(12)]}, map(load, files), repeats=2, method="em")
+    assert [row["name"] for row in record["pooled"]] == ["ar:order=2/12", "ar:order=1"]
+    for column in ("elpd", "diff_se", "verdict", "chosen"):
+        assert [row[column] for row in record["pooled"]] == pytest.approx(table[column].tolist())
+
+
+def test_a_file_that_a_setting_names_counts_as_read(tmp_path):
+    job = Namespace(models=[f"is-tnmf:dictionary={tmp_path / 'd.nc'}"])
+    before = batches._signature(job)
+    (tmp_path / "d.nc").write_text("trained again")
+    assert batches._signature(job) != before
 
 
 @pytest.mark.slow

@@ -88,6 +88,9 @@ def test_fit(take, capsys, tmp_path):
         (["compare", "take é.wav", "--models", "hmm"], "gtf"),
         (["compare", "take é.wav", "--models", "gtf:band=3"], "bands"),
         (["compare", "take é.wav", "--models", "gtf:bands=x"], "valid integer"),
+        (["compare", "take é.wav", "--score", "loo", "--repeats", "2"], "hides none"),
+        (["compare", "take é.wav", "--repeats", "0"], "repeats"),
+        (["compare", "take é.wav", "--models", "ar:order=8/x"], "valid integer"),
         (["compare", "take é.wav", "--report", "take é.wav"], "also an input"),
     ],
 )

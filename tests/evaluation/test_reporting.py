@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from audiobayes.audio import InputError, load
-from audiobayes.evaluation import plot_filter_bank, plot_spectrogram, plot_waveform, report, snr
+from audiobayes.audio import InputError, example, load
+from audiobayes.evaluation import hide_blocks, plot_filter_bank, plot_spectrogram, plot_waveform, report, snr
+from audiobayes.inference import fit
+from audiobayes.models import AR, GTF
 
 
 def test_the_report_is_self_contained_and_keeps_names_as_text(fitted, clean, tmp_path):
@@ -21,6 +23,17 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(fitted, clean, tmp
     ) * 2
     (tmp_path / "a.wav").write_bytes(base64.b64decode(sources[2].split(",")[1]))
     assert snr(fitted("nuts").signal, load(tmp_path / "a.wav")) > 60
+
+
+def test_the_report_opens_with_the_answer_and_what_to_distrust(tmp_path):
+    held = hide_blocks(example("speech").cut(0.1, 0.7))
+    report({"flat": fit(GTF(2), held, "kalman"), "changing": fit(AR(12), held)}, tmp_path / "r.html")
+    opening, *folded = (tmp_path / "r.html").read_text().split("<details>")
+    answer, doubts = opening.split("What to distrust")
+    assert "changing is best at predicting hidden blocks" in answer
+    assert re.search(r"<b>flat.</b>[^<]*fails a predictive check[^<]*loudness", doubts)
+    assert "<audio" not in opening
+    assert "Problem" not in "".join(folded)
 
 
 def test_plots_show_the_posterior_in_seconds_and_hz(fitted, noisy):

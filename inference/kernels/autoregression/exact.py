@@ -68,7 +68,7 @@ def _each(program: Program, draws: list[Values], clip: Clip | None = None) -> It
     def given(process: ARProcess, value: Array) -> _Given:
         if clip is not None:
             damage = process.damage._replace(missing=np.flatnonzero(~clip.revealed().mask))
-            process = ARProcess(process.coefficients, process.noise, process.opening, damage)
+            process = ARProcess(process.coefficients, process.noise, opening=process.opening, damage=damage)
         clean, opening = (
             process.clean(value if clip is None else clip.samples),
             process.early / process.opening,

@@ -65,7 +65,7 @@ def _process(problem: Problem, values: Values) -> ARProcess:
     clicks = problem.exposed * values.get("hit", 0) * values.get("click", 0.0)
     damage = Damage(0.0, clicks, beyond, np.array([-np.inf, np.inf]), np.flatnonzero(problem.missing))
     variance = values["variance"] * values.get("swell", jnp.ones(1))[problem.blocks]
-    return ARProcess(values["coefficients"], variance, problem.opening, damage)
+    return ARProcess(values["coefficients"], variance, opening=problem.opening, damage=damage)
 
 
 def _coefficients(

@@ -35,7 +35,7 @@ def _(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.nd
         return layout.level**2 * (total + np.eye(len(value))[..., None, None] * mixture.noise)
 
     def density(one: overlapping.Spectra) -> Float[np.ndarray, "blocks"]:
-        own = overlapping.hidden_log_density(layout.transform, one, clip, offset, lambda _: CONTEXT)
+        own = overlapping.nearby_log_density(layout.transform, one, clip, offset, CONTEXT)
         return np.logaddexp(own + np.log1p(-ESCAPE), np.add(white, np.log(ESCAPE)))
 
     return map(density, averaging.for_each(program, spectra, draws))

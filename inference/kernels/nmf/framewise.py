@@ -23,6 +23,7 @@ from ....models.features.frames import Frames
 from ...core import averaging, hooks, overlapping
 from ...core.identified import bins, centre_draws, places
 from ...core.program import Program, Values
+from ...threads import thread_map
 
 PARAMETER_DRAWS = 16
 
@@ -93,10 +94,10 @@ def draw(found: Variances, clip: Clip, generator: np.random.Generator) -> Float[
 
 
 def hidden_log_density(found: Variances, clip: Clip) -> Float[np.ndarray, "blocks"]:
-    """The joint log density of each hidden block, given the observed samples near it."""
-    frames, total = found.frames, _spectra(found.frames, found.signal + found.noise)
-    offset = np.full((1, 1), frames.offset)
-    return overlapping.hidden_log_density(frames.transform, total, clip, offset, partial(_context, frames))
+    frames = found.frames
+    return overlapping.block_log_density(
+        frames.transform, frames.level * (found.signal + found.noise), clip, frames.offset
+    )
 
 
 @hooks.signal_moments.register(Spectrogram)
@@ -115,7 +116,8 @@ def _(program: Program, draws: list[Values], seed: int) -> Iterator[Float[np.nda
 
 @hooks.held_out.register(Spectrogram)
 def _(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.ndarray, "blocks"]]:
-    return (hidden_log_density(one, clip) for one in variances(program, draws))
+    hooks.hidden_samples(clip)
+    return thread_map(partial(hidden_log_density, clip=clip), variances(program, draws))
 
 
 @hooks.summaries.register

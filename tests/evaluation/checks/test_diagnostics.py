@@ -97,10 +97,12 @@ def test_k_hat_and_compare_methods_tell_a_good_approximation_from_a_poor_one():
 def test_predictive_checks_accept_steady_noise_and_reject_bursts():
     noise = np.random.default_rng(0).normal(0, 0.1, 8000)
     steady, bursts = (
-        predictive_check(fit(GTF(bands=1), Clip(noise * gain, 16000), "map")).table.outside
+        predictive_check(fit(GTF(bands=1), Clip(noise * gain, 16000), "map"))
         for gain in (1, 0.05 + (np.arange(8000) % 2000 < 500))
     )
-    assert steady.max() < 0.5 < 0.8 < min(bursts["envelope"], bursts["kurtosis"])
+    assert steady.table.outside.max() < 0.5 < 0.8 < bursts.table.outside[["envelope", "kurtosis"]].min()
+    assert (steady.ok, bursts.ok) == (True, False)
+    assert "loudness" in bursts.conclusion
 
 
 def test_the_graph_has_a_box_for_each_site_and_an_arrow_for_each_dependence():

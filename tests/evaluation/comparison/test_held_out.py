@@ -179,7 +179,7 @@ def test_timbre_leaves_each_note_out_exactly():
 
 
 @pytest.mark.parametrize("habit", ["no mask", "zeros"])
-def test_a_program_that_ignores_the_mask_is_told(habit):
+def test_a_program_that_ignores_the_mask_is_told_and_not_ranked(habit):
     def careless(clip):
         samples = clip.samples * (clip.mask if habit == "zeros" else 1)
         numpyro.sample("y", dist.Normal(0, numpyro.sample("sd", dist.LogNormal())), obs=samples)
@@ -192,7 +192,8 @@ def test_a_program_that_ignores_the_mask_is_told(habit):
     clip = hide_blocks(small.MONO, length=4, fraction=0.2)
     with pytest.warns(UserWarning, match="ignores clip.mask"):
         posterior = fit(careless, clip, "map")
-    assert "ignores clip.mask" in compare({"a": posterior}).warning.item()
+    with pytest.raises(InputError, match=r"cannot be ranked.*ignores clip.mask"):
+        compare({"a": posterior})
     assert not fit(careful, clip, "map").warnings
 
 

@@ -46,7 +46,9 @@ def dense(one, covariance, without=()):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_density_integrates_the_gaps_out(x64, seed):
     one, variance, covariance = case(seed)
-    process = ARProcess(-one.whitener[1:], variance, 3.0, Damage(0.0, 0.0, 0.0, [-9, 9], one.missing))
+    process = ARProcess(
+        -one.whitener[1:], variance, opening=3.0, damage=Damage(0.0, 0.0, 0.0, [-9, 9], one.missing)
+    )
     assert jax.jit(process.log_prob)(one.clean) == pytest.approx(dense(one, covariance))
 
 

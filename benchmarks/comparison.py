@@ -1,0 +1,142 @@
+"""Does a comparison give an answer that survives another seed?
+
+python benchmarks/comparison.py DATA [--only PART...]
+
+DATA holds speech/, music/ and sisec/. Nothing in the library was tuned on the recordings that are used.
+"""
+
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from audiobayes.audio import Clip, InputError, load
+from audiobayes.evaluation import compare, cross_validate, hide_blocks, plot_comparison
+from audiobayes.inference import fit
+from audiobayes.models import AR, GTF, GTFTNMF, ISNMF, ISTNMF, ARProcess, LocalGaussian
+from audiobayes.tasks import Workers
+from defaults import MODELS, RATE, loudest_second
+from numpyro import handlers, sample
+from numpyro.infer import Predictive
+from running import run
+from scipy.signal import lfilter
+
+SPEAKERS = ("f_p228", "f_p257", "f_slt", "m_bdl", "m_p227", "m_p287")
+PIECES = ("cello", "cello_double_stops", "guitar_muldjord", "percussion", "trumpet", "voice_female")
+TRIALS = 10
+
+
+def study(data: Path) -> None:
+    """Which model describes speech best, and is it the same for music?"""
+    speech = [loudest_second(min((data / "speech" / name).glob("*.flac"))) for name in SPEAKERS]
+    music = [loudest_second(data / "music" / f"{name}.flac") for name in PIECES]
+    began = time.perf_counter()
+    table = cross_validate(
+        {
+            "AR": [AR(32), AR(128), AR(256)],
+            "GTF": GTF(),
+            "IS-NMF": ISNMF(),
+            "IS-tNMF": ISTNMF(),
+            "GTF-tNMF": GTFTNMF(),
+        },
+        {"speech": speech, "music": music},
+        repeats=2,
+        method={"AR": "em"},
+        workers=Workers(2),
+    )
+    print(f"The study took {time.perf_counter() - began:.0f} s.")
+    print(table.drop(columns="warning").round(2).to_string(), *table.warning.items(), sep="\n")
+    plot_comparison(table).get_figure(root=True).savefig("study.png", dpi=90)  # type: ignore[union-attr]
+
+
+def seeds(data: Path) -> None:
+    """The spread of each model's score over seeds of its fit, beside the error that it states."""
+    for name in ("speech/f_p257/01.flac", "music/cello.flac"):
+        held = hide_blocks(loudest_second(data / name).cut(0.25, 0.75))
+        for label, (model, _) in MODELS.items():
+            table = compare({seed: fit(model, held, seed=seed) for seed in range(TRIALS)})
+            spread, stated = table.elpd.std(), np.sqrt(np.mean(table.mc_se**2))
+            beaten = (table.verdict == "worse").sum()
+            print(
+                f"{name}, {label}: spread {spread:.2f}, mc_se {stated:.2f} "
+                f"({table.mc_se.min():.2f} to {table.mc_se.max():.2f}), ratio {spread / stated:.2f}; "
+                f"the best seed clearly beats {beaten} of {TRIALS - 1}",
+                flush=True,
+            )
+
+
+def recovery(_: Path) -> None:
+    """On half a second from each model's prior, how often is that model first or level with the first?"""
+    models = {"AR": AR(8), "GTF": GTF(4), "IS-NMF": ISNMF(4), "IS-tNMF": ISTNMF(4)}
+    for name, model in models.items():
+        sounds = Predictive(model, num_samples=TRIALS)(jax.random.key(0), length=RATE // 2)["y"]
+        clips = {trial: [Clip(np.asarray(sound, float), RATE)] for trial, sound in enumerate(sounds)}
+        table = cross_validate(models, clips, workers=Workers(2))
+        own = table.xs(name, level="name")
+        print(f"Drawn from {name}: {own.verdict.value_counts().to_dict()}", flush=True)
+        print(table.elpd_diff.unstack().round(1).assign(verdict=own.verdict).to_string(), flush=True)
+
+
+def _tilted(slope: float, clip: Clip) -> None:
+    variance = sample("variance", dist.LogNormal(-5, 2))
+    sample("y", ARProcess(jnp.array([slope, 0.5]), variance, clip.mask), obs=clip.samples)
+
+
+def equals(_: Path) -> None:
+    """Two models that are wrong by the same amount: the spectrum is symmetric, and they tilt it opposite ways."""
+    models = {"down": partial(_tilted, 0.2), "up": partial(_tilted, -0.2)}
+    noise = np.random.default_rng(0).normal(size=(100, 4, RATE // 2))
+    for count in (1, 4):
+        clips = {
+            trial: [Clip(0.05 * lfilter([1], [1, 0, -0.5], one), RATE) for one in own[:count]]
+            for trial, own in enumerate(noise)
+        }
+        table = cross_validate(models, clips, method="map")
+        print(
+            f"With {count} clips, a clear winner in {(table.verdict == 'worse').sum()} of {len(noise)} trials."
+        )
+
+
+def rooms(data: Path) -> None:
+    """Full-rank mixing against panning, on three talkers who were recorded in a room."""
+    clips = [load(path).cut(2, 5) for path in sorted(data.glob("sisec/dev1_*liverec*_mix.flac"))]
+    models = {"full rank": LocalGaussian(3, full_rank=True), "panned": LocalGaussian(3)}
+    held = [hide_blocks(clip) for clip in clips]
+    fits = {name: [fit(model, clip) for clip in held] for name, model in models.items()}
+    columns = ["elpd_diff", "diff_se", "mc_se", "verdict"]
+    for index in range(len(clips)):
+        print(compare({name: own[index] for name, own in fits.items()})[columns].round(1))
+    print("Pooled:", compare(fits)[columns].round(1), sep="\n")
+
+
+def bands(_: Path) -> None:
+    """Does the evidence count the bands of a simulated filter bank?"""
+    rows, right = [], 0
+    for trial in range(TRIALS):
+        true, generator = 2 + trial % 2, np.random.default_rng(trial)
+        values = {
+            "frequency_hz": np.array([400, 1200, 3000][:true]) * generator.uniform(0.8, 1.25, true),
+            "bandwidth_hz": generator.uniform(30, 150, true),
+            "level_db": generator.uniform(-32, -26, true),
+            "noise_db": np.array(-45.0),
+        }
+        source = handlers.seed(handlers.substitute(GTF(true), values), trial)
+        clip = Clip(np.asarray(source(length=RATE // 4), float), RATE)
+        try:
+            table = compare({count: fit(GTF(count), clip, seed=trial) for count in (1, 2, 3, 4)}, "evidence")
+        except InputError as refusal:
+            print(f"Trial {trial} is refused: {refusal}", flush=True)
+            continue
+        right += table.index[0] == true
+        rows.append({"true": true, **(table.log_evidence - table.log_evidence.max()), "se": table.se.max()})
+    print(pd.DataFrame(rows).round(2).to_string(), f"Right in {right} of {TRIALS} trials.", sep="\n")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    run(__doc__, {part.__name__: part for part in (study, seeds, recovery, equals, rooms, bands)})
