@@ -1,20 +1,16 @@
-"""Simulation-based calibration of every model and method, and whether `compare` finds the true model.
+"""Simulation-based calibration of every model and method.
 
-python benchmarks/calibration.py [--only table recovery] [--models NAME...]
+python benchmarks/calibration.py [--models NAME...]
 """
 
 import time
-import warnings
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 import running
-from audiobayes.audio import Clip
-from audiobayes.evaluation import calibrate, compare, hide_blocks
-from audiobayes.inference import fit
+from audiobayes.evaluation import calibrate
 from audiobayes.inference.methods.gibbs import Sweeps
 from audiobayes.models import (
     AR,
@@ -28,7 +24,6 @@ from audiobayes.models import (
     SpicMap,
     Timbre,
 )
-from numpyro.infer import Predictive
 
 FRAMES = {"rate": 125, "length": 16}  # nine frames of three bins
 CUES = np.random.default_rng(0).normal(size=(2, 3, 3)) * [[[1.0]], [[0.3]]]
@@ -86,31 +81,5 @@ def table(names: list[str]) -> None:
             )
 
 
-def recovery(_: list[str]) -> None:
-    """One second from each model's prior, scored on hidden blocks."""
-    warnings.simplefilter("ignore")
-    models = {"GTF": GTF(4, noise_db=(-30, -15)), "GTF-tNMF": GTFTNMF(4, 2, noise_db=(-45, -30))}
-    for truth, model in models.items():
-        draw, leads = jax.jit(partial(Predictive(model, num_samples=1), rate=8000, length=8000)), []
-        for seed in range(10):
-            with jax.enable_x64(True):
-                clip = hide_blocks(
-                    Clip(np.asarray(draw(jax.random.key(seed))["y"][0]), 8000), fraction=0.15, seed=seed
-                )
-            fits = {"GTF": fit(GTF(4), clip, "kalman"), "GTF-tNMF": fit(GTFTNMF(4, 2), clip, "map")}
-            elpd = compare(fits).elpd
-            leads.append(round(2 * elpd[truth] - elpd.sum()))
-        print(
-            f"From {truth}: chosen {sum(lead > 0 for lead in leads)} times in 10, by {leads} nats", flush=True
-        )
-
-
 if __name__ == "__main__":
-    running.run(
-        __doc__,
-        {"table": table, "recovery": recovery},
-        "--models",
-        nargs="+",
-        choices=CASES,
-        default=list(CASES),
-    )
+    running.run(__doc__, {"table": table}, "--models", nargs="+", choices=CASES, default=list(CASES))

@@ -86,10 +86,10 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=4.0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| Recordings | First model | Rival | Clearly ahead | Clearly behind | Leads, in standard errors |")
-    print("|---|---|---|---|---|---|")
+    print("| Recordings | First model | Rival | Clearly ahead | Clearly behind |")
+    print("|---|---|---|---|---|")
     for question in options.questions:
-        (make, method), leads = QUESTIONS[question], dict[str, Any]()
+        (make, method), beaten = QUESTIONS[question], dict[str, Any]()
         for run in range(options.runs):
             clip, models = make(options.folder, run, options.seconds, np.random.default_rng(run))
             held = hide_blocks(clip, seed=run)
@@ -98,18 +98,10 @@ def main() -> None:
             )
             for name, rival in rivals:
                 table = compare({first: own, name: rival}, progress=False)
-                leads.setdefault(name, []).append(
-                    (table.elpd[first] - table.elpd[name]) / table.diff_se.max()
-                )
-        for name, found in leads.items():
-            cells = [question, first, name, sum(one > 2 for one in found), sum(one < -2 for one in found)]
+                beaten.setdefault(name, []).extend(table.index[table.verdict == "worse"])
+        for name, found in beaten.items():
             print(
-                "|",
-                " | ".join(map(str, cells)),
-                "|",
-                " ".join(f"{one:.1f}" for one in found),
-                "|",
-                flush=True,
+                f"| {question} | {first} | {name} | {found.count(name)} | {found.count(first)} |", flush=True
             )
 
 

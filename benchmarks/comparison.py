@@ -2,7 +2,7 @@
 
 python benchmarks/comparison.py DATA [--only PART...]
 
-DATA holds speech/, music/ and sisec/. Nothing in the library was tuned on the recordings that are used.
+DATA holds speech/ and music/. Nothing in the library was tuned on the recordings that are used.
 """
 
 import time
@@ -14,11 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
-from audiobayes.audio import Clip, InputError, load
+from audiobayes.audio import Clip, InputError
 from audiobayes.evaluation import compare, cross_validate, hide_blocks, plot_comparison
 from audiobayes.inference import fit
-from audiobayes.models import AR, GTF, GTFTNMF, ISNMF, ISTNMF, ARProcess, LocalGaussian
+from audiobayes.models import AR, GTF, GTFTNMF, ISNMF, ISTNMF, ARProcess
 from audiobayes.tasks import Workers
 from defaults import MODELS, RATE, loudest_second
 from numpyro import handlers, sample
@@ -90,53 +89,38 @@ def _tilted(slope: float, clip: Clip) -> None:
 def equals(_: Path) -> None:
     """Two models that are wrong by the same amount: the spectrum is symmetric, and they tilt it opposite ways."""
     models = {"down": partial(_tilted, 0.2), "up": partial(_tilted, -0.2)}
-    noise = np.random.default_rng(0).normal(size=(100, 4, RATE // 2))
-    for count in (1, 4):
-        clips = {
-            trial: [Clip(0.05 * lfilter([1], [1, 0, -0.5], one), RATE) for one in own[:count]]
-            for trial, own in enumerate(noise)
-        }
-        table = cross_validate(models, clips, method="map")
-        print(
-            f"With {count} clips, a clear winner in {(table.verdict == 'worse').sum()} of {len(noise)} trials."
-        )
-
-
-def rooms(data: Path) -> None:
-    """Full-rank mixing against panning, on three talkers who were recorded in a room."""
-    clips = [load(path).cut(2, 5) for path in sorted(data.glob("sisec/dev1_*liverec*_mix.flac"))]
-    models = {"full rank": LocalGaussian(3, full_rank=True), "panned": LocalGaussian(3)}
-    held = [hide_blocks(clip) for clip in clips]
-    fits = {name: [fit(model, clip) for clip in held] for name, model in models.items()}
-    columns = ["elpd_diff", "diff_se", "mc_se", "verdict"]
-    for index in range(len(clips)):
-        print(compare({name: own[index] for name, own in fits.items()})[columns].round(1))
-    print("Pooled:", compare(fits)[columns].round(1), sep="\n")
+    noise = np.random.default_rng(0).normal(size=(60, RATE // 2))
+    sounds = [Clip(0.05 * lfilter([1], [1, 0, -0.5], one), RATE) for one in noise]
+    for count in (1, 3):
+        clips = {first: sounds[first : first + count] for first in range(0, len(sounds), count)}
+        worse = cross_validate(models, clips, seed=count, method="map").verdict == "worse"
+        print(f"With {count} clips, a clear winner in {worse.sum()} of {len(clips)} trials.", flush=True)
 
 
 def bands(_: Path) -> None:
-    """Does the evidence count the bands of a simulated filter bank?"""
-    rows, right = [], 0
-    for trial in range(TRIALS):
-        true, generator = 2 + trial % 2, np.random.default_rng(trial)
-        values = {
-            "frequency_hz": np.array([400, 1200, 3000][:true]) * generator.uniform(0.8, 1.25, true),
-            "bandwidth_hz": generator.uniform(30, 150, true),
-            "level_db": generator.uniform(-32, -26, true),
-            "noise_db": np.array(-45.0),
-        }
-        source = handlers.seed(handlers.substitute(GTF(true), values), trial)
-        clip = Clip(np.asarray(source(length=RATE // 4), float), RATE)
-        try:
-            table = compare({count: fit(GTF(count), clip, seed=trial) for count in (1, 2, 3, 4)}, "evidence")
-        except InputError as refusal:
-            print(f"Trial {trial} is refused: {refusal}", flush=True)
-            continue
-        right += table.index[0] == true
-        rows.append({"true": true, **(table.log_evidence - table.log_evidence.max()), "se": table.se.max()})
-    print(pd.DataFrame(rows).round(2).to_string(), f"Right in {right} of {TRIALS} trials.", sep="\n")
+    """Does the evidence count the bands of a simulated filter bank? Under the default prior, a band may be silent."""
+    audible = partial(GTF, level_db=(-33, -27), noise_db=(-60, -40), bandwidth_hz=(30, 150), reference_db=0)
+    for name, prior in (("the prior that drew it", audible), ("the default prior", GTF)):
+        right = 0
+        for trial in range(TRIALS):
+            true = 2 + trial % 2
+            clip = Clip(np.asarray(handlers.seed(audible(true), trial)(length=RATE // 2), float), RATE)
+            fits = {
+                count: fit(prior(count), clip, seed=trial, runs=4, chains=1)
+                for count in range(true - 1, true + 2)
+            }
+            try:
+                table = compare(fits, "evidence")
+            except InputError as refusal:
+                print(f"{true} bands: {refusal}", flush=True)
+                continue
+            right += table.index[0] == true
+            print(
+                f"{true} bands: {table.probability.round(3).to_dict()}, se {table.se.max():.2f}", flush=True
+            )
+        print(f"Under {name}, the true number has the most evidence in {right} of {TRIALS} trials.")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run(__doc__, {part.__name__: part for part in (study, seeds, recovery, equals, rooms, bands)})
+    run(__doc__, {part.__name__: part for part in (study, seeds, recovery, equals, bands)})

@@ -6,7 +6,7 @@ of the two is estimated from the second half and from the Gaussian's own draws.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +15,11 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpyro import handlers
 from numpyro.distributions.transforms import AffineTransform, biject_to
 from scipy.optimize import brentq
-from scipy.special import expit
+from scipy.special import expit, logsumexp, softmax
 
 from ...audio import InputError
 from ...audio.errors import seed_number
@@ -36,7 +36,7 @@ _MOST_PARAMETERS, _FEWEST_DRAWS = 1000, 200
 _PROPOSALS = 4  # for each draw of the posterior that is used
 _CURVATURES = 32  # draws at which the Hessian is averaged
 _LARGEST_ERROR = 1.0  # nats; beyond it the two distributions barely overlap, and the error is itself unsure
-_BATCH = 16
+_PROBES, _BATCH = 128, 16
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,10 @@ class Evidence:
 def evidence(posterior: Posterior, *, seed: int = 0) -> Evidence:
     """The log marginal likelihood of a fit by an exact sampler, for up to 1,000 continuous parameters.
 
-    Members that can swap labels are found, and every relabelling is counted. Any other mode that the chains did
-    not visit is missed. An improper prior, a tempered likelihood, a factor, or draws that cannot support the
-    estimate are refused.
+    Members that can swap labels are found, and every relabelling is counted. Chains in different modes are
+    integrated apart, and added. A mode that no chain visited is missed, so give `fit` several `runs`.
+
+    An improper prior, a tempered likelihood, a factor, or draws that cannot support the estimate are refused.
 
     >>> import numpyro
     >>> from audiobayes.inference import fit
@@ -87,26 +88,43 @@ def evidence(posterior: Posterior, *, seed: int = 0) -> Evidence:
         forms = [False, True] if _has_normal_hierarchy(program, draws) else [False]
         spaces = [_Space(program, first, standardised) for standardised in forms]
         positions = [space.positions(draws) for space in spaces]
-        _check_mixing(program, positions[0].reshape(chains, count, -1))
+        modes = np.repeat(_modes(program, positions[0].reshape(chains, count, -1)), count)
+        members = [modes == mode for mode in np.unique(modes)]
+        if len(members) > 1 and not all(spaces[0].surround_a_mode(positions[0][one]) for one in members):
+            raise InputError(
+                f"The chains of {program.label} disagree, and not for lying in different modes. So they cannot give "
+                "its evidence. See diagnose(posterior)."
+            )
         options = [
-            (space, own, gaussian)
+            (space, own, [_closest(space, own[early & one]) for one in members])
             for space, own in zip(spaces, positions, strict=True)
-            for gaussian in _gaussians(space, own[early])
         ]
-        if not options:
+        space, own, closest = min(options, key=lambda one: sum(mismatch for mismatch, _ in one[2]))
+        gaussians, generator = [one for _, one in closest if one is not None], np.random.default_rng(seed)
+        if len(gaussians) < len(members):
             raise InputError(
                 f"The draws of {program.label} are too few for its parameters. Call posterior.extend."
             )
-        space, own, gaussian = min(options, key=lambda one: _mismatch(one[0], one[1][early], one[2]))
-        own = own[~early]
-        proposed = gaussian.draws(_PROPOSALS * len(own), np.random.default_rng(seed))
-        of_posterior = space.evaluate(own)[0] - gaussian.log_density(own)
-        joint, values = space.evaluate(proposed)
-    # The posterior is cut to one labelling, so a proposal that has another lies outside it.
-    for labelling in labellings:
-        joint[np.any(np.diff(labelling.orders(values), axis=1) != 1, axis=1)] = -np.inf
-    of_proposals = np.nan_to_num(joint, nan=-np.inf, neginf=-np.inf) - gaussian.log_density(proposed)
-    log_ratio, se = _bridge(of_posterior.reshape(chains, -1), of_proposals)
+
+        def excess(index: int, positions: Float[np.ndarray, "count size"]) -> Float[np.ndarray, "count"]:
+            """log(joint / Gaussian), where the joint is cut to one labelling and to the region of one mode."""
+            joint, values = space.evaluate(positions)
+            densities = np.array([one.log_density(positions) for one in gaussians])
+            inside = (densities.argmax(axis=0) == index) & np.isfinite(joint)
+            for labelling in labellings:
+                inside &= np.all(np.diff(labelling.orders(values), axis=1) == 1, axis=1)
+            return np.where(inside, joint - densities[index], -np.inf)
+
+        logs, errors = np.transpose(
+            [
+                _bridge(
+                    excess(index, own[one & ~early]).reshape(-1, count - count // 2),
+                    excess(index, gaussian.draws(_PROPOSALS * np.sum(one & ~early), generator)),
+                )
+                for index, (one, gaussian) in enumerate(zip(members, gaussians, strict=True))
+            ]
+        )
+    log_ratio, se = float(logsumexp(logs)), float(np.linalg.norm(softmax(np.nan_to_num(logs)) * errors))
     if not se <= _LARGEST_ERROR:
         raise InputError(
             f"These draws of {program.label} give its evidence only to within {se:.1f} nats. "
@@ -154,13 +172,30 @@ def _check_proper(program: Program, values: Values) -> None:
             )
 
 
-def _check_mixing(program: Program, positions: Float[np.ndarray, "chain draw size"]) -> None:
-    r_hat = convergence.mixing(convergence.checked_elements(positions))[0].max(initial=0)
-    if not r_hat <= convergence.FAR_OFF or not np.ptp(positions, axis=(0, 1)).all():
+def _modes(program: Program, positions: Float[np.ndarray, "chain draw size"]) -> Int[np.ndarray, "chain"]:
+    """Chains that agree share a mode. Each mode is weighed by its own evidence, and not by its number of chains."""
+    checked = convergence.checked_elements(positions)
+
+    def r_hat(chains: Any) -> float:
+        return convergence.mixing(checked[chains])[0].max(initial=0)
+
+    modes = np.zeros(len(positions), int)
+    if not r_hat(slice(None)) <= convergence.FAR_OFF:
+        for chain in range(1, len(positions)):
+            earlier = (
+                np.append(np.flatnonzero(modes[:chain] == mode), chain) for mode in range(modes.max() + 1)
+            )
+            modes[chain] = next(
+                (mode for mode, one in enumerate(earlier) if r_hat(one) <= convergence.FAR_OFF),
+                modes.max() + 1,
+            )
+    worst = np.max([r_hat(modes == mode) for mode in np.unique(modes)])
+    if not worst <= convergence.FAR_OFF or not np.ptp(positions, axis=1).all():
         raise InputError(
-            f"The chains of {program.label} disagree or are stuck (R-hat {r_hat:.2f}) even once their labels are "
-            "matched, so they cannot give its evidence. See diagnose(posterior)."
+            f"A chain of {program.label} drifts or is stuck (R-hat {worst:.2f}) even once its labels are matched, "
+            "so the draws cannot give its evidence. See diagnose(posterior)."
         )
+    return modes
 
 
 def _has_normal_hierarchy(program: Program, draws: Values) -> bool:
@@ -200,12 +235,21 @@ class _Space:
             {name: np.zeros(program.sites[name].free_shape) for name in example}
         )
         self.positions = _mapped(self._position, example)
-        self.evaluate = _mapped(self._evaluate, np.asarray(blank))
+        self._blank = np.asarray(blank)
+        self.evaluate = _mapped(self._evaluate, self._blank)
+
+    @cached_property
+    def _slope(self) -> Callable[[Any], Any]:
+        return _mapped(jax.grad(lambda at: -self._evaluate(at)[0]), self._blank)
+
+    def surround_a_mode(self, positions: Float[np.ndarray, "count size"]) -> bool:
+        """Over a whole mode, the slope of the log density averages to zero."""
+        slopes = self._slope(positions[:: -(-len(positions) // _PROBES)])
+        return bool(np.all(np.abs(slopes.mean(axis=0)) < 0.7 * slopes.std(axis=0)))
 
     def curvature(self, positions: Float[np.ndarray, "count size"]) -> Float[np.ndarray, "size size"]:
         """The mean Hessian of minus the log density, by differences, since our likelihoods have only a gradient."""
-        slope = _mapped(jax.grad(lambda at: -self._evaluate(at)[0]), positions[0])
-        steps = 1e-4 * positions.std(axis=0)
+        slope, steps = self._slope, 1e-4 * positions.std(axis=0)
         found = sum(
             (slope(one + np.diag(steps)) - slope(one[None])) / steps[:, None] for one in positions
         ) / len(positions)
@@ -248,38 +292,41 @@ class _Gaussian(NamedTuple):
         return self.mean + np.linalg.solve(self.root.T, generator.normal(size=(len(self.mean), count))).T
 
 
-def _gaussians(space: _Space, positions: Float[np.ndarray, "count size"]) -> list[_Gaussian]:
-    """With the draws' covariance, if they are many; and with the mean curvature, which needs far fewer."""
-    count, size = positions.shape
+def _closest(space: _Space, positions: Float[np.ndarray, "count size"]) -> tuple[float, _Gaussian | None]:
+    """The variance of log(joint / Gaussian), and the Gaussian for which it is least.
+
+    One has the draws' covariance, if they are many. Another has the mean curvature, which needs far fewer.
+    """
+    (count, size), few = positions.shape, positions[:: -(-len(positions) // _PROBES)]
     precisions = [np.linalg.inv(np.atleast_2d(np.cov(positions.T)))] if count > 10 * size else []
-    if count < size**2:
+    if count < size**2 or not precisions:
         precisions.append(space.curvature(positions[:: -(-count // _CURVATURES)]))
     usable = [one for one in precisions if np.isfinite(one).all() and np.linalg.eigvalsh(one)[0] > 0]
-    return [_Gaussian(positions.mean(axis=0), np.linalg.cholesky(one)) for one in usable]
-
-
-def _mismatch(space: _Space, positions: Float[np.ndarray, "count size"], gaussian: _Gaussian) -> float:
-    few = positions[:: -(-len(positions) // 128)]
-    return float(np.var(space.evaluate(few)[0] - gaussian.log_density(few)))
+    gaussians, joint = (
+        [_Gaussian(positions.mean(axis=0), np.linalg.cholesky(one)) for one in usable],
+        space.evaluate(few)[0],
+    )
+    found = [(float(np.var(joint - one.log_density(few))), one) for one in gaussians]
+    return min(found, key=lambda one: one[0], default=(np.inf, None))
 
 
 def _bridge(
     of_posterior: Float[np.ndarray, "chain draw"], of_proposals: Float[np.ndarray, "proposals"]
 ) -> tuple[float, float]:
     """From log(joint / Gaussian) at the draws of each: the log evidence, and Frühwirth-Schnatter's error of it."""
-    if not np.isfinite(of_posterior).all() or not np.isfinite(of_proposals).any():
+    inside = np.isfinite(of_posterior)  # the others have strayed into the region of another mode
+    if not inside.any() or not np.isfinite(of_proposals).any():
         return np.nan, np.inf
-    shift = np.log(of_posterior.size / len(of_proposals))
+    shift = np.log(inside.sum() / len(of_proposals))
 
     def terms(log_evidence: float) -> tuple[np.ndarray, np.ndarray]:
         """The chance that each draw came from the other distribution."""
-        return expit(log_evidence - shift - of_posterior), expit(of_proposals + shift - log_evidence)
+        return inside * expit(log_evidence - shift - of_posterior), expit(of_proposals + shift - log_evidence)
 
-    ends = np.append(of_posterior, of_proposals[np.isfinite(of_proposals)].max())
+    ends = np.append(of_posterior[inside], of_proposals[np.isfinite(of_proposals)].max())
     found = brentq(lambda at: np.subtract(*map(np.sum, terms(at))), ends.min() - 50, ends.max() + 50)
     own, other = terms(found)
     effective = convergence.mixing(own[..., None])[1][0] if np.ptp(own) else own.size
-    variance = own.var() / own.mean() ** 2 / min(effective, own.size) + other.var() / other.mean() ** 2 / len(
-        other
-    )
+    of_own, of_other = (one.var() / one.mean() ** 2 for one in (own, other))
+    variance = of_own / min(effective, own.size) + of_other / len(other)
     return float(found), float(np.sqrt(variance))

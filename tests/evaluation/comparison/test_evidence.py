@@ -105,6 +105,17 @@ def test_what_has_no_evidence_is_refused(regressions):
             evidence(posterior)
 
 
+@pytest.mark.filterwarnings("ignore:.*by nuts")
+def test_chains_in_unequal_modes_add_their_evidence():
+    def squared(y):
+        sample("y", dist.Normal(sample("root", dist.Normal(0.5, 1.0)) ** 2, 0.1), obs=y)
+
+    posterior, grid = fit(squared, np.array(2.0), chains=8, draws=300), np.linspace(-3, 3, 6001)
+    assert 0 < (posterior.draws["root"] > 0).mean() < 1
+    exact = np.log(np.sum(norm.pdf(grid, 0.5) * norm.pdf(2.0, grid**2, 0.1)) * 0.001)
+    assert evidence(posterior).log_evidence == pytest.approx(exact, abs=0.02)
+
+
 @pytest.mark.parametrize(
     ("y", "sd", "diagnosis"),
     [(Y + 3, 0.2, "prior-data conflict"), (Y + 3, 100.0, ""), (0 * Y[:1], 0.05, "weak likelihood")],
