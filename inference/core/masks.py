@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...audio import Clip
+from .compiling import once
 from .program import Program, Values
 
 IGNORED = (
@@ -24,7 +25,11 @@ def ignores_mask(program: Program, at: Values) -> bool:
         return [site for site in replace(program, data=data).trace(at).values() if site.get("is_observed")]
 
     def likelihood(sites: list[dict[str, Any]], change: Any = 0.0) -> float:
-        return float(sum(np.sum(site["fn"].log_prob(site["value"] + change)) for site in sites))
+        """Run step by step, a loop would be compiled anew at each call, and JAX would keep every copy."""
+        values = [site["value"] + change for site in sites]
+        return float(
+            once(lambda: sum(one["fn"].log_prob(at).sum() for one, at in zip(sites, values, strict=True)))
+        )
 
     sites = observed(clip)
     if whole := [site for site in sites if np.shape(site["value"]) == clip.samples.shape]:
