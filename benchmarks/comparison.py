@@ -75,7 +75,7 @@ def recovery(_: Path) -> None:
     for name, model in models.items():
         sounds = Predictive(model, num_samples=TRIALS)(jax.random.key(0), length=RATE // 2)["y"]
         clips = {trial: [Clip(np.asarray(sound, float), RATE)] for trial, sound in enumerate(sounds)}
-        table = cross_validate(models, clips, workers=Workers(2))
+        table = cross_validate(models, clips, draws=100, workers=Workers(2))
         own = table.xs(name, level="name")
         print(f"Drawn from {name}: {own.verdict.value_counts().to_dict()}", flush=True)
         print(table.elpd_diff.unstack().round(1).assign(verdict=own.verdict).to_string(), flush=True)
@@ -98,27 +98,22 @@ def equals(_: Path) -> None:
 
 
 def bands(_: Path) -> None:
-    """Does the evidence count the bands of a simulated filter bank? Under the default prior, a band may be silent."""
+    """Does the evidence count the bands of a simulated filter bank, under the prior that drew it?"""
     audible = partial(GTF, level_db=(-33, -27), noise_db=(-60, -40), bandwidth_hz=(30, 150), reference_db=0)
-    for name, prior in (("the prior that drew it", audible), ("the default prior", GTF)):
-        right = 0
-        for trial in range(TRIALS):
-            true = 2 + trial % 2
-            clip = Clip(np.asarray(handlers.seed(audible(true), trial)(length=RATE // 2), float), RATE)
-            fits = {
-                count: fit(prior(count), clip, seed=trial, runs=4, chains=1)
-                for count in range(true - 1, true + 2)
-            }
-            try:
-                table = compare(fits, "evidence")
-            except InputError as refusal:
-                print(f"{true} bands: {refusal}", flush=True)
-                continue
-            right += table.index[0] == true
-            print(
-                f"{true} bands: {table.probability.round(3).to_dict()}, se {table.se.max():.2f}", flush=True
-            )
-        print(f"Under {name}, the true number has the most evidence in {right} of {TRIALS} trials.")
+    right = 0
+    for trial in range(TRIALS):
+        true = 2 + trial % 2
+        clip = Clip(np.asarray(handlers.seed(audible(true), trial)(length=RATE // 2), float), RATE)
+        counts = range(true - 1, true + 2)
+        fits = {count: fit(audible(count), clip, seed=trial, runs=4, chains=1) for count in counts}
+        try:
+            table = compare(fits, "evidence")
+        except InputError as refusal:
+            print(f"{true} bands: {refusal}", flush=True)
+            continue
+        right += table.index[0] == true
+        print(f"{true} bands: {table.probability.round(3).to_dict()}, se {table.se.max():.2f}", flush=True)
+    print(f"The true number has the most evidence in {right} of {TRIALS} trials.")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The marginal likelihood, by Meng and Wong's bridge sampling.
 
-The first half of each chain gives a Gaussian that resembles the posterior. Its normaliser is known, and the ratio
-of the two is estimated from the second half and from the Gaussian's own draws.
+Half of the draws give a Gaussian that resembles the posterior. Its normaliser is known, and the ratio of
+the two is estimated from the other half and from the Gaussian's own draws.
 """
 
 from collections.abc import Callable
@@ -70,10 +70,10 @@ def evidence(posterior: Posterior, *, seed: int = 0) -> Evidence:
     """
     seed = seed_number(seed)
     program = _supported(posterior)
-    chains, count = posterior.size
-    latent = {name: posterior.chains[name] for name in program.names("latent")}
+    chains, count = posterior.size[0], posterior.size[1] // 4 * 4
+    latent = {name: posterior.chains[name][:, :count] for name in program.names("latent")}
     draws: Values = {name: value.reshape(chains * count, *value.shape[2:]) for name, value in latent.items()}
-    early = np.tile(np.arange(count) < count // 2, chains)
+    early = np.tile(np.arange(count // 2) < count // 4, 2 * chains)  # of each half of each chain
     with jax.enable_x64(True):
         first = jax.tree.map(lambda value: value[0], draws)
         _check_proper(program, first)
@@ -88,8 +88,8 @@ def evidence(posterior: Posterior, *, seed: int = 0) -> Evidence:
         forms = [False, True] if _has_normal_hierarchy(program, draws) else [False]
         spaces = [_Space(program, first, standardised) for standardised in forms]
         positions = [space.positions(draws) for space in spaces]
-        modes = np.repeat(_modes(program, positions[0].reshape(chains, count, -1)), count)
-        members = [modes == mode for mode in np.unique(modes)]
+        modes = _modes(program, positions[0].reshape(chains, count, -1)).ravel()
+        members = [modes == mode for mode in range(modes.max() + 1)]
         if len(members) > 1 and not all(spaces[0].surround_a_mode(positions[0][one]) for one in members):
             raise InputError(
                 f"The chains of {program.label} disagree, and not for lying in different modes. So they cannot give "
@@ -118,7 +118,7 @@ def evidence(posterior: Posterior, *, seed: int = 0) -> Evidence:
         logs, errors = np.transpose(
             [
                 _bridge(
-                    excess(index, own[one & ~early]).reshape(-1, count - count // 2),
+                    excess(index, own[one & ~early]).reshape(-1, count // 4),
                     excess(index, gaussian.draws(_PROPOSALS * np.sum(one & ~early), generator)),
                 )
                 for index, (one, gaussian) in enumerate(zip(members, gaussians, strict=True))
@@ -172,30 +172,29 @@ def _check_proper(program: Program, values: Values) -> None:
             )
 
 
-def _modes(program: Program, positions: Float[np.ndarray, "chain draw size"]) -> Int[np.ndarray, "chain"]:
-    """Chains that agree share a mode. Each mode is weighed by its own evidence, and not by its number of chains."""
+def _modes(
+    program: Program, positions: Float[np.ndarray, "chain draw size"]
+) -> Int[np.ndarray, "chain draw"]:
+    """Halves of chains that agree share a mode, which is weighed by its own evidence and not by their number.
+
+    A half that is on its way from one mode to another gets −1.
+    """
     checked = convergence.checked_elements(positions)
+    halves = checked.reshape(2 * len(checked), -1, checked.shape[2])
 
-    def r_hat(chains: Any) -> float:
-        return convergence.mixing(checked[chains])[0].max(initial=0)
+    def agree(draws: Float[np.ndarray, "chain draw size"]) -> bool:
+        return bool(convergence.mixing(draws)[0].max(initial=0) <= convergence.FAR_OFF)
 
-    modes = np.zeros(len(positions), int)
-    if not r_hat(slice(None)) <= convergence.FAR_OFF:
-        for chain in range(1, len(positions)):
-            earlier = (
-                np.append(np.flatnonzero(modes[:chain] == mode), chain) for mode in range(modes.max() + 1)
-            )
-            modes[chain] = next(
-                (mode for mode, one in enumerate(earlier) if r_hat(one) <= convergence.FAR_OFF),
-                modes.max() + 1,
-            )
-    worst = np.max([r_hat(modes == mode) for mode in np.unique(modes)])
-    if not worst <= convergence.FAR_OFF or not np.ptp(positions, axis=1).all():
+    modes = np.full(len(halves), 0 if agree(checked) else -1)
+    for index in (at for at in np.flatnonzero(modes < 0) if agree(halves[[at]])):
+        fellows = (np.append(np.flatnonzero(modes == mode), index) for mode in range(modes.max() + 1))
+        modes[index] = next((mode for mode, one in enumerate(fellows) if agree(halves[one])), modes.max() + 1)
+    if np.mean(modes >= 0) <= 0.5 or not np.ptp(positions, axis=1).all():
         raise InputError(
-            f"A chain of {program.label} drifts or is stuck (R-hat {worst:.2f}) even once its labels are matched, "
-            "so the draws cannot give its evidence. See diagnose(posterior)."
+            f"The chains of {program.label} drift or are stuck, even once their labels are matched. So they cannot "
+            "give its evidence. See diagnose(posterior)."
         )
-    return modes
+    return np.repeat(modes, halves.shape[1]).reshape(positions.shape[:2])
 
 
 def _has_normal_hierarchy(program: Program, draws: Values) -> bool:
