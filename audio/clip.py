@@ -11,10 +11,12 @@ import soxr
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from .encoding import Format, encode
+from . import limits
+from .encoding import SPEAKERS, Format, encode
 from .errors import InputError, whole_number
 
-MAX_CHANNELS = 64
+_NONE = np.empty((0, 2), int)
+_CANCELLED = 0.25  # of the power that the channels' average would have with the best polarities
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -29,6 +31,8 @@ class Clip:
         hidden: `(blocks, 2)`, the start and end of masked stretches whose true samples are kept
             for scoring. `evaluation.hide_blocks` sets it.
         name: A label for reports.
+        layout: The loudspeaker of each channel, such as `("FL", "FR", "FC", "LFE")`, if a surround file named
+            them. `save` writes it. It is dropped if the samples have another number of channels.
 
     >>> Clip(np.zeros(8000), 16000).with_gaps([(0.1, 0.11)])
     Clip(0.500 s, 16000 Hz, mono, 160 samples missing)
@@ -39,6 +43,7 @@ class Clip:
     mask: Bool[np.ndarray, "time"] = field(repr=False)
     hidden: Int[np.ndarray, "blocks 2"] = field(repr=False)
     name: str
+    layout: tuple[str, ...]
 
     def __init__(
         self,
@@ -47,8 +52,10 @@ class Clip:
         mask: ArrayLike | None = None,
         hidden: ArrayLike = (),
         name: str = "",
+        layout: Iterable[str] = (),
     ) -> None:
         rate = whole_number("rate", int(rate) if isinstance(rate, float) and rate.is_integer() else rate)
+        limits.at_most("samples a second", rate, limits.RATE, "Give the rate in Hz.")
         values = to_float(_time_last(np.asarray(samples)))
         observed = _checked_mask(mask, values.shape[-1])
         blocks = np.array(hidden, dtype=np.int64).reshape(-1, 2)
@@ -62,12 +69,13 @@ class Clip:
         for array in (values, observed, blocks):
             array.flags.writeable = False
         self.__dict__.update(samples=values, rate=rate, mask=observed, hidden=blocks, name=name)
+        self.__dict__.update(layout=_checked_layout(tuple(layout), self.channels))
 
     def __len__(self) -> int:
         return self.samples.shape[-1]
 
     def __repr__(self) -> str:
-        layout = "mono" if self.channels == 1 else f"{self.channels} channels"
+        layout = " ".join(self.layout) or ("mono" if self.channels == 1 else f"{self.channels} channels")
         missing = "" if self.mask.all() else f", {np.count_nonzero(~self.mask)} samples missing"
         return f"Clip({self.duration:.3f} s, {self.rate} Hz, {layout}{missing})"
 
@@ -89,8 +97,16 @@ class Clip:
         return np.arange(len(self)) / self.rate
 
     def mono(self) -> "Clip":
-        """The average of the channels."""
-        return replace(self, samples=np.atleast_2d(self.samples).mean(axis=0))
+        """The average of the channels. If that would cancel the sound, inverted channels are first turned over."""
+        if self.channels == 1:
+            return self
+        covariance = np.cov(self.samples, bias=True)
+        common = np.linalg.eigh(covariance)[1][:, -1]
+        signs = np.where(common * common[np.argmax(np.abs(common) > 0.1)] < 0, -1.0, 1.0)
+        cancels = covariance.sum() < _CANCELLED * signs @ covariance @ signs
+        return replace(
+            self, samples=(signs[:, None] * self.samples if cancels else self.samples).mean(axis=0)
+        )
 
     def cut(self, start: float = 0.0, end: float | None = None) -> "Clip":
         """The part from `start` to `end` seconds. An `end` past the clip's end means its end."""
@@ -98,18 +114,18 @@ class Clip:
         if not 0 <= start < end or round(start * self.rate) == round(end * self.rate):
             raise InputError(f"Cannot cut {start:g} s to {end:g} s from a clip of {self.duration:g} s.")
         part = slice(round(start * self.rate), round(end * self.rate))
-        return Clip(self.samples[..., part], self.rate, self.mask[part], name=self.name)
+        return replace(self, samples=self.samples[..., part], mask=self.mask[part], hidden=_NONE)
 
     def revealed(self) -> "Clip":
         """The clip with its hidden blocks observed again."""
         mask = self.mask.copy()
         for start, end in self.hidden:
             mask[start:end] = True
-        return Clip(self.samples, self.rate, mask, name=self.name)
+        return replace(self, mask=mask, hidden=_NONE)
 
     def with_gaps(self, gaps: Iterable[tuple[float, float]]) -> "Clip":
         """Mark stretches as missing. Each is (start, end) in seconds; order and overlap do not matter."""
-        return Clip(self.samples, self.rate, self.mask & gap_mask(gaps, len(self), self.rate), name=self.name)
+        return replace(self, mask=self.mask & gap_mask(gaps, len(self), self.rate), hidden=_NONE)
 
 
 def check_finite(samples: Float[np.ndarray, "*channels time"], rate: int, start: int = 0) -> None:
@@ -163,6 +179,7 @@ def resample(clip: Clip, rate: int) -> Clip:
     Clip(1.000 s, 16000 Hz, mono)
     """
     rate = whole_number("rate", rate)
+    limits.at_most("samples a second", rate, limits.RATE, "Give the rate in Hz.")
     if rate == clip.rate:
         return clip
     length = max(1, round(len(clip) * rate / clip.rate))
@@ -174,7 +191,7 @@ def resample(clip: Clip, rate: int) -> Clip:
     mask = np.ones(length, dtype=bool)
     for start, end in runs(~clip.mask) * rate / clip.rate:
         mask[int(start) : int(np.ceil(end))] = False
-    return Clip(samples, rate, mask, name=clip.name)
+    return replace(clip, samples=samples, rate=rate, mask=mask, hidden=_NONE)
 
 
 def runs(flags: Bool[np.ndarray, "time"]) -> Int[np.ndarray, "runs 2"]:
@@ -188,13 +205,13 @@ def _time_last(samples: np.ndarray) -> np.ndarray:
     if samples.ndim == 1 or 1 in samples.shape:
         return samples.reshape(-1)
     rows, columns = samples.shape
-    if rows <= MAX_CHANNELS and rows <= columns:
+    if rows <= limits.CHANNELS and rows <= columns:
         return samples
-    if columns <= MAX_CHANNELS < rows:
+    if columns <= limits.CHANNELS < rows:
         return samples.T
     raise InputError(
         f"Cannot tell time from channels in an array shaped {samples.shape}. Give (channels, time) "
-        f"with at most {MAX_CHANNELS} channels; transpose it if time comes first."
+        f"with at most {limits.CHANNELS} channels; transpose it if time comes first."
     )
 
 
@@ -219,6 +236,12 @@ def _checked_mask(mask: ArrayLike | None, length: int) -> Bool[np.ndarray, "time
             f"not {observed.dtype} shaped {observed.shape}."
         )
     return observed
+
+
+def _checked_layout(layout: tuple[str, ...], channels: int) -> tuple[str, ...]:
+    if len(set(layout) & set(SPEAKERS)) < len(layout):
+        raise InputError(f"A layout names each channel once, from {', '.join(SPEAKERS)}; not {layout}.")
+    return layout if len(layout) == channels else ()
 
 
 def player(clip: Clip) -> str:

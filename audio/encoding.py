@@ -8,12 +8,15 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import soundfile
 from jaxtyping import Float
+from mutagen import id3
 
 from .errors import InputError
 
 Samples = Float[np.ndarray, "channels time"]
 Write = Callable[[Samples], None]
 
+SPEAKERS = tuple("FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR".split())  # noqa: SIM905
+"""In WAV's order. The letters stand for front, back, side and top, and for left, right and centre."""
 VORBIS_ORDER = {
     3: [0, 2, 1],
     5: [0, 2, 1, 3, 4],
@@ -23,14 +26,14 @@ VORBIS_ORDER = {
 }
 """Which of WAV's channels each channel of an Ogg file is."""
 TAGS = {
-    "title": b"TIT2",
-    "artist": b"TPE1",
-    "album": b"TALB",
-    "date": b"TDRC",
-    "genre": b"TCON",
-    "track": b"TRCK",
-    "comment": b"COMM",
-    "copyright": b"TCOP",
+    "title": id3.TIT2,
+    "artist": id3.TPE1,
+    "album": id3.TALB,
+    "date": id3.TDRC,
+    "genre": id3.TCON,
+    "track": id3.TRCK,
+    "comment": id3.COMM,
+    "copyright": id3.TCOP,
 }
 """The tags that are copied, with their names in MP3."""
 _BLOCK = 2**15  # libsndfile's Vorbis encoder puts a whole write on the stack, so long ones crash it
@@ -43,20 +46,25 @@ _DEPTHS = {
 }
 WRITABLE = (*_DEPTHS, ".ogg", ".opus", ".mp3", ".m4a")
 _BITS = {"PCM_16": 16, "PCM_24": 24, "FLOAT": 32}
+_PCM = {"PCM_16": "s16", "PCM_24": "s24", "FLOAT": "f32"}
 _AAC_LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "4.0", 5: "5.0"}
 _ALAC_LAYOUTS = {6: "5.1", 7: "6.1(back)", 8: "7.1(wide)"}
 
 
 class Format(NamedTuple):
-    """In libsndfile's names, or with a `layout` in FFmpeg's."""
+    """In libsndfile's names, or with a `layout` in FFmpeg's. Zero `bits` are for a codec that has no depth."""
 
     container: str
     codec: str
     layout: str = ""
+    bits: int = 0
 
 
-def format_for(suffix: str, channels: int, length: int, bits: int | None) -> Format:
-    """From six channels up, lossy codecs take one for a subwoofer's and keep only its bass. That is avoided."""
+def format_for(suffix: str, channels: int, length: int, bits: int | None, layout: str = "") -> Format:
+    """From six channels up, lossy codecs take one for a subwoofer's and keep only its bass. That is avoided.
+
+    libsndfile cannot be told a `layout`, so FFmpeg writes any file that has one.
+    """
     if bits is not None and bits not in _DEPTHS.get(suffix, ()):
         held = " or ".join(str(one) for one in _DEPTHS.get(suffix, ()) if one)
         raise InputError(
@@ -67,13 +75,20 @@ def format_for(suffix: str, channels: int, length: int, bits: int | None) -> For
         large = channels * length * _BITS[codec] // 8 > _MOST_BYTES
         if large and container == "AIFF":
             raise InputError("AIFF holds at most 4 GB. Save it as WAV.")
-        return Format("RF64" if large and container == "WAV" else container, codec)
+        if layout:
+            named = {"FLAC": "flac", "WAV": f"pcm_{_PCM[codec]}le", "AIFF": f"pcm_{_PCM[codec]}be"}[container]
+            return Format(container.lower(), named, layout, _BITS[codec])
+        return Format("RF64" if large and container == "WAV" else container, codec, bits=_BITS[codec])
     if suffix == ".ogg":
-        return Format("ogg", "flac", "5.1") if channels == 6 else Format("OGG", "VORBIS")
+        lossless = layout or "5.1" * (channels == 6)
+        return Format("ogg", "flac", lossless, 24) if lossless else Format("OGG", "VORBIS")
     if suffix == ".opus":
-        return Format("ogg", "libopus", f"{channels}c") if 6 <= channels <= 8 else Format("OGG", "OPUS")
+        apart = layout or f"{channels}c" * (6 <= channels <= 8)
+        return Format("ogg", "libopus", apart) if apart else Format("OGG", "OPUS")
+    if suffix == ".m4a" and layout:
+        return Format("ipod", "aac", layout)
     if suffix == ".m4a" and channels in _ALAC_LAYOUTS:
-        return Format("ipod", "alac", _ALAC_LAYOUTS[channels])
+        return Format("ipod", "alac", _ALAC_LAYOUTS[channels], 24)
     if channels > (most := 2 if suffix == ".mp3" else 8):
         raise InputError(f"It holds at most {most} channels. Save it as WAV.")
     return (
@@ -140,16 +155,12 @@ class _Guarded:
 
 
 def _id3(tags: dict[str, str]) -> bytes:
-    """An ID3v2.4 tag. libsndfile's own holds only Latin-1, and FFmpeg's encoder can misstate the length."""
-
-    def size(body: bytes) -> bytes:
-        return bytes(len(body) >> shift & 0x7F for shift in (21, 14, 7, 0))
-
-    bodies = {
-        TAGS[name]: b"\3" + b"eng\0" * (name == "comment") + text.encode() for name, text in tags.items()
-    }
-    frames = b"".join(name + size(body) + b"\0\0" + body for name, body in bodies.items())
-    return b"ID3\4\0\0" + size(frames) + frames
+    """libsndfile's own tag holds only Latin-1, and FFmpeg's encoder can misstate the length."""
+    tag, buffer = id3.ID3(), io.BytesIO()
+    for name, text in tags.items():
+        tag.add(TAGS[name](encoding=id3.Encoding.UTF8, text=text, lang="eng"))
+    tag.save(buffer, v1=id3.ID3v1SaveOptions.REMOVE, padding=lambda _: 0)
+    return buffer.getvalue()
 
 
 @contextmanager
@@ -182,29 +193,37 @@ def _with_ffmpeg(file: Any, channels: int, rate: int, form: Format, tags: dict[s
     import av  # slow to import
 
     bit_rate, written = {"b": str(channels * min(128_000, 4 * rate))}, 0
-    options = {"aac": bit_rate, "libopus": bit_rate | {"mapping_family": "255"}}
+    options = {
+        "aac": bit_rate,
+        "libopus": bit_rate | {"mapping_family": "1" if "+" in form.layout else "255"},
+    }
     # By default MP4 keeps the length only to the millisecond.
-    timescale = {"movie_timescale": str(rate)} if form.container == "ipod" else {}
+    muxing = {"ipod": {"movie_timescale": str(rate)}, "wav": {"rf64": "auto"}}.get(form.container, {})
 
     @contextmanager
     def explained() -> Iterator[None]:
         try:
             yield
         except (av.FFmpegError, ValueError) as error:
-            raise InputError("Its codec does not take that rate. Save it as WAV.") from error
+            raise InputError("Its codec does not take that rate or layout. Save it as WAV.") from error
 
     def put(samples: Samples) -> None:
         nonlocal written
         with explained():
+            flat, whole = samples.T.reshape(1, -1), form.bits in (16, 24)
             frame = av.AudioFrame.from_ndarray(
-                samples.T.reshape(1, -1).astype(np.float32), "flt", form.layout
+                _rounded(flat, form.bits) if whole else flat.astype(np.float32),
+                "s32" if whole else "flt",
+                form.layout,
             )
             frame.rate, frame.pts, written = rate, written, written + samples.shape[1]
             output.mux(stream.encode(frame))
 
-    with av.open(file, "w", format=form.container, container_options=timescale) as output:
+    with av.open(file, "w", format=form.container, container_options=muxing) as output:
         with explained():
             stream: Any = output.add_stream(form.codec, rate, options.get(form.codec), layout=form.layout)
+            if form.codec == "flac":
+                stream.format = "s16" if form.bits == 16 else "s32"
         (stream if form.container == "ogg" else output).metadata.update(tags)
         yield put
         output.mux(stream.encode())

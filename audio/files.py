@@ -4,16 +4,15 @@ import io
 import shutil
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any
 
 import numpy as np
-import soundfile
 
-from .clip import MAX_CHANNELS, Clip, check_finite, gap_mask, resample
-from .encoding import WRITABLE, Format, Samples, Write, encode, encoder, format_for
+from .clip import Clip, check_finite, gap_mask, resample
+from .encoding import SPEAKERS, WRITABLE, Format, Samples, Write, encode, encoder, format_for
 from .errors import InputError, whole_number
 from .output import PathLike, blaming, check_output, nearest_folder, whole_file
 from .reading import ffmpeg
@@ -40,17 +39,19 @@ def load(
 ) -> Clip:
     """Read an audio file, or the sound of a video. The format is recognised from the content.
 
-    A file that is cut short or damaged is an error. Channels come in WAV's order.
+    Sound that was lost within the file becomes a gap, with a warning. A file that is cut short, or that does not tell
+    how much it lost, is an error. Channels come in WAV's order.
 
     Args:
         path: WAV, RF64, AIFF, FLAC, Ogg, Opus, MP3, M4A, SPHERE, MP4, MKV and more.
         rate: Resample to this rate. By default the file's own is kept.
-        mono: Average the channels.
+        mono: Mix the channels, as `Clip.mono` does.
         gaps: (start, end) in seconds of stretches that are missing. Samples there may be NaN.
         track: Which audio track, counted from 1. By default the one that a player would choose.
     """
     with _decoded(path, track, io.BytesIO) as tape:
-        clip = Clip(tape.read(), tape.rate, gap_mask(gaps, len(tape), tape.rate), name=Path(path).name)
+        mask = tape.mask() & gap_mask(gaps, len(tape), tape.rate)
+        clip = Clip(tape.read(), tape.rate, mask, name=Path(path).name, layout=tape.layout)
     clip = clip.mono() if mono else clip
     return clip if rate is None else resample(clip, rate)
 
@@ -77,7 +78,7 @@ def _decoded(path: PathLike, track: int | None, scratch: Callable[[], IO[bytes]]
             tape = decode(
                 Section(file), scratch(), None if track is None else whole_number("track", track), notes
             )
-            if tape.channels > min(len(tape), MAX_CHANNELS):
+            if tape.channels > len(tape):
                 raise InputError(f"{tape.channels} channels of {len(tape)} samples is not usable audio.")
             yield tape
         except InputError as error:
@@ -91,12 +92,7 @@ def header(path: PathLike) -> tuple[float, int]:
     if not Path(path).is_file():
         return 0.0, 0
     with _opened(path) as source:
-        found = ffmpeg.header(source)
-    # FFmpeg gives such a file a length only by its size.
-    if found.container == "wav" and found.codec.startswith("pcm"):
-        with suppress(soundfile.LibsndfileError), _opened(path) as source:
-            return soundfile.info(source).duration, found.rate
-    return found.seconds, found.rate
+        return ffmpeg.header(source)[:2]
 
 
 def save(path: PathLike, clip: Any, *, bits: int | None = None, tags_from: PathLike | None = None) -> None:
@@ -114,7 +110,7 @@ def save(path: PathLike, clip: Any, *, bits: int | None = None, tags_from: PathL
             f"save takes a path and then a Clip or a Signal, not a {type(clip).__name__}. "
             "Give an array its rate with Clip(samples, rate)."
         )
-    with writer(path, sound.channels, len(sound), sound.rate, bits, tags_from) as write:
+    with writer(path, sound.channels, len(sound), sound.rate, bits, tags_from, sound.layout) as write:
         write(np.atleast_2d(sound.samples))
 
 
@@ -126,9 +122,11 @@ def writer(
     rate: int,
     bits: int | None = None,
     tags_from: PathLike | None = None,
+    layout: tuple[str, ...] = (),
 ) -> Iterator[Write]:
     """As `save`, for samples that come a stretch at a time. The file appears once the block has succeeded."""
-    form, tags, peak, written = audio_format(path, channels, length, rate, bits), {}, 0.0, 0
+    form, tags, peak, written = audio_format(path, channels, length, rate, bits, layout), {}, 0.0, 0
+    order = np.argsort([SPEAKERS.index(name) for name in layout]) if layout else slice(None)
     if tags_from is not None and not Path(tags_from).is_fifo():  # a pipe can be read only once
         with _opened(tags_from) as source:
             tags = ffmpeg.tags(source)
@@ -139,7 +137,7 @@ def writer(
             check_finite(block, rate, written)
             peak, written = max(peak, np.abs(block).max(initial=0)), written + block.shape[1]
             with blaming(path):  # several files may be open, and the innermost would take the blame
-                put(block if form.codec == "FLOAT" else np.clip(block, -1.0, 1.0))
+                put(block[order] if form.bits == 32 else np.clip(block[order], -1.0, 1.0))
 
     with (
         whole_file(path) as temporary,
@@ -147,20 +145,34 @@ def writer(
         encoder(file, channels, rate, form, tags) as put,
     ):
         yield write
-        if form.codec != "FLOAT" and peak > 1:
+        if form.bits != 32 and peak > 1:
             warnings.warn(
                 f"{path}: a peak of {peak:.2f} was limited to ±1. Float WAV would keep it.", stacklevel=4
             )
 
 
-def audio_format(path: PathLike, channels: int, length: int, rate: int, bits: int | None = None) -> Format:
+def audio_format(
+    path: PathLike,
+    channels: int,
+    length: int,
+    rate: int,
+    bits: int | None = None,
+    layout: tuple[str, ...] = (),
+) -> Format:
     """The format that `save` would use. It is tried on a moment of silence, so a command can ask before its work."""
     suffix = check_output(path).suffix.lower()
     if suffix not in WRITABLE:
         raise InputError(f"Cannot write audio to {path}. End the name with one of {', '.join(WRITABLE)}.")
+    # The lossy codecs take a single surround pair to be at the back.
+    turned = suffix in (".opus", ".m4a") and not {"BL", "BC"} & set(layout)
+    named = _roles(layout) if turned else layout
     try:
-        form = format_for(suffix, channels, length, bits)
-        encode(np.zeros((channels, 64)), rate, form)
+        form = format_for(suffix, channels, length, bits, "+".join(sorted(named, key=SPEAKERS.index)))
+        trial = encode(np.zeros((channels, 4096 if layout else 64)), rate, form)
+        if layout and _roles(decode(Section(io.BytesIO(trial)), io.BytesIO(), None, []).layout) != _roles(
+            layout
+        ):
+            raise InputError(f"It has no layout {' '.join(layout)}. Save it as WAV.")
     except InputError as error:
         raise InputError(
             f"{path} cannot hold {length / rate:.3f} s of {channels} channel(s) at {rate} Hz: {error}"
@@ -168,11 +180,20 @@ def audio_format(path: PathLike, channels: int, length: int, rate: int, bits: in
     return form
 
 
+def _roles(layout: tuple[str, ...]) -> list[str]:
+    """Formats differ over whether the only surround pair is at the side or at the back."""
+    return sorted(name.replace("S", "B") for name in layout)
+
+
+def is_named_like_audio(path: Path) -> bool:
+    return path.suffix.lower() in _READABLE and not path.name.startswith("._")
+
+
 def listing(folder: Path) -> tuple[list[Path], list[Path]]:
     """In and below a folder: the files that are named like audio or video, and the others. Both are in order."""
     found, others = [], []
     for path in sorted(folder.rglob("*")):
-        sound = path.suffix.lower() in _READABLE and not path.name.startswith("._")
+        sound = is_named_like_audio(path)
         if sound and path.is_file() and not path.name.startswith("."):
             found.append(path)
         elif path.is_symlink() or path.is_file():

@@ -6,13 +6,14 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from . import tables
+from . import limits, tables
 from .errors import InputError
 from .output import PathLike
 from .tables import Row
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*|,\d+)?|[.,]\d+)(e[+-]?\d{1,2})?", re.IGNORECASE)
 _CLOCK = re.compile(r"(?:0 days )?(?:(\d+):)?(\d+):([0-5]?\d(?:[.,]\d+)?)")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _SUBTITLE = re.compile(r"\s*(\S+)\s*-->\s*(\S+)")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # not a spreadsheet's error, such as #VALUE!
 _NAMES = {
@@ -60,6 +61,8 @@ def read_gaps(path: PathLike) -> list[tuple[float, float]]:
         raise InputError(f"Cannot read the gap list {path}: {error.strerror}. Check the path.") from error
     try:
         rows, columns = _subtitles(text) or _table(text)
+        limits.at_most("gaps", len(rows), limits.GAPS, "Cut the recording into parts.")
+        _check_thousands(rows, columns)
         gaps = sorted(_gap(row, columns) for row in rows)
     except InputError as error:
         raise InputError(f"{path}, {error}") from None
@@ -244,6 +247,26 @@ def _gap(row: Row, columns: _Columns) -> tuple[float, float]:
             f"If the columns mean something else: {_REMEDY}"
         )
     return start, end
+
+
+def _check_thousands(rows: list[Row], columns: _Columns) -> None:
+    """1,500 is one and a half to some, and fifteen hundred to others. The other times may tell which."""
+    times = [
+        (row, row.cells[column.at], column.per_second > 1)
+        for row in rows
+        for column in columns[:2]
+        if column.at < len(row.cells) and _NUMBER.fullmatch(row.cells[column.at])
+    ]
+    certain = [cell for _, cell, _ in times if not _GROUPED.fullmatch(cell)]
+    decimal_marks, has_whole = set("".join(certain)) & set(".,"), any(map(str.isdecimal, certain))
+    for row, cell, in_ms in times:
+        if not (grouped := _GROUPED.fullmatch(cell)) or grouped[1] in decimal_marks:
+            continue
+        if decimal_marks or (in_ms and (grouped[1] == "," or has_whole)):
+            raise InputError(
+                f"line {row.line}: {cell!r} is ambiguous, since its mark may part thousands or decimals. "
+                "Write the times with no separator of thousands, and with a decimal point."
+            )
 
 
 def _check_commas(row: Row, width: int) -> None:

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 
 from .clip import Clip
 from .errors import InputError, whole_number
+from .hdf5 import self_contained
 from .output import PathLike
 
 Directions = Float[np.ndarray, "positions 2"]
@@ -44,15 +45,16 @@ class HRTF:
     def load(path: PathLike) -> "HRTF":
         """Read a SOFA file of impulse responses at two ears.
 
-        The first channel is the left ear. If the levels say that the file counts azimuth to the
+        The ears are told apart by their stated positions. If the levels say that the file counts azimuth to the
         right, its azimuths are mirrored, with a warning. Each loudspeaker of each measurement is a
         direction. Those whose responses are silent or missing are left out, with a warning.
         """
         if not Path(path).is_file():
             raise InputError(f"There is no file {path}. Check the path.")
         try:
-            with h5py.File(path, "r") as file:
+            with self_contained(path) as file:
                 found = _read(file, Path(path).name)
+                first, second = _points(file, "ReceiverPosition", (0, 0, 0))[0, [0, -1], 1]
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except (OSError, KeyError, ValueError, IndexError) as error:
@@ -62,7 +64,11 @@ class HRTF:
         found = _usable(found, path)
         levels = np.log(np.sum(found.responses**2, axis=2) + 1e-30) @ [1, -1]
         leftward = unit_vectors(found.directions)[:, 1]
-        if (levels - levels.mean()) @ leftward < -0.1 * (leftward @ leftward) - 1e-9:
+        agreement = (levels - levels.mean()) @ leftward / (leftward @ leftward + 1e-8)
+        # Early versions of SOFA's own toolbox stated the right ear first in every file, whatever it held.
+        if first < second and agreement < 0.1:
+            return replace(found, responses=found.responses[:, ::-1])
+        if agreement < -0.1:
             warnings.warn(
                 f"{path}: positive azimuths are louder in the right ear. They were mirrored, so that left is positive.",
                 stacklevel=2,
@@ -180,7 +186,9 @@ def _read(file: h5py.File, name: str) -> HRTF:
     offsets = (places - _points(file, "ListenerPosition", (0, 0, 0))) @ _axes(file, "Listener").mT
     x, y, z = np.broadcast_to(offsets, (*responses.shape[:2], 3)).reshape(-1, 3).T
     directions = checked_directions(np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).T)
-    rate = whole_number("Its rate", round(float(np.ravel(file["Data.SamplingRate"])[0])))
+    if np.ptp(rates := np.ravel(file["Data.SamplingRate"])):
+        raise InputError("Its measurements have different sampling rates. Export it at one rate.")
+    rate = whole_number("Its rate", round(float(rates[0])))
     return HRTF(responses.reshape(len(directions), 2, -1), directions, rate, name)
 
 
@@ -202,19 +210,20 @@ def _points(
     if name not in file and default is not None:
         return np.array([[default]], float)
     points, upward = np.asarray(file[name], float), name.endswith("Up")
-    if name == "EmitterPosition" and points.shape[1:2] == (3,):
+    if name in ("EmitterPosition", "ReceiverPosition") and points.shape[1:2] == (3,):
         points = np.moveaxis(np.atleast_3d(points), 2, 0)
     else:
         points = points.reshape(-1, 1, 3)
     view = name.removesuffix("Up") + "View"
-    kind = file[view if upward and view in file else name].attrs.get("Type", "")
-    if "spherical" not in str(kind).lower() or (upward and np.abs(points).max() <= 1):
+    attrs = file[view if upward and view in file else name].attrs
+    if "spherical" not in str(attrs.get("Type")).lower() or (upward and np.abs(points).max() <= 1):
         return points
     radius = points[..., 2:]
     # A radius of zero may only mean that none was measured, unless emitters are placed round the source.
     if not name.endswith("Position") or (name == "SourcePosition" and not _emitters_apart(file)):
         radius = np.where(radius > 0, radius, 1)
-    return unit_vectors(points[..., :2]) * radius
+    in_radians = "radian" in str(attrs.get("Units")).lower()
+    return unit_vectors(np.degrees(points[..., :2]) if in_radians else points[..., :2]) * radius
 
 
 def _emitters_apart(file: h5py.File) -> bool:

@@ -1,11 +1,12 @@
 """A small text table as rows of cells, whatever its encoding and its separator."""
 
-import codecs
 import csv
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
+
+from .text import decoded
 
 _LONGEST_LINE = 10_000
 _SPACED = re.compile(r'"[^"]*"|\S+(?: time\b)?(?: [(\[][^)\]]*[)\]])?', re.IGNORECASE)
@@ -18,18 +19,7 @@ class Row(NamedTuple):
 
 
 def lines(content: bytes) -> list[str]:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = content.decode("utf-32", "replace")
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16", "replace")
-    elif b"\0" in content[:2]:
-        text = content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
-    else:
-        try:
-            text = content.decode("utf-8-sig")
-        except UnicodeDecodeError:  # labels in another code page are garbled, but digits are not
-            text = content.decode("cp1252", "replace")
-    text = re.sub("[\0\x1a\ufeff]", "", text)
+    text = re.sub("[\0\x1a\ufeff]", "", decoded(content))
     return [line[:_LONGEST_LINE] for line in re.split(r"\r\n?|\n", text)]
 
 

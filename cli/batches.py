@@ -1,30 +1,25 @@
 """Running a command on one recording or on many, with outputs that appear together or not at all."""
 
-import hashlib
-import json
 import warnings
 from argparse import Namespace
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
-from functools import cache, partial
-from importlib.metadata import version
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..audio import InputError
 from ..audio.encoding import WRITABLE
 from ..audio.files import listing
-from ..audio.output import all_or_none, check_output, whole_file
+from ..audio.output import all_or_none, check_output, guarded, sparing
 from ..inference import caching
 from ..inference.progress import hidden
 from ..tasks import Workers
-from . import specs
+from . import ledger, outputs
 from .printing import Outcome, plain, say
 
 Command = Callable[[Namespace], Outcome]
-_LEDGER = ".audiobayes"
 _NOT_SETTINGS = {"inputs", "jobs", "scheduler", "json"}
-_OUTPUTS = ("output", "sd", "report", "labels")
 _GAP_SUFFIXES = (".txt", ".csv", ".tsv", ".srt", ".vtt")
 
 
@@ -35,7 +30,10 @@ def run(command: Command, options: Namespace, pool: Callable[[list[Any]], Outcom
         with all_or_none():
             return command(Namespace(**vars(options), input=options.inputs[0]))
     jobs, others = _jobs(options, remembered=pool is not None)
-    rows = {index: row for index, job in enumerate(jobs) if (row := _done(job)) is not None}
+    done = (ledger.Entry(job).result() for job in jobs)
+    rows = {
+        index: row | {"status": "skipped", "text": ""} for index, row in enumerate(done) if row is not None
+    }
     waiting = [index for index in range(len(jobs)) if index not in rows]
     results = workers.map(partial(_one, command), [jobs[index] for index in waiting], "files", died=_died)
     for index, row in zip(waiting, results, strict=True):
@@ -69,9 +67,9 @@ def _jobs(options: Namespace, remembered: bool) -> tuple[list[Namespace], list[P
     Outputs become folders, in which each input keeps its place and name. The ledger of what is done lies in the
     first of them. With no outputs, results that are `remembered` go to the cache.
     """
-    folders = {key: path.resolve() for key in _OUTPUTS if (path := getattr(options, key, None))}
+    folders = {key: path.resolve() for key in outputs.OPTIONS if (path := getattr(options, key, None))}
     for folder in folders.values():
-        check_output(folder / _LEDGER / "any")
+        check_output(folder / ledger.FOLDER / "any")
     files: dict[Path, Path] = {}
     others: list[Path] = []
     for given in options.inputs:
@@ -92,7 +90,9 @@ def _jobs(options: Namespace, remembered: bool) -> tuple[list[Namespace], list[P
         }
     stems = Counter(name.with_suffix("") for name in files.values())
     inputs, jobs = {file.resolve() for file in files}, []
-    taken: dict[Path, Path] = {}
+    taken, beside = dict[Path, Path](), defaultdict[Path, list[Path]](list)
+    for file in sorted(inputs):
+        beside[file.parent].append(file)
     store = caching.usual_folder() if remembered else None
     for file, name in files.items():
         stem = name if stems[name.with_suffix("")] > 1 else name.with_suffix("")
@@ -104,7 +104,7 @@ def _jobs(options: Namespace, remembered: bool) -> tuple[list[Namespace], list[P
             "report": f"{stem}.html",
         }
         own = {key: folder / names[key] for key, folder in folders.items()}
-        for path in own.values():
+        for path in (one.resolve() for one in own.values()):
             if path in inputs or path in taken:
                 what = "is an input" if path in inputs else f"is also written for {taken[path]}"
                 raise InputError(
@@ -116,16 +116,16 @@ def _jobs(options: Namespace, remembered: bool) -> tuple[list[Namespace], list[P
             lists = [gaps / name.with_suffix(suffix) for suffix in _GAP_SUFFIXES]
             own["gaps"] = next((path for path in lists if path.is_file()), lists[0])
         if folders:
-            ledger = next(iter(folders.values())) / _LEDGER / _entry_name(name)
+            entry = next(iter(folders.values())) / ledger.FOLDER / ledger.entry_name(name)
         else:
-            ledger = store / "results" / _entry_name(file) if store and caching.is_usable(store) else None
-        jobs.append(Namespace(**settings | own, input=file, ledger=ledger))
+            entry = (
+                store / "results" / ledger.entry_name(file) if store and caching.is_usable(store) else None
+            )
+        if options.writes == "folder":  # a file there may be the input of another job
+            settings["spared"] = beside[own["output"].resolve()]
+        jobs.append(Namespace(**settings | own, input=file, ledger=entry))
     used = {*files, *(getattr(job, "gaps", None) for job in jobs)}
     return jobs, [file for file in others if file.absolute() not in used]
-
-
-def _entry_name(path: Path) -> str:
-    return f"{hashlib.sha256(bytes(path)).hexdigest()[:24]}.json"
 
 
 def _absolute(value: Any) -> Any:
@@ -139,46 +139,12 @@ def _absolute(value: Any) -> Any:
     )
 
 
-def _stamp(path: Path) -> list[Any]:
-    return [str(path), *((path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else ())]
-
-
-def _signature(job: Namespace) -> str:
-    """Changes with the library, any setting, or any file that is read."""
-    settings = {
-        key: str(value) if key in (*_OUTPUTS, "ledger") else value for key, value in vars(job).items()
-    }
-    parts = [_library(), settings, specs.files_named(job)]
-    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=_stamp).encode()).hexdigest()
-
-
-@cache
-def _library() -> list[Any]:
-    """Users edit the models' programs, which changes no version number."""
-    folders = (
-        Path(__file__).parents[1] / name
-        for name in ("audio", "cli", "evaluation", "inference", "models", "tasks")
-    )
-    return [
-        version("audiobayes"),
-        max(file.stat().st_mtime_ns for one in folders for file in one.rglob("*.py")),
-    ]
-
-
-def _done(job: Namespace) -> dict[str, Any] | None:
-    try:
-        entry = json.loads(job.ledger.read_text(encoding="utf-8")) if job.ledger else {}
-        whole = entry["signature"] == _signature(job) and all(Path(file).is_file() for file in entry["files"])
-        return entry["row"] | {"status": "skipped", "text": ""} if whole else None
-    except (OSError, ValueError, KeyError):
-        return None
-
-
 def _one(command: Command, job: Namespace) -> dict[str, Any]:
     row: dict[str, Any] = {"input": str(job.input), "status": "done", "text": ""}
     with warnings.catch_warnings(record=True) as caught, hidden():
         try:
-            with all_or_none() as written:
+            entry = ledger.Entry(job)
+            with guarded(sparing(outputs.inputs(job)), entry.objection), all_or_none() as written:
                 outcome = command(job)
                 row |= {
                     "text": outcome.text,
@@ -187,10 +153,7 @@ def _one(command: Command, job: Namespace) -> dict[str, Any]:
                 }
                 if outcome.share is not None:
                     row["share"] = outcome.share
-                if job.ledger is not None:
-                    entry = {"signature": _signature(job), "files": list(map(str, written)), "row": row}
-                    with whole_file(job.ledger) as temporary:
-                        temporary.write_text(json.dumps(entry), encoding="utf-8")
+                entry.write(row, written)
         except Exception as error:  # whatever is wrong with one file, the rest go on
             cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             row = _failed(job, cause)

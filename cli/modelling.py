@@ -9,20 +9,22 @@ import pandas as pd
 from .. import evaluation, inference
 from ..audio import Clip, InputError, load, read_gaps, resample
 from ..audio.files import header
-from ..audio.output import check_output
 from ..evaluation import demo as demonstration
 from ..evaluation.comparison.cross_validation import Contest, seeds
 from ..evaluation.comparison.entries import Trial
 from ..evaluation.comparison.ranking import conclusion, ranked, readable
 from ..evaluation.papers import experiments
 from ..evaluation.reporting import QUALITY
+from ..inference.fitting import point_methods
+from ..inference.progress import duration
 from ..models import GTF, ZOO, Model
 from ..tasks import Workers
-from . import specs
+from . import outputs, specs
 from .printing import Outcome, say
 
 _RATE = 16000
-_BRIEF_SECONDS = 3
+_SECONDS_TO_DRAW = (5, 40)  # for each second of sound, by a default method on two cores
+_LONG_SECONDS = 480
 _MOST_SAMPLES = {"compare": 80 * _RATE, "fit": 600 * _RATE}
 _DEFAULT_MODELS = {
     "loo": ["gtf:bands=8", "gtf:bands=16@svi", "gtf:bands=40,bank=fixed@svi"],
@@ -53,10 +55,8 @@ def compare(options: Namespace) -> Outcome:
             "compared. Name models of one kind."
         )
     clip, trials = _recording(options, mono=not kinds.pop()), []
-    if not options.models and clip.duration > _BRIEF_SECONDS:
-        say(
-            "These models take about a minute for each second of sound. --start and --duration choose a part."
-        )
+    each = [(model, contest.methods[name]) for name, grid in contest.grids.items() for model in grid]
+    _foretell(clip, each * options.repeats)
     for seed in seeds(options.seed, options.repeats):
         fits = contest.fits(evaluation.hide_blocks(clip, seed=seed) if score == "blocks" else clip, seed, say)
         say("Comparing the fits")
@@ -104,10 +104,8 @@ def _contest(options: Namespace) -> tuple[Contest, str]:
 
 def fit(options: Namespace) -> Outcome:
     model, method = specs.parse(options.model, options.method, options.params)
-    check_output(options.output, filter(None, [options.input, options.gaps, options.params]))
-    if options.report and options.report.resolve() == options.output.resolve():
-        raise InputError(f"The posterior and the report would both be {options.output}. Give two names.")
     clip = _recording(options, not model.multichannel)
+    _foretell(clip, [(model, method)])
     say(f"Fitting {model!r} by {method}")
     posterior = inference.fit(model, clip, _named(model, method), seed=options.seed, **_settings(options))
     posterior.save(options.output)
@@ -156,8 +154,7 @@ def reproduce(options: Namespace) -> Outcome:
 
 def _recording(options: Namespace, mono: bool = True) -> Clip:
     """The part of the input that the options choose."""
-    if options.report:
-        check_output(options.report, filter(None, [options.input, options.gaps, options.params]))
+    outputs.check(options)
     (start, end), most = specs.stretch(options), _MOST_SAMPLES[options.command]
 
     def check(seconds: float, rate: int) -> None:
@@ -174,10 +171,18 @@ def _recording(options: Namespace, mono: bool = True) -> Clip:
     rate = min(clip.rate, _RATE) if options.rate is None else options.rate
     check(clip.duration, rate)
     if mono and clip.channels > 1:
-        say(f"Averaging {clip.channels} channels")
+        say(f"Mixing {clip.channels} channels to one")
     if rate != clip.rate:
         say(f"Resampling from {clip.rate} Hz to {rate} Hz; --rate {clip.rate} would keep the whole band")
     return resample(clip.mono() if mono else clip, rate)
+
+
+def _foretell(clip: Clip, fits: list[tuple[Any, str | None]]) -> None:
+    """The search for a start can itself take minutes, and only then is the pace of a sampler known."""
+    count = sum((method or model.methods[0]) not in point_methods(model) for model, method in fits)
+    least, most = (count * clip.duration * cost for cost in _SECONDS_TO_DRAW)
+    if most > _LONG_SECONDS:
+        say(f"This may take {duration(least)} to {duration(most)}. --start and --duration choose a part.")
 
 
 def _named(model: Model, method: str) -> str | None:

@@ -4,6 +4,7 @@ import argparse
 import importlib
 import os
 import sys
+import time
 import warnings
 from collections.abc import Sequence
 from functools import partial
@@ -34,7 +35,7 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status: 0, or 2 for bad input."""
-    options = _parser().parse_args(arguments)
+    options, began = _parser().parse_args(arguments), time.monotonic()
     from ..audio import InputError
     from . import printing
 
@@ -47,12 +48,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 "ignore", ".*persistent compilation cache"
             )  # a lost entry costs only time
             warnings.filterwarnings("ignore", "A worker stopped")  # joblib renews workers that have grown
+            from ..audio.output import guarded, sparing
+            from ..inference.progress import working
+            from . import batches, outputs
+
             commands = importlib.import_module(f".{module}", __package__)
             command = getattr(commands, function)
             if hasattr(options, "inputs"):
                 pool = getattr(commands, options.pool) if hasattr(options, "pool") else None
-                command = partial(importlib.import_module(".batches", __package__).run, command, pool=pool)
-            outcome = command(options)
+                command = partial(batches.run, command, pool=pool)
+            with guarded(sparing(outputs.inputs(options))), working(function, None, began):
+                outcome = command(options)
         printing.show(outcome, options.json)
         return outcome.status
     except InputError as error:
@@ -136,7 +142,7 @@ def _parser() -> argparse.ArgumentParser:
 
     inpaint = command("inpaint", "restoring.inpaint", "fill gaps, and leave every other sample as it is")
     _add_restoration_options(inpaint, "autoregressions and local-gtf, weighed")
-    inpaint.add_argument("--gaps", type=Path, required=True, metavar="FILE", help=_GAPS)
+    inpaint.add_argument("--gaps", type=Path, metavar="FILE", help=_GAPS)
 
     repair = command("repair", "restoring.repair", "find clicks, dropouts and clipping, and mend only those")
     _add_audio_options(repair)

@@ -7,11 +7,9 @@ import pandas as pd
 
 from .. import tasks
 from ..audio import load
-from ..audio.files import listing
-from ..audio.output import check_output
 from ..models import Instruments
 from ..tasks.labelled_notes import read_notes
-from . import specs
+from . import outputs, specs
 from .printing import Outcome
 
 
@@ -63,9 +61,7 @@ def _described(found: tasks.Recognition, start: float) -> str:
 
 
 def train(options: Namespace) -> Outcome:
-    check_output(
-        options.output, [file for path in options.files if path.is_dir() for file in listing(path)[0]]
-    )
+    outputs.check(options)
     (model, method), began = specs.for_task(options.model, options.method, None), time.perf_counter()
     notes = [note for folder in options.files for note in read_notes(folder)]
     settings = {name: getattr(options, name) for name in ("steps", "seed", "corrections")}

@@ -5,18 +5,16 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import tasks
-from ..audio import Clip, load, read_gaps
+from ..audio import Clip, InputError, load, read_gaps
 from ..audio.clip import runs
 from ..audio.encoding import Samples
 from ..audio.errors import one_of
 from ..audio.files import audio_files, audio_format, on_disk, writer
-from ..audio.output import check_output
 from ..audio.reading.tape import Tape
 from ..inference import Signal
 from ..tasks.denoising import denoiser, findings
@@ -28,7 +26,7 @@ from .printing import Outcome
 def denoise(options: Namespace) -> Outcome:
     """Neither the recording nor the result is ever in memory whole."""
     model, method = specs.for_task(options.model, options.method, options.params)
-    outputs.check([options.output], [options.input, options.params, options.noise], options.sd)
+    outputs.check(options)
     with on_disk(options.input, options.output, options.track) as tape, _writing(tape, options) as write:
         began, done, removed = time.perf_counter(), 0, 0.0
         noise = None if options.noise is None else load(options.noise)
@@ -51,10 +49,11 @@ def denoise(options: Namespace) -> Outcome:
 
 def inpaint(options: Namespace) -> Outcome:
     model, method = specs.for_task(options.model, options.method, options.params)
-    clip, began = (
-        _recording(options, [options.params, options.gaps], read_gaps(options.gaps)),
-        time.perf_counter(),
-    )
+    clip, began = _recording(options, read_gaps(options.gaps) if options.gaps else ()), time.perf_counter()
+    if clip.mask.all() and not options.gaps:
+        raise InputError(
+            f"{options.input} has lost no sound of its own. List the stretches to fill with --gaps."
+        )
     signal = tasks.inpaint(
         clip, model=model, method=method, seed=options.seed, corrections=options.corrections
     )
@@ -66,7 +65,7 @@ def inpaint(options: Namespace) -> Outcome:
 def repair(options: Namespace) -> Outcome:
     model, method = specs.for_task(options.model, None, None)
     one_of("The method of repair", method or "em", ["em"])
-    clip, began = _recording(options, []), time.perf_counter()
+    clip, began = _recording(options), time.perf_counter()
     signal = tasks.repair(clip, find=options.find, model=model, seed=options.seed)  # type: ignore[arg-type]
     if options.labels is not None:
         signal.save_labels(options.labels)
@@ -86,7 +85,7 @@ def train(options: Namespace) -> Outcome:
     if options.kind == "instruments":
         return recognizing.train(options)
     files = [file for path in options.files for file in (audio_files(path) if path.is_dir() else [path])]
-    check_output(options.output, files)
+    outputs.check(options)
     model, method = specs.for_task(options.model, options.method, None)
     began = time.perf_counter()
     dictionary = tasks.train_speech(map(load, files), model, method, steps=options.steps, seed=options.seed)  # type: ignore[arg-type]
@@ -95,13 +94,11 @@ def train(options: Namespace) -> Outcome:
     return Outcome(f"{dictionary.source}\nWrote {options.output}; use it with --params", record)
 
 
-def _recording(
-    options: Namespace, others: list[Path | None], gaps: Iterable[tuple[float, float]] = ()
-) -> Clip:
+def _recording(options: Namespace, gaps: Iterable[tuple[float, float]] = ()) -> Clip:
     """The input, once it is known that the result can be written."""
-    outputs.check([options.output], [options.input, *others], options.sd, getattr(options, "labels", None))
+    outputs.check(options)
     clip = load(options.input, gaps=gaps, track=options.track)
-    audio_format(options.output, clip.channels, len(clip), clip.rate, options.bits)
+    audio_format(options.output, clip.channels, len(clip), clip.rate, options.bits, clip.layout)
     return clip
 
 
@@ -110,8 +107,10 @@ def _writing(like: Clip | Tape, options: Namespace) -> Iterator[Callable[[Sample
     """Yields a function that takes the next stretch of the result's mean and of its standard deviation."""
     shape = like.channels, len(like), like.rate
     with (
-        writer(options.output, *shape, options.bits, options.input) as write_mean,
-        nullcontext(None) if options.sd is None else writer(options.sd, *shape) as write_sd,
+        writer(options.output, *shape, options.bits, options.input, like.layout) as write_mean,
+        nullcontext(None)
+        if options.sd is None
+        else writer(options.sd, *shape, layout=like.layout) as write_sd,
     ):
 
         def write(mean: Samples, sd: Samples) -> None:

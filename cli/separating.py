@@ -39,7 +39,7 @@ def separate(options: Namespace) -> Outcome:
 
     features = options.output / "mfcc.nc"
     names = files(MOST_COUNTED if given == "auto" else min(given, 99))
-    outputs.check([*names, features], [options.input, *(options.filters or ())], options.sd)
+    outputs.check(options, [*names, features])
     clip, began = load(options.input, track=options.track), time.perf_counter()
     found = tasks.separate(
         clip,
@@ -94,7 +94,7 @@ def localize(options: Namespace) -> Outcome:
     ]
     extras = [options.output / name for name in ("masks.nc", "directions.png")]
     given = options.hrtf or options.params
-    outputs.check([*names, *extras], [options.input, given, options.silence], options.sd)
+    outputs.check(options, [*names, *extras])
     clip, began = load(options.input, track=options.track), time.perf_counter()
     found = tasks.localize(
         clip,
@@ -146,7 +146,7 @@ def decompose(options: Namespace) -> Outcome:
         options.output / name
         for name in ("layers.nc", "layers.png", "chosen.wav", "rest.wav")[: 4 if options.select else 2]
     ]
-    outputs.check(files, [options.input, options.gaps])
+    outputs.check(options, files)
     check_duration(header(options.input)[0])
     clip = load(options.input, gaps=read_gaps(options.gaps) if options.gaps else (), track=options.track)
     began = time.perf_counter()

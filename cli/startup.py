@@ -1,13 +1,19 @@
 """What a command sets up for its own process. Importing the library does none of this."""
 
 import _thread
+import atexit
 import gc
 import importlib
 import os
 import signal
+import socket
 import sys
 import threading
+import time
 from typing import Any, NoReturn
+
+_GRACE_SECONDS = 1.5  # in which an interrupted command may unwind by itself
+_stopped = threading.Event()
 
 
 def prepare(module: str, command: str) -> None:
@@ -19,7 +25,7 @@ def prepare(module: str, command: str) -> None:
         from joblib.externals import loky
 
         if loky.cpu_count() > 1:  # its second process then imports the library while this one does
-            loky.get_reusable_executor(1).submit(_load_helper, module)
+            loky.get_reusable_executor(1).submit(_load_helper, module, os.getpid())
     _load(module)
 
 
@@ -34,9 +40,10 @@ def _load(module: str) -> None:
         gc.enable()
 
 
-def _load_helper(module: str) -> None:
+def _load_helper(module: str, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # its parent stops it
     _load(module)
+    importlib.import_module("..tasks.workers", __package__).end_with_parent(parent)
 
 
 def _keep_compiled_code() -> None:
@@ -64,3 +71,30 @@ def _unwind_when_stopped() -> None:
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, stop)
         sys.unraisablehook = unraisable
+        _end_soon_after_a_signal()
+
+
+def _end_soon_after_a_signal() -> None:
+    """Python handles a signal only between its own steps, and one step of a compiler or a solver can take a minute."""
+    atexit.register(_end_if_stopped)
+    listening, told = socket.socketpair()
+    told.setblocking(False)
+    signal.set_wakeup_fd(told.fileno())
+
+    def watch() -> None:
+        with listening, told:
+            while listening.recv(1)[0] not in (signal.SIGINT, signal.SIGTERM):
+                continue
+            _stopped.set()
+            time.sleep(_GRACE_SECONDS)
+            _end_if_stopped()
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _end_if_stopped() -> None:
+    """With no cleaning up but that of our files. JAX would crash if it were torn down while it compiles."""
+    if _stopped.is_set():
+        if output := sys.modules.get("audiobayes.audio.output"):
+            output.abandon()
+        os._exit(130)

@@ -32,6 +32,7 @@ def keep_compiled_code(folder: PathLike | None = None) -> Path | None:
     if not is_usable(place):
         raise InputError(f"Compiled code cannot be kept in {place}. Give a folder that you can write to.")
     place = place.resolve()
+    _remove_cut_entries(place / "jax")
     settings = {
         "compilation_cache_dir": str(place / "jax"),  # it evicts from a folder that must hold nothing else
         "compilation_cache_max_size": most,
@@ -54,6 +55,16 @@ def is_usable(folder: Path) -> bool:
     with suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     return folder.is_dir() and os.access(folder, os.W_OK)
+
+
+def _remove_cut_entries(folder: Path) -> None:
+    """JAX would fail to read one for ever. It stamps an entry once that is whole, so any that is newer is not."""
+    for entry in folder.glob("*-cache"):
+        stamp = entry.with_name(entry.name.removesuffix("cache") + "atime")
+        with suppress(OSError):
+            written = entry.stat()
+            if not (written.st_size and stamp.exists() and written.st_mtime_ns <= stamp.stat().st_mtime_ns):
+                entry.unlink()
 
 
 def _most_bytes() -> int:

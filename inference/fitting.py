@@ -11,7 +11,7 @@ import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 from threadpoolctl import threadpool_limits
 
-from ..audio import InputError
+from ..audio import InputError, limits
 from ..audio.errors import seed_number, whole_number
 from ..models.parts.base import Model
 from .core import arguments, averaging
@@ -20,6 +20,7 @@ from .core.reading import Reading
 from .core.result import Job, Options
 from .methods.choice import Plan, choose, confirm
 from .methods.table import described
+from .progress import working
 from .results import assembly
 from .results.posterior import Posterior
 
@@ -67,7 +68,7 @@ def fit(
         options: The method's own settings. "nuts" takes NumPyro's, such as `target_accept_prob` and
             `max_tree_depth`. "svi" takes `guide`, `optim` and `loss`, and "langevin" takes `step_size`. Every
             sampler takes `{"chain_method": "vectorized"}`, which runs all chains in one call.
-        progress: Show progress bars. By default they show in a terminal or a notebook.
+        progress: Show progress bars. By default they show in a terminal or a notebook, and a log gets a few lines.
         keep_draws: Keep every draw of sites that grow with the recording. By default, beyond 64 MB
             they keep their `moments` instead.
         inputs: Passed on to the program, such as `noise_sd`.
@@ -90,17 +91,21 @@ def fit(
         keep_draws=keep_draws,
         until_checked=True,
     )
-    copies = {name: arguments.copied(value) for name, value in inputs.items()}
-    program, notes = arguments.validate_arguments(Program.of(model, arguments.copied(data), copies))
-    if not isinstance(init, Mapping | Posterior | None):
-        raise InputError(f"init must be values by name, or a posterior, not a {type(init).__name__}.")
-    held = init.basis if isinstance(init, Posterior) else init or ()
-    with jax.enable_x64(True):
-        own = isinstance(method, MCMCKernel)
-        plan = Plan(method, Reading(program)) if own else choose(program, method, held=held)
-    runs, chains = _runs_and_chains(plan, runs, chains, named=method is not None)
-    settings = replace(lengths, runs=runs, chains=chains, keywords=_keywords(plan, options))
-    posterior = _run(plan, seed, settings, init, program.label, notes)
+    limits.at_most("draws", draws or 0, limits.DRAWS)
+    limits.at_most("steps", max(warmup or 0, steps or 0), limits.STEPS)
+    limits.at_most("chains", (chains or 1) * (runs or 1), limits.CHAINS)
+    with working("fitting", progress):
+        copies = {name: arguments.copied(value) for name, value in inputs.items()}
+        program, notes = arguments.validate_arguments(Program.of(model, arguments.copied(data), copies))
+        if not isinstance(init, Mapping | Posterior | None):
+            raise InputError(f"init must be values by name, or a posterior, not a {type(init).__name__}.")
+        held = init.basis if isinstance(init, Posterior) else init or ()
+        with jax.enable_x64(True):
+            own = isinstance(method, MCMCKernel)
+            plan = Plan(method, Reading(program)) if own else choose(program, method, held=held)
+        runs, chains = _runs_and_chains(plan, runs, chains, named=method is not None)
+        settings = replace(lengths, runs=runs, chains=chains, keywords=_keywords(plan, options))
+        posterior = _run(plan, seed, settings, init, program.label, notes)
     return replace(posterior, seconds=time.perf_counter() - began)
 
 
@@ -148,7 +153,8 @@ def _run(
     notes: tuple[str, ...] = (),
 ) -> Posterior:
     began, program, label = time.perf_counter(), plan.program, label or plan.program.label
-    with jax.enable_x64(True), threadpool_limits(1):  # so that NumPy's rounding does not depend on the cores
+    # With one thread, NumPy's rounding does not depend on the cores.
+    with jax.enable_x64(True), threadpool_limits(1), working(f"fitting {label}", options.progress):
         job = Job(plan.method, plan.reading, jax.random.key(seed), options, {})
         if isinstance(init, Posterior):
             job = job._replace(draws=_last_draws(program, init, options.runs * options.chains))

@@ -1,6 +1,7 @@
 """Running compiled JAX functions on all cores."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, islice
@@ -31,11 +32,12 @@ def thread_map(
         with jax.enable_x64(True):  # the setting belongs to the thread
             return jax.device_get(function(item))
 
-    remaining = iter(items)
-    with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
-        try:
+    remaining, pool = iter(items), ThreadPoolExecutor(cores())
+    try:
+        with threadpool_limits(1):
             for first in remaining:  # each item starts while the next is being made
                 yield from pool.map(run, chain([first], islice(remaining, 4 * cores() - 1)))
-        finally:
-            if stop is not None:
-                stop.set()
+    finally:
+        if stop is not None:
+            stop.set()
+        pool.shutdown(wait=not isinstance(sys.exception(), KeyboardInterrupt), cancel_futures=True)

@@ -17,7 +17,7 @@ from .features.multichannel import Layout
 from .features.recording import mixture_clip, prior_size, scorable_mixture
 from .parts.base import Model
 from .parts.priors import over
-from .parts.settings import Count, Finite, Flag, Positive
+from .parts.settings import Count, Finite, Flag, Positive, Sources
 from .trained.spic import SpicMap, on_grid
 
 _FEWEST_BINS, _MOST_COMBINATIONS = 20, 2000
@@ -47,7 +47,7 @@ class BinauralMixture(Model):
     (1, 2, 513, 7)
     """
 
-    sources: Count = 2
+    sources: Sources = 2
     _: KW_ONLY
     map: SpicMap | None = None
     directions: tuple[tuple[float, float], ...] | None = None

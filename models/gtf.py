@@ -17,7 +17,7 @@ from .parts import priors
 from .parts.bank import BankModel
 from .parts.noise import between_knots
 from .parts.priors import over
-from .parts.settings import Count, Range
+from .parts.settings import Bands, Count, Range
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -49,7 +49,7 @@ class GTF(BankModel):
     (2, 800)
     """
 
-    bands: Count = field(default=8, kw_only=False)
+    bands: Bands = field(default=8, kw_only=False)
     level_db: Range = (-45.0, 5.0)
     noise_knots: Count = 1
     likelihood: Literal["auto", "fft", "kalman"] = "auto"

@@ -21,7 +21,7 @@ from .parts.bank import BankModel, window_spectra
 from .parts.nmf import TemporalModel
 from .parts.noise import as_recorded
 from .parts.priors import over
-from .parts.settings import Count, NonNegative, PositiveRange, Range
+from .parts.settings import Bands, NonNegative, PositiveRange, Range
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -41,7 +41,7 @@ class GTFTNMF(TemporalModel, BankModel):
     GTFTNMF(bands=20, components=8, sharp=True)
     """
 
-    bands: Count = field(default=40, kw_only=False)
+    bands: Bands = field(default=40, kw_only=False)
     bandwidth_hz: PositiveRange = (5.0, 600.0)
     atom_db: Range = (-60.0, 0.0)
     likelihood: Literal["spectrogram", "kalman"] = "spectrogram"

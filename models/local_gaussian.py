@@ -20,7 +20,7 @@ from .parts.base import Model
 from .parts.priors import over
 from .parts.rooms import spatial_covariances
 from .parts.sensors import inferred_noise
-from .parts.settings import PAIR, Count, Finite, Flag, Positive
+from .parts.settings import PAIR, Count, Finite, Flag, Positive, Sources
 from .parts.source_variances import improper, low_rank, patches_and_spectra
 
 
@@ -60,7 +60,7 @@ class LocalGaussian(Model):
     (1, 2, 800)
     """
 
-    sources: Count | None = None
+    sources: Sources | None = None
     _: KW_ONLY
     pan: tuple[float, ...] | None = None
     full_rank: Flag = False

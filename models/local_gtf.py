@@ -15,7 +15,7 @@ from .features.recording import Analysed, Waveform, mono_clip, waveform
 from .features.survey import WIDE_BANDS, Survey, survey
 from .parts import priors
 from .parts.base import Model
-from .parts.settings import Count, Positive
+from .parts.settings import Bands, Positive
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -37,7 +37,7 @@ class LocalGTF(Model):
     (1, 800)
     """
 
-    partials: Count = field(default=20, kw_only=False)
+    partials: Bands = field(default=20, kw_only=False)
     bandwidth_hz: Positive = 6.0
     warp: Positive = 0.01
     swell_db: Positive = 3.0

@@ -69,8 +69,9 @@ class Pool(NamedTuple):
         return self._replace(clip=Analysed.of(self.clip, frames))
 
 
-def restoration(signal: Signal, posteriors: Sequence[Posterior] | None) -> Restoration:
-    return Restoration(signal.mean, signal.sd, signal.rate, signal.draws, tuple(posteriors or ()))
+def restoration(clip: Clip, signal: Signal, posteriors: Sequence[Posterior] | None) -> Restoration:
+    kept = tuple(posteriors or ())
+    return Restoration(signal.mean, signal.sd, signal.rate, signal.draws, kept, layout=clip.layout)
 
 
 def posterior_list(clip: Clip | Tape, keep: bool) -> list[Posterior] | None:

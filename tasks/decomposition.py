@@ -21,7 +21,7 @@ from ..models.deformation import FORMANTS
 from ..models.features.log_spectrogram import log_spectrogram, masked
 from ..models.features.recording import mono_clip
 from . import pieces, selection
-from .fits import configured, require_clip
+from .fits import configured, require_clip, with_progress
 
 LONGEST_SECONDS = 900.0
 LARGEST_ERROR_DB = 25.0
@@ -160,6 +160,7 @@ class Decomposition:
         return f"Decomposition({self._clip.duration:.3f} s, settled to {self.change:.2%} in {self.sweeps} sweeps)"
 
 
+@with_progress
 def decompose(
     clip: Clip,
     missing: Any = None,

@@ -13,7 +13,7 @@ from ..models import GTF, ISTNMF, Model
 from ..models.parts.nmf import NMFModel
 from . import pieces
 from .channels import Restoration, posterior_list, restoration
-from .fits import check_method, require_clip
+from .fits import check_method, require_clip, with_progress
 from .noise.denoiser import Denoiser, Findings
 from .noise.kinds import KINDS, is_shipped, model_for
 from .noise.sample import measured
@@ -21,6 +21,7 @@ from .noise.sample import measured
 _DISPUTED_SHARE = 0.05  # of the power, from which the user is warned
 
 
+@with_progress
 def denoise(
     clip: Clip,
     *,
@@ -61,7 +62,7 @@ def denoise(
     task = denoiser(require_clip(clip), noise_sd, noise, kind, limit_db, model, method, seed, keep_posteriors)
     signal = pieces.in_pieces(clip, task, "denoising", progress)
     kinds, hum_hz = findings(task)
-    return replace(restoration(signal, task.kept), kinds=kinds, hum_hz=hum_hz)
+    return replace(restoration(clip, signal, task.kept), kinds=kinds, hum_hz=hum_hz)
 
 
 def denoiser(
@@ -76,7 +77,7 @@ def denoiser(
     keep_posteriors: bool = False,
 ) -> Denoiser:
     """What `denoise` does to each piece, once its arguments are checked."""
-    seed, gaps = seed_number(seed), isinstance(clip, Clip) and not clip.mask.all()
+    seed, gaps = seed_number(seed), not clip.mask.all() if isinstance(clip, Clip) else bool(clip.gaps)
     if kind is not None:
         one_of("kind", kind, KINDS)
         if model is not None:
@@ -92,7 +93,9 @@ def denoiser(
     if noise_sd is not None and noise is not None:
         raise InputError("Give the noise's standard deviation or a sample of it, not both.")
     if quick and gaps:
-        raise InputError("The clip has gaps. Fill them first, with denoise(inpaint(clip).clip).")
+        raise InputError(
+            "The clip has gaps. Fill them first with inpaint, as in denoise(inpaint(clip).clip)."
+        )
     if noise_sd is not None:
         noise_sd = finite_number("noise_sd", noise_sd, above=0)
     if limit_db is not None and limit_db != np.inf:

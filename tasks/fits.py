@@ -1,19 +1,34 @@
 """What every task does before it fits: check its clip and its model, and choose a method that can fit the program."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 from ..audio import Clip, InputError
 from ..audio.errors import one_of
 from ..inference import Posterior
 from ..inference.fitting import fit_plan, plan_fit, point_methods
+from ..inference.progress import working
 from ..models import Model, SubbandSum
 from ..models.distributions.ar_process import ARProcess
 from ..models.distributions.spectrogram import Spectrogram
 from ..models.parts.nmf import NMFModel
 
 Chosen = TypeVar("Chosen")
+Outcome = TypeVar("Outcome")
+Arguments = ParamSpec("Arguments")
+
+
+def with_progress(task: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """A task shows signs of life in the stages that have no bar, unless its `progress` is False."""
+
+    @wraps(task)
+    def watched(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Outcome:
+        with working(task.__name__, keywords.get("progress")):  # type: ignore[arg-type]
+            return task(*arguments, **keywords)
+
+    return watched
 
 
 def require_clip(clip: Any, name: str = "The recording") -> Clip:

@@ -20,11 +20,12 @@ from .channels import Restoration, each_channel, posterior_list, restoration
 from .damage import local_bands
 from .damage.filling import Alone, filled
 from .damage.windows import MODEL
-from .fits import check_method, require_clip, signal_fit
+from .fits import check_method, require_clip, signal_fit, with_progress
 
 _PREFERRED = {LocalGTF: "langevin", AR: "em", GTF: "kalman"}
 
 
+@with_progress
 def inpaint(
     clip: Clip,
     gaps: Iterable[tuple[float, float]] = (),
@@ -74,9 +75,9 @@ def inpaint(
             damaged = Damaged.of(channel.samples, ~channel.mask, channel.rate)
             return filled(fitter, damaged, seed, progress, alone)
 
-        return restoration(each_channel(clip, locally), kept)
+        return restoration(clip, each_channel(clip, locally), kept)
     signal = pieces.in_pieces(clip, partial(_whole, by_fit, len(clip)), "inpainting", progress)
-    return restoration(replace(signal, mean=np.where(clip.mask, clip.samples, signal.mean)), kept)
+    return restoration(clip, replace(signal, mean=np.where(clip.mask, clip.samples, signal.mean)), kept)
 
 
 def _local_fits(

@@ -23,7 +23,7 @@ from ..models.features.notes.harmonic_bands import ORACLE_DB
 from ..models.features.notes.hearing import Heard, hear_with_parts
 from ..models.timbre import SLOPE_SD
 from ..models.trained.instruments import PITCHES
-from .fits import configured
+from .fits import configured, with_progress
 from .labelled_notes import Note, chord, coloured_noise, performed, read_notes, trimmed
 
 _CHORDS_A_NOTE, _FEWEST_CHORDS, _MOST_CHORDS, _CHORD_SIZES = 2, 40, 1000, (1, 2, 2, 2, 3, 4)
@@ -31,6 +31,7 @@ _BETWEEN_SPECIMENS = 0.3
 """The prior for a trait's variance between specimens, as a share of that within one."""
 
 
+@with_progress
 def train_instruments(
     notes: Iterable[Any] | PathLike,
     model: Timbre | None = None,

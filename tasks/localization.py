@@ -21,7 +21,7 @@ from ..models import BinauralMixture, SpicMap
 from ..models.distributions.cue_mixture import CueMixture
 from ..models.features.recording import mixture_clip
 from . import pieces
-from .fits import check_method, configured, require_clip
+from .fits import check_method, configured, require_clip, with_progress
 
 MOST_CHOSEN = 5
 MARGINS = {True: 0.07, False: 0.25}
@@ -92,6 +92,7 @@ class Localization:
         return f"Localization({'; '.join(parts)})"
 
 
+@with_progress
 def localize(
     clip: Clip,
     sources: int | None = None,

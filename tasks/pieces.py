@@ -1,6 +1,7 @@
 """Long recordings as overlapping pieces of a few standard lengths."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -166,7 +167,7 @@ class SourceStitcher:
 
     @property
     def images(self) -> tuple[Signal, ...]:
-        return tuple(one.signal for one in self._each[self._count :])
+        return tuple(replace(one.signal, layout=self._clip.layout) for one in self._each[self._count :])
 
     def _separated(self, piece: Clip) -> tuple[Sources | None, tuple[Signal, ...]]:
         if np.ptp(piece.samples, axis=1).any():

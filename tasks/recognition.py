@@ -15,7 +15,7 @@ from ..models import Chord, Instruments
 from ..models.features.notes import events
 from ..models.features.notes.harmonic_bands import CENTRES, SMOOTH_DB
 from ..models.features.notes.traits import TRAITS
-from .fits import configured, require_clip
+from .fits import configured, require_clip, with_progress
 
 MASKS = ("posterior", "smoothness", "all")
 _MOST_NOTES, _TOGETHER_SECONDS = 32, 0.25
@@ -58,6 +58,7 @@ class Recognition:
         return f"Recognition({', '.join(rows) or 'no notes'})"
 
 
+@with_progress
 def recognize(
     clip: Clip,
     pitches: Sequence[float | str] | None = None,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..audio import Clip, InputError
+from ..audio import Clip, InputError, limits
 from ..audio.errors import seed_number
 from ..inference import Cepstra, Signal, Sources, mfcc
 from ..inference.fitting import fit_plan, plan_fit
@@ -19,7 +19,7 @@ from ..models.features.multichannel import Layout
 from ..models.features.recording import mixture_clip
 from ..models.parts.rooms import PLACES
 from . import pieces
-from .fits import check_method, configured, require_clip
+from .fits import check_method, configured, require_clip, with_progress
 from .mixing_choice import count_sources, held_out_scores, in_a_room, room_window
 
 STARTS = 3
@@ -31,7 +31,6 @@ applied in an unknown room, where the errors of the covariances are themselves w
 JACKKNIFE = 2.0
 """An angle's jackknife misses the pull of the other sources, which on the tuning mixtures was as large again."""
 _PIECE_SAMPLES, _OVERLAP_SECONDS, _EXCERPT_SECONDS = 2**19, 1.0, 30.0
-_MOST_SOURCES = 16
 _FINDING_STEPS, _ROOM_STEPS = 30, 15  # of EM in a room: to find the covariances, and then to refit
 _ROOM_STARTS = 2
 _LOUDEST_DB = 6.0  # that an image may be above the mixture
@@ -70,6 +69,7 @@ class Separation:
         )
 
 
+@with_progress
 def separate(
     clip: Clip,
     *,
@@ -114,8 +114,7 @@ def separate(
     check_method(model, method)
     inputs = model.prepared(clip, {} if filters is None else {"filters": filters})[1]
     count, blind = len(_layout(model, clip, inputs).gain), model.pan is None and filters is None
-    if count > _MOST_SOURCES:
-        raise InputError(f"{count} sources cannot be told apart. Ask for at most {_MOST_SOURCES}.")
+    limits.at_most("sources", count, limits.SOURCES)
     scores = None
     # A program that was edited may say something of the angles, so it keeps them.
     if blind and full_rank is None and model.infers_pan(clip.channels) and type(model) is LocalGaussian:

@@ -18,7 +18,7 @@ from ..models.features.noise_spectrum import quiet_spectrum
 from ..models.parts import priors
 from ..models.parts.activations import squared_exponential
 from ..models.parts.nmf import NMFModel, TemporalModel
-from .fits import require_clip
+from .fits import require_clip, with_progress
 
 RATE = 16000
 _OVERLAP = 3
@@ -32,6 +32,7 @@ _LONGEST_JOINT_SECONDS = 120
 _SOURCE = "{!r} trained by {} on {:.0f} s with seed {}"
 
 
+@with_progress
 def train_speech(
     clips: Iterable[Clip],
     model: NMFModel | None = None,

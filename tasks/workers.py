@@ -1,10 +1,12 @@
 """Running one function on many items: here, in local processes, or on a Dask cluster."""
 
+import os
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from functools import partial
-from threading import Lock
+from threading import Lock, Thread
 from typing import Any, TypeVar
 
 import joblib
@@ -12,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from ..audio import InputError
 from ..audio.errors import whole_number
+from ..audio.output import abandon
 from ..inference.progress import bar
 
 Item = TypeVar("Item")
@@ -72,6 +75,19 @@ def _alone(function: Callable[[Item], Outcome], item: Item) -> Outcome:
         return function(item)
 
 
+def end_with_parent(parent: int) -> None:
+    """In a worker. A parent that is killed outright cannot stop it, but leaves it with another parent."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        abandon()
+        os._exit(1)
+
+    if os.name == "posix":
+        Thread(target=watch, daemon=True).start()
+
+
 def _give_up(item: Any) -> Any:
     raise InputError(
         "A worker died twice on the same item. It may have run out of memory, so use fewer jobs."
@@ -82,7 +98,8 @@ def _in_processes(jobs: int, task: Task, items: list[Any], died: Task) -> Iterat
     """One death breaks the whole pool, which does not say whose it was. So the first item left runs alone."""
     done, alone = 0, False
     while done < len(items):
-        pool = joblib.Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
+        starting = {"initializer": end_with_parent, "initargs": (os.getpid(),)}
+        pool = joblib.Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None, **starting)
         try:
             for result in pool(
                 joblib.delayed(task)(item) for item in items[done : done + 1 if alone else None]

@@ -1,117 +1,157 @@
-"""The bytes of an audio file as samples: all of them, or an error that says why not.
+"""The bytes of an audio file as samples, each at its own time; or an error that says why that cannot be.
 
-libsndfile reads uncompressed files and Ogg, where it keeps the exact length and Opus's original rate.
-FFmpeg reads everything else, and whatever libsndfile cannot read whole.
+Each format has one decoder. That of uncompressed files and Ogg is libsndfile, since FFmpeg takes a big-endian WAV
+for a little-endian one, and misses the length of Vorbis and the rate of Opus. That of all others is FFmpeg.
 """
 
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import IO
 
 import numpy as np
 import soundfile
+import soxr
+from mutagen import MutagenError
+from mutagen.ogg import OggPage
 
-from ..clip import resample
-from ..encoding import VORBIS_ORDER
+from ..encoding import SPEAKERS, VORBIS_ORDER, Samples
 from ..errors import InputError
-from . import ffmpeg
-from .ffmpeg import REMEDY, Header
+from . import ffmpeg, track
 from .section import Section
 from .tape import BLOCK, Tape
+from .track import REMEDY, Stretch
 
 _PLAIN = ("wav", "w64", "aiff", "caf", "au", "nistsphere", "ogg", "")  # the last is unknown to FFmpeg
-_BEGINS, _ENDS = 0x2, 0x4  # flags of an Ogg page
 _TAG = re.compile(rb"\0?(ID3|TAG|APETAGEX|[\w ]{4}.{3}\0)", re.DOTALL)
+_MOST_LOST_SECONDS = 600  # beyond the length of what is left
+_MOST_NAMED = 5
 
 
 class _Onwards(soundfile.SoundFile):
-    """Otherwise each block ends with a seek, which could step over the hole of a damaged page."""
+    """Otherwise each block ends with a seek, which could step over a missing page."""
 
     def seekable(self) -> bool:
         return False
 
 
-def decode(content: Section, scratch: IO[bytes], track: int | None, notes: list[str]) -> Tape:
-    """The samples are kept in `scratch`. What the user should know of the reading is added to `notes`."""
+def decode(content: Section, scratch: IO[bytes], number: int | None, notes: list[str]) -> Tape:
+    """The samples of one track are kept in `scratch`. What the user should know is added to `notes`."""
     if not content:
         raise InputError(f"The file is empty. {REMEDY}")
     files = _ogg_chain(content, notes) if content.startswith(b"OggS") else _joined_waves(content)
-    parts = [part for file in files for part in _one(file, scratch, track, notes)]
-    if len(parts) == 1:
-        return parts[0]
-    rate, channels = max(part.rate for part in parts), max(part.channels for part in parts)
-    if any(part.channels not in (1, channels) for part in parts):
-        raise InputError("The number of channels changes within the file. Export each part as a WAV file.")
-    if len({(part.rate, part.channels) for part in parts}) > 1:
+    first, *others = stretches = [one for file in files for one in _stretches(file, scratch, number, notes)]
+    if not others and not first.hole:
+        first.tape.length = first.end
+        return first.tape
+    whole = _joined(stretches, scratch, notes)
+    if whole.gaps:
+        named = [
+            f"{start / whole.rate:.2f} to {end / whole.rate:.2f} s" for start, end in whole.gaps[:_MOST_NAMED]
+        ]
+        more = f", and in {len(whole.gaps) - _MOST_NAMED} more places" * (len(whole.gaps) > _MOST_NAMED)
         notes.append(
-            f"Its parts differ in rate or channels. All were brought to {rate} Hz and {channels} channel(s)."
+            f"Sound is missing from {', '.join(named)}{more}. That is now a gap, which inpaint can fill."
         )
-    whole = Tape(scratch, channels, rate)
-    for part in parts:
-        for _, block in part.blocks() if part.rate == rate else [(0, resample(part.clip(), rate).samples)]:
-            whole.append(np.broadcast_to(block, (channels, block.shape[-1])))
     return whole
 
 
-def _one(content: Section, scratch: IO[bytes], track: int | None, notes: list[str]) -> list[Tape]:
-    if len(rest := _after_wave(content)) > 1024 and not _TAG.match(bytes(rest[:16])) and not rest.is_blank():
+def _stretches(file: Section, scratch: IO[bytes], number: int | None, notes: list[str]) -> list[Stretch]:
+    if len(rest := _after_wave(file)) > 1024 and not _TAG.match(bytes(rest[:16])) and not rest.is_blank():
         notes.append(
             "The header states less than the file holds, as when a recorder stops early. All was read."
         )
-        return ffmpeg.decode(content, scratch, 0.0, track, notes, ignore_length="1")
-    header = ffmpeg.header(content[:])
-    alone = header.streams == 1 and track in (None, 1)
-    if alone and header.container in _PLAIN and (part := _with_libsndfile(content, scratch, header)):
-        return [part]
-    return ffmpeg.decode(content, scratch, header.seconds, track, notes)
+        return track.decode(file, scratch, 0.0, number, notes, ignore_length="1")
+    header, size = ffmpeg.header(file[:]), _wave_size(file) or 0
+    track.check_duration(header.seconds)
+    if not header.seconds and size > len(file) + 8 and not ffmpeg.is_placeholder(size):
+        raise InputError(
+            f"The file is cut short (truncated): it holds {len(file)} of the {size} bytes that it states. {REMEDY}"
+        )
+    if number not in (None, 1) or not _is_plain(file, header):
+        return track.decode(file, scratch, header.seconds, number, notes)
+    tape = _with_libsndfile(file, scratch, header)
+    return [Stretch(tape, 0, len(tape))]
 
 
-def _with_libsndfile(content: Section, scratch: IO[bytes], header: Header) -> Tape | None:
-    try:
-        with _Onwards(content[:]) as sound:
-            _check_sizes(sound.extra_info)
-            # In MPEG audio it would stop at a guessed length.
-            if not 0 < sound.frames < 2**40 or header.codec.startswith("mp"):
-                return None
-            tape = Tape(scratch, sound.channels, sound.samplerate)
-            turned = header.container == "ogg" and header.speakers and tape.channels in VORBIS_ORDER
-            order = np.argsort(VORBIS_ORDER[tape.channels]) if turned else slice(None)
+def _is_plain(file: Section, header: ffmpeg.Header) -> bool:
+    """Whether it is libsndfile's to read: one track, in a container and a codec of its own, with a length."""
+    if header.tracks == 1 and header.container in _PLAIN and not header.codec.startswith("mp"):
+        with suppress(soundfile.LibsndfileError):
+            found = soundfile.info(file[:])
+            return found.format not in ("FLAC", "MP3") and 0 < found.frames < 2**40
+    return False
+
+
+def _with_libsndfile(file: Section, scratch: IO[bytes], header: ffmpeg.Header) -> Tape:
+    with _Onwards(file[:]) as sound:
+        track.check_form(sound.channels, sound.samplerate)
+        track.check_duration(sound.frames / sound.samplerate)
+        names = header.speakers
+        if names and sound.format == "OGG":
+            names = tuple(names[at] for at in VORBIS_ORDER.get(len(names), range(len(names))))
+        tape = Tape(scratch, sound.channels, sound.samplerate, tuple(sorted(names, key=SPEAKERS.index)))
+        order = np.argsort(list(map(SPEAKERS.index, names))) if names else slice(None)
+        with suppress(soundfile.LibsndfileError):
             while len(block := sound.read(min(BLOCK, sound.frames - len(tape)), "float64", always_2d=True)):
                 tape.append(block.T[order])
-            lost = sound.frames - len(tape)
-    except soundfile.LibsndfileError:
-        return None
-    if (
-        lost and header.container == "ogg"
-    ):  # FFmpeg would close up the hole of a damaged page, and say nothing
-        raise InputError(f"The file is damaged: {lost / tape.rate:.2f} s cannot be decoded. {REMEDY}")
-    if header.container not in ("wav", "w64"):  # their count of samples is often wrong, and is not believed
-        ffmpeg.check_length(tape.duration, header.seconds, 8 / tape.rate)
-    return None if lost else tape
-
-
-def _check_sizes(log: str) -> None:
-    """libsndfile reads what there is of a WAV file that was cut, and tells only its log."""
-    # Long tags can fill the log before it comes to the samples. The whole file's size must then do.
-    chunks = "data|riff|Riff size" + ("" if re.search(r"(?m)^data :", log) else "|RIFF")
-    sizes = re.findall(rf"(?m)^\s*(?:{chunks}) : (\d+) \(should be (\d+)\)", log)
-    for stated, found in (map(int, pair) for pair in sizes):
-        if found + 8 < stated and not ffmpeg.is_open_ended(stated):
+        if lost := sound.frames - len(tape):
             raise InputError(
-                f"The file is cut short (truncated): it holds {found} of the {stated} bytes that it states. {REMEDY}"
+                f"The file is truncated or damaged: {lost / tape.rate:.2f} s cannot be decoded. {REMEDY}"
             )
+        track.check_length(
+            tape.duration, header.seconds, (4096 if "ALAC" in sound.subtype else 8) / tape.rate
+        )
+    return tape
+
+
+def _joined(stretches: list[Stretch], scratch: IO[bytes], notes: list[str]) -> Tape:
+    rate, widest = (
+        max(one.tape.rate for one in stretches),
+        max((one.tape for one in stretches), key=lambda one: one.channels),
+    )
+    if any(one.tape.channels not in (1, widest.channels) for one in stretches):
+        raise InputError("The number of channels changes within the file. Export each part as a WAV file.")
+    if len({(one.tape.rate, one.tape.channels) for one in stretches}) > 1:
+        notes.append(
+            f"Its parts differ in rate or channels. All were brought to {rate} Hz and {widest.channels} channel(s)."
+        )
+    lost, left = (
+        sum(one.hole for one in stretches),
+        sum((one.end - one.start) / one.tape.rate for one in stretches),
+    )
+    if lost > left + _MOST_LOST_SECONDS:
+        raise InputError(
+            f"The file is damaged: its timestamps skip {lost:.0f} s, round {left:.0f} s of sound. {REMEDY}"
+        )
+    whole = Tape(scratch, widest.channels, rate, widest.layout)
+    for stretch in stretches:
+        whole.skip(round(stretch.hole * rate))
+        for block in _blocks(stretch, rate):
+            whole.append(np.broadcast_to(block, (whole.channels, block.shape[1])))
+    return whole
+
+
+def _blocks(stretch: Stretch, rate: int) -> Iterator[Samples]:
+    tape = stretch.tape
+    resampler = soxr.ResampleStream(tape.rate, rate, tape.channels, "float64", "VHQ")
+    for start in range(stretch.start, stretch.end, BLOCK):
+        block, last = tape.read(start, min(start + BLOCK, stretch.end)), start + BLOCK >= stretch.end
+        yield block if tape.rate == rate else resampler.resample_chunk(block.T, last).T
 
 
 def _ogg_chain(file: Section, notes: list[str]) -> list[Section]:
-    """The whole files that follow each other in this one."""
-    content, starts, at, flags = bytes(file), [0], 0, _BEGINS
-    while (page := content.find(b"OggS\0", at)) >= 0:
-        body = page + 27 + sum(content[page + 26 : page + 27])
-        if (at := body + sum(content[page + 27 : body])) > len(content):
-            raise InputError(f"The file is cut short (truncated) within its last page. {REMEDY}")
-        if content[page + 5] & _BEGINS and not flags & _BEGINS:
-            starts.append(page)
-        flags = content[page + 5]
-    if not flags & _ENDS:
+    """The whole files that follow each other in this one. A decoder would stop after the first, or skip a bad page."""
+    reader, starts, before, end = file[:], [0], None, 0
+    with suppress(EOFError, MutagenError):
+        while (page := OggPage(reader)).write() == bytes(file[end : reader.tell()]):  # with its checksum
+            if page.first and before is not None and not before.first:
+                starts.append(end)
+            before, end = page, reader.tell()
+    marked = before is not None and before.last
+    if end < len(file) and (not marked or b"OggS" in bytes(file[end:])):
+        raise InputError(f"The file is cut short (truncated) or damaged after {end} bytes. {REMEDY}")
+    if not marked:
         notes.append("The file has no end mark, so it may be cut short.")
     return [file[start:end] for start, end in zip(starts, [*starts[1:], None], strict=True)]
 
@@ -124,7 +164,13 @@ def _joined_waves(content: Section) -> list[Section]:
 
 
 def _after_wave(content: Section) -> Section:
-    """What follows the end that a WAV file's header states."""
+    """What follows the end that a WAV file's header states. Both decoders would leave it out, and say nothing."""
+    return content[_wave_size(content) or len(content) :] if content.startswith(b"R") else content[:0]
+
+
+def _wave_size(content: Section) -> int | None:
     head = bytes(content[:28])
-    size = {b"RIFFWAVE": head[4:8], b"RF64WAVE": head[20:28]}.get(head[:4] + head[8:12])
-    return content[:0] if size is None else content[8 + int.from_bytes(size, "little") :]
+    sizes = {b"RIFFWAVE": head[4:8], b"RIFXWAVE": head[7:3:-1], b"RF64WAVE": head[20:28]}
+    if head.startswith(b"riff"):  # Wave64
+        return int.from_bytes(head[16:24], "little")
+    return None if (size := sizes.get(head[:4] + head[8:12])) is None else 8 + int.from_bytes(size, "little")

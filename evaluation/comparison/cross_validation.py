@@ -112,7 +112,7 @@ def cross_validate(
     """
     if not isinstance(models, Mapping) or not models:
         raise InputError('Give the models by name, as in cross_validate({"a": GTF(), "b": AR()}, clips).')
-    grids = {name: list(own) if isinstance(own, list | tuple) else [own] for name, own in models.items()}
+    grids = {name: list(own) if isinstance(own, Sequence) else [own] for name, own in models.items()}
     methods = method if isinstance(method, Mapping) else dict.fromkeys(models, method)
     if unknown := [name for name in methods if name not in grids] + [
         name for name in grids if not grids[name]

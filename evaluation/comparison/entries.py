@@ -67,7 +67,7 @@ class Trial(NamedTuple):
             name: Entry(**one | {"values": np.array(one["values"])})
             for name, one in record["entries"].items()
         }
-        return Trial(**dict(record) | {"starts": np.array(record["starts"]), "entries": entries})
+        return Trial(**record)._replace(starts=np.array(record["starts"]), entries=entries)
 
 
 def scored(

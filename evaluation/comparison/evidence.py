@@ -249,10 +249,11 @@ class _Space:
     def curvature(self, positions: Float[np.ndarray, "count size"]) -> Float[np.ndarray, "size size"]:
         """The mean Hessian of minus the log density, by differences, since our likelihoods have only a gradient."""
         slope, steps = self._slope, 1e-4 * positions.std(axis=0)
-        found = sum(
-            (slope(one + np.diag(steps)) - slope(one[None])) / steps[:, None] for one in positions
-        ) / len(positions)
-        return (found + found.T) / 2  # type: ignore[attr-defined]
+        found = (
+            np.mean([slope(one + np.diag(steps)) - slope(one[None]) for one in positions], axis=0)
+            / steps[:, None]
+        )
+        return (found + found.T) / 2
 
     def _link(self, distribution: Any) -> Any:
         prior = unwrapped(distribution)
@@ -297,10 +298,12 @@ def _closest(space: _Space, positions: Float[np.ndarray, "count size"]) -> tuple
     One has the draws' covariance, if they are many. Another has the mean curvature, which needs far fewer.
     """
     (count, size), few = positions.shape, positions[:: -(-len(positions) // _PROBES)]
-    precisions = [np.linalg.inv(np.atleast_2d(np.cov(positions.T)))] if count > 10 * size else []
-    if count < size**2 or not precisions:
-        precisions.append(space.curvature(positions[:: -(-count // _CURVATURES)]))
-    usable = [one for one in precisions if np.isfinite(one).all() and np.linalg.eigvalsh(one)[0] > 0]
+    curved = (
+        [space.curvature(positions[:: -(-count // _CURVATURES)])] if count <= max(size, 10) * size else []
+    )
+    usable = [one for one in curved if np.isfinite(one).all() and np.linalg.eigvalsh(one)[0] > 0]
+    if count > (10 if usable else 3) * size:
+        usable.append(np.linalg.inv(np.atleast_2d(np.cov(positions.T))))
     gaussians, joint = (
         [_Gaussian(positions.mean(axis=0), np.linalg.cholesky(one)) for one in usable],
         space.evaluate(few)[0],

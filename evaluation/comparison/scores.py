@@ -1,5 +1,6 @@
 """Out-of-sample log predictive densities of one fit."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -75,7 +76,7 @@ def hide_blocks(clip: Clip, length: int | None = None, fraction: float = 0.05, s
     # One block from each stratum, never its last place, so that no two blocks touch.
     generator = np.random.default_rng(whole_number("seed", seed, least=0))
     starts = length * np.array([generator.choice(stratum[:-1]) for stratum in np.array_split(places, count)])
-    return Clip(clip.samples, clip.rate, clip.mask, np.stack([starts, starts + length], axis=1), clip.name)
+    return replace(clip, hidden=np.stack([starts, starts + length], axis=1))
 
 
 def leave_one_out(posterior: Posterior, max_draws: int) -> Scores:

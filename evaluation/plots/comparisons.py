@@ -65,7 +65,11 @@ def plot_difference(
     for (*_, number), lead in parts:
         starts = lead.index.get_level_values("start").to_numpy()
         ax.vlines(
-            origin + starts, 0, lead, np.where(lead > 0, BLUE, ORANGE), lw=2 if len(scores) < 200 else 1
+            origin + starts,
+            0,
+            lead,
+            [BLUE if one > 0 else ORANGE for one in lead],
+            lw=2 if len(scores) < 200 else 1,
         )
         if len(parts) > 1:
             ax.axvline(origin, color=GREY, lw=0.5)

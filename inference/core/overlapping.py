@@ -127,7 +127,7 @@ def block_log_density(
         own = dsyrk(-1.0, link.T, 1.0, own, trans=True, lower=True, overwrite_c=True) if link.size else own
         root = scipy.linalg.cho_factor(own, lower=True, overwrite_a=True, check_finite=False)[0]
 
-        now = slice(np.searchsorted(ends, first - 2 * size), np.searchsorted(starts, part.stop))
+        now = slice(int(np.searchsorted(ends, first - 2 * size)), int(np.searchsorted(starts, part.stop)))
         places = starts[now, None] + np.arange(length)
         units = 1.0 * (np.arange(part.start, part.stop)[:, None, None] == places)
         carried = columns[:, now.start - followed.start :]

@@ -15,11 +15,12 @@ import pandas as pd
 from jaxtyping import Float
 from numpyro.infer.mcmc import MCMCKernel
 
-from ...audio import InputError
+from ...audio import InputError, limits
 from ...audio.errors import whole_number
 from ...audio.output import PathLike
 from ..core import hooks
 from ..core.retention import SUBSET
+from ..progress import working
 from . import arviz_versions, assembly, convergence, export, pooling, storage, views
 from .record import Record
 from .sources import Sources, infer_sources
@@ -143,8 +144,9 @@ class Posterior(Record):
             progress: As for `fit`.
         """
         began = time.perf_counter()
-        with jax.enable_x64(True):
-            longer = assembly.extended(self, whole_number("draws", draws), kernel, progress)
+        limits.at_most("draws", whole_number("draws", draws), limits.DRAWS)
+        with jax.enable_x64(True), working("extending", progress):
+            longer = assembly.extended(self, int(draws), kernel, progress)
         for text in longer.warnings:
             warnings.warn(f"{self.label} by {self.method}: {text}", stacklevel=2)
         return replace(longer, seconds=self.seconds + time.perf_counter() - began)

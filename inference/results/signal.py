@@ -29,17 +29,19 @@ class Signal:
         sd: Its posterior standard deviation, which includes the uncertainty of the parameters
             unless they are a point estimate.
         rate: Samples a second.
+        layout: That of the clip which a task restored.
     """
 
     mean: Float[np.ndarray, "*channels time"]
     sd: Float[np.ndarray, "*channels time"]
     rate: int
     _sampler: Sampler | None = field(default=None, repr=False)
+    layout: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def clip(self) -> Clip:
         """The mean, to play or save."""
-        return Clip(self.mean, self.rate)
+        return Clip(self.mean, self.rate, layout=self.layout)
 
     def interval(self, probability: float = 0.9) -> Float[np.ndarray, "2 *channels time"]:
         """Lower and upper credible limits for each sample, from the Gaussian with these moments."""

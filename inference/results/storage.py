@@ -154,12 +154,14 @@ def _recording(clip: Clip) -> xr.Dataset:
         "mask": ("time", clip.mask),
         "hidden": (("block", "edge"), clip.hidden),
     }
-    return xr.Dataset(variables, attrs={"rate": clip.rate, "name": json.dumps(clip.name)})
+    attrs = {"rate": clip.rate, "name": json.dumps(clip.name)}
+    return xr.Dataset(variables, attrs=attrs | ({"layout": " ".join(clip.layout)} if clip.layout else {}))
 
 
 def _clip(group: xr.Dataset) -> Clip:
     samples, mask, hidden = (group[name].values for name in ("samples", "mask", "hidden"))
-    return Clip(samples, int(group.attrs["rate"]), mask, hidden, json.loads(group.attrs["name"]))
+    name, layout = json.loads(group.attrs["name"]), group.attrs.get("layout", "").split()
+    return Clip(samples, int(group.attrs["rate"]), mask, hidden, name, layout)
 
 
 def _split_inputs(inputs: Values) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -14,7 +14,7 @@ from ...audio import Clip, InputError
 from ..distributions.subband_sum import ar1_terms
 from . import priors
 from .base import MonoModel
-from .settings import Count, Flag, PositiveRange, Range
+from .settings import Bands, Flag, PositiveRange, Range
 
 FIXED_RELATIVE_BANDWIDTH = 0.05
 
@@ -23,7 +23,7 @@ FIXED_RELATIVE_BANDWIDTH = 0.05
 class BankModel(MonoModel):
     """The settings are described under `GTF`."""
 
-    bands: Count = field(default=8, kw_only=False)
+    bands: Bands = field(default=8, kw_only=False)
     bank: Literal["learned", "fixed"] = "learned"
     frequency_hz: PositiveRange = (50.0, 6000.0)
     bandwidth_hz: PositiveRange = (15.0, 600.0)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import jax
 from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationError
 
-from ...audio import InputError
+from ...audio import InputError, limits
 
 
 def _rising(pair: tuple[float, ...]) -> tuple[float, ...]:
@@ -18,7 +18,9 @@ def _rising(pair: tuple[float, ...]) -> tuple[float, ...]:
 
 Flag = Annotated[bool, Field()]
 Whole = Annotated[int, Field(strict=True, ge=0)]
-Count = Annotated[int, Field(strict=True, ge=1)]
+Count = Annotated[int, Field(strict=True, ge=1, le=limits.COMPONENTS)]
+Bands = Annotated[int, Field(strict=True, ge=1, le=limits.BANDS)]
+Sources = Annotated[int, Field(strict=True, ge=1, le=limits.SOURCES)]
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Finite, Field(gt=0)]
 NonNegative = Annotated[Finite, Field(ge=0)]

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ...audio import InputError
+from ...audio.hdf5 import self_contained
 from ...audio.output import PathLike, whole_file
 from .migrations import FORMAT_VERSION, migrate
 
@@ -53,11 +54,13 @@ def read(
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Check the path.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
+        with self_contained(path), xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
             groups = {
                 name: node.to_dataset().load() for name, node in tree.children.items() if name not in skip
             }
             attrs = {str(name): value for name, value in tree.attrs.items()}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is not a netCDF file, or it is damaged. Give a saved {content}.") from error
     if "format_version" not in attrs or attrs.get("content") != content:

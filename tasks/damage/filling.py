@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...audio import InputError
+from ...audio import InputError, limits
 from ...audio.clip import runs
 from ...inference import Signal
 from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter
@@ -16,8 +16,6 @@ from ...models import LocalGTF
 from ...models.features.recording import MIN_SAMPLES
 from . import gaps, local_bands, texture
 from .windows import groups
-
-LONGEST_GAP_SECONDS = 5.0
 
 Filler = Callable[[list[Damaged]], Iterator[Signal]]
 
@@ -104,9 +102,10 @@ def _draws(
 
 
 def check_lengths(missing: Bool[np.ndarray, "time"], rate: int) -> None:
-    for start, end in runs(missing) / rate:
-        if end - start > LONGEST_GAP_SECONDS:
+    limits.at_most("gaps", len(spans := runs(missing)), limits.GAPS, "Cut the recording into parts.")
+    for start, end in spans / rate:
+        if end - start > limits.GAP_SECONDS:
             raise InputError(
                 f"The gap at {start:g} s lasts {end - start:g} s, and the limit is "
-                f"{LONGEST_GAP_SECONDS:g} s. Check that the gaps are in seconds, and mark what is missing."
+                f"{limits.GAP_SECONDS:g} s. Check that the gaps are in seconds, and mark what is missing."
             )

@@ -12,12 +12,12 @@ from threadpoolctl import threadpool_limits
 from ...audio import Clip, InputError
 from ...audio.clip import runs
 from ...audio.errors import one_of, seed_number
-from ...audio.output import PathLike, check_output, whole_file
+from ...audio.output import PathLike, whole_file
 from ...inference import Signal
 from ...inference.kernels.autoregression import Damaged, WindowFitter, find_clicks
 from ...inference.progress import bar
 from ...models import AR
-from ..fits import configured, require_clip
+from ..fits import configured, require_clip, with_progress
 from . import texture
 from .clicks import unclicked
 from .clipping import declipped
@@ -57,10 +57,11 @@ class Repair(Signal):
             f"{one.start:.6f}\t{one.end:.6f}\t{one.kind}{f', channel {one.channel + 1}' * (self.mean.ndim > 1)}\n"
             for one in self.faults
         ]
-        with whole_file(check_output(path)) as temporary:
+        with whole_file(path) as temporary:
             temporary.write_text("".join(lines), encoding="utf-8")
 
 
+@with_progress
 def repair(
     clip: Clip,
     *,
@@ -108,7 +109,14 @@ def repair(
                 advance(1)
     shape = clip.samples.shape
     draws = partial(_draws, fitter, mean, sd, clip, kinds == _CLIPPING)
-    return Repair(mean.reshape(shape), sd.reshape(shape), clip.rate, draws, _faults(kinds, clip.rate))
+    return Repair(
+        mean.reshape(shape),
+        sd.reshape(shape),
+        clip.rate,
+        draws,
+        _faults(kinds, clip.rate),
+        layout=clip.layout,
+    )
 
 
 def _fitter(model: AR) -> WindowFitter:

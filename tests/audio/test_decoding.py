@@ -1,16 +1,19 @@
 import io
 import warnings
+from functools import cache
 
 import media
 import numpy as np
 import pytest
 import soundfile
-from audiobayes.audio import Clip, InputError, load
+from audiobayes.audio import Clip, InputError, load, resample
 from audiobayes.audio.files import audio_files, header
+from audiobayes.audio.reading import timeline
 from audiobayes.evaluation import snr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from media import tone, written
+from scipy.signal import correlate
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -48,7 +51,9 @@ OTHERS = [
     ("NIST", "PCM_16"),
     ("OGG", "VORBIS"),
     ("MP3", "MPEG_LAYER_III"),
+    ("AIFF", "GSM610"),
 ]
+WRITTEN = [("WAV", "FLOAT"), ("AIFF", "PCM_24"), ("FLAC", "PCM_24"), ("OGG", "OPUS")]
 
 
 @pytest.fixture(scope="module")
@@ -71,33 +76,103 @@ def any_file(container, codec, samples, rate=48000, tags=None):
 
 
 @pytest.mark.parametrize(("container", "codec"), STATING + ENDLESS + OTHERS)
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(
     seconds=st.floats(1.0, 2.5),
     channels=st.integers(1, 2),
     comment=st.sampled_from(["", "Info: Xing à Köln", "x" * 2000, "x" * 20_000]),
-    kept=st.floats(0.05, 0.99),
 )
-def test_any_file_has_ffmpegs_length_or_a_named_fault(
-    read, container, codec, seconds, channels, comment, kept
-):
+def test_a_whole_file_has_ffmpegs_length(read, container, codec, seconds, channels, comment):
     content = any_file(
         container, codec, tone(seconds, channels=channels), tags=comment and {"comment": comment}
     )
     assert read(content).duration == pytest.approx(media.seconds(content), abs=0.025)
     assert read(content).duration == pytest.approx(seconds, abs=0.1)
-    part = content[: int(kept * len(content))]
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
+
+
+@cache
+def hiss(container, codec):
+    """No two stretches of it are alike, so each tells its own time."""
+    noise = resample(Clip(np.random.default_rng(0).normal(0, 0.1, 12000), 4000), 48000).samples
+    return any_file(container, codec, noise[None])
+
+
+@pytest.mark.parametrize(("container", "codec"), STATING + ENDLESS + OTHERS + WRITTEN)
+@settings(max_examples=15)
+@given(place=st.floats(0, 0.999), zeroed=st.sampled_from([None, 3, 100, 512, 5000]))
+def test_a_damaged_file_keeps_every_sample_at_its_time_or_is_refused(read, container, codec, place, zeroed):
+    content = hiss(container, codec)
+    whole, at = read(content), int(place * len(content))
+    end = len(content) if zeroed is None else min(at + zeroed, len(content))
+    with warnings.catch_warnings(record=True, action="always") as said:
         try:
-            clip, cause = read(part), ""
-        except InputError as error:
-            clip, cause = None, str(error)
-    if clip is None:
-        assert "truncated" in cause
-    else:
-        assert clip.duration == pytest.approx(media.seconds(part), abs=0.025)
-        assert said or clip.duration > seconds - 0.15 or (container, codec) in [*ENDLESS, ("AU", "G721_32")]
+            clip = read(content[:at] + (b"" if zeroed is None else bytes(end - at) + content[end:]))
+        except InputError:
+            return
+    told = " ".join(str(one.message) for one in said)
+    assert clip.mask.all() or "missing from" in told
+    # A stream that states no length is whole if it is cut between two frames. So is one that loses its header.
+    if (container, codec) in [*ENDLESS, ("AU", "G721_32")] and zeroed is None and not told:
+        return
+    if ((container, codec) in ENDLESS or "mp3" in (container + codec).lower()) and at < 100:
+        return
+    assert told or len(clip) >= len(whole) - (2048 if container == "asf" else 8)
+    # With its first bytes, a file can lose its note of the encoder's delay.
+    slack = 2048 if "off by as much" in told else 1200 if at < 200 else 1
+    for start in range(4800, min(len(clip), len(whole)) - 7200, 4800):
+        piece, truth = clip.samples[start : start + 480], whole.samples[start : start + 480]
+        if clip.mask[start : start + 480].all() and piece.std() > 0.03 and (piece - truth).std() > 0.003:
+            match = correlate(whole.samples, piece, "valid", "fft") / (piece @ piece)
+            assert abs(match.max() - 1) > 0.01 or abs(match.argmax() - start) <= slack
+
+
+def test_a_damaged_webm_keeps_its_length_with_the_loss_as_a_gap(read):
+    content = bytearray(written("webm", "libopus", tone(20.0)))
+    content[len(content) // 2 : len(content) // 2 + 512] = bytes(512)
+    with pytest.warns(UserWarning, match=r"missing from \d+\.\d\d to"):
+        clip = read(content)
+    assert clip.duration == pytest.approx(20, abs=0.002)
+    assert 0.7 < clip.mask.mean() < 1
+
+
+@pytest.mark.parametrize(
+    "kind", [("webm", "libopus"), ("matroska", "flac"), ("mpegts", "aac"), ("flv", "aac"), ("mp4", "aac")]
+)
+def test_a_skip_of_the_timestamps_is_a_gap(read, kind):
+    beep = np.hstack([np.zeros((1, 3 * 48000)), tone(0.5)])
+    with pytest.warns(UserWarning, match=r"missing from 1\.\d\d to 3\.\d\d s"):
+        clip = read(
+            written(
+                *kind, beep, skip=(1.0, 2.0), options={"pes_payload_size": "0"} if "mpegts" in kind else {}
+            )
+        )
+    assert clip.times[np.argmax(abs(clip.samples) > 0.2)] == pytest.approx(5, abs=0.03)
+    assert (~clip.mask).sum() / 48000 == pytest.approx(2, abs=0.002)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0, 0.01, 0.03]), st.sampled_from([-1e-3, 0, 1e-3]))
+def test_jitter_and_drift_are_no_holes(seed, jitter, drift):
+    lengths = np.full(500, 0.02)
+    stamps = np.arange(500) * 0.02 * (1 + drift) + np.random.default_rng(seed).uniform(0, jitter, 500)
+    stamps[300:] += 1.0
+    holes = timeline.of(stamps.round(3), lengths, 0.001).holes
+    assert np.flatnonzero(holes).tolist() == [300]
+    assert holes[300] == pytest.approx(1, abs=0.002 + jitter)
+
+
+@pytest.mark.parametrize("size", [2**31 - 2**17, 2**31 - 2**20, 2**32 - 2**17])
+def test_a_cut_wav_of_a_recorders_largest_size_is_named(read, size):
+    content = bytearray(any_file("WAV", "PCM_16", tone()))
+    content[4:8], content[40:44] = (size + 36).to_bytes(4, "little"), size.to_bytes(4, "little")
+    with pytest.raises(InputError, match="cut short"):
+        read(content)
+
+
+def test_a_mov_in_the_order_of_film_comes_in_the_order_of_wav(read):
+    samples = tone(0.1, channels=6)
+    clip = read(written("mov", "pcm_s24le", samples, layout="FL+FC+FR+SL+SR+LFE"))
+    assert clip.layout == ("FL", "FR", "FC", "LFE", "SL", "SR")
+    np.testing.assert_allclose(clip.samples, samples[[0, 2, 1, 5, 3, 4]], atol=1e-6)
 
 
 def test_an_mp3_written_to_a_pipe_is_read_to_its_end(read):
@@ -147,18 +222,18 @@ def test_a_streamed_wav_with_no_length_in_its_header(read, tmp_path, size):
     content[4:8] = content[40:44] = size.to_bytes(4, "little")
     assert read(content).duration == 1.0
     (tmp_path / "a.wav").write_bytes(content)
-    assert header(tmp_path / "a.wav") == (1.0, 48000)
+    assert header(tmp_path / "a.wav") == (0.0, 48000)
 
 
 def test_a_tag_after_a_wav_is_not_sound(read):
     assert read(any_file("WAV", "PCM_16", tone()) + b"ID3\3\0" + 3000 * b"x").duration == 1.0
 
 
-@pytest.mark.parametrize("kind", [("flac", "flac"), ("OGG", "VORBIS"), ("ogg", "libopus")])
-def test_damage_within_a_file_is_named(read, kind):
+@pytest.mark.parametrize("kind", [("adts", "aac"), ("OGG", "VORBIS"), ("ogg", "libopus")])
+def test_damage_of_an_unknown_length_is_refused(read, kind):
     content = bytearray(any_file(*kind, tone(4.0)))
-    content[len(content) // 2 : len(content) // 2 + 40] = bytes(range(40))
-    with pytest.raises(InputError, match=r"damaged|3\.90 s of the 4"):
+    content[len(content) // 2 : len(content) // 2 + 400] = bytes(400)
+    with pytest.raises(InputError, match="damaged"):
         read(content)
 
 

@@ -1,4 +1,5 @@
 import io
+import os
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ import soundfile
 from audiobayes.audio import Clip, InputError, encoding, example, load, save
 from audiobayes.audio.encoding import WRITABLE
 from audiobayes.audio.files import on_disk, writer
-from audiobayes.audio.output import all_or_none, check_output, whole_file
+from audiobayes.audio.output import all_or_none, guarded, sparing, whole_file
 from audiobayes.audio.reading import ffmpeg
 from audiobayes.audio.reading.section import Section
 from audiobayes.evaluation import snr
@@ -44,6 +45,39 @@ def test_every_channel_is_kept_in_its_place(tmp_path, suffix, channels):
     found = load(tmp_path / f"a.{suffix}").samples
     assert found.shape == samples.shape
     np.testing.assert_allclose(found.std(axis=1), samples.std(axis=1), rtol=0.08)
+
+
+@pytest.mark.parametrize("layout", ["FL FR FC LFE", "FC FL FR SL SR LFE", "FL FR BL BR"])
+@pytest.mark.parametrize("suffix", ["wav", "aiff", "flac", "ogg", "opus", "m4a"])
+def test_a_layout_is_kept_or_refused(tmp_path, suffix, layout):
+    clip = Clip(tone(0.5, hz=60, channels=len(layout.split())), 48000, layout=layout.split()).cut(0, 0.4)
+    if suffix in ("ogg", "opus", "m4a") and layout == "FL FR FC LFE":
+        with pytest.raises(InputError, match=r"layout.*Save it as WAV"):
+            save(tmp_path / f"a.{suffix}", clip)
+        return
+    save(tmp_path / f"a.{suffix}", clip)
+    found, expected = (
+        {name.replace("S", "B"): one.std() for name, one in zip(own.layout, own.samples, strict=True)}
+        for own in (load(tmp_path / f"a.{suffix}"), clip)
+    )
+    assert found == pytest.approx(expected, rel=0.08)
+
+
+@pytest.mark.parametrize("bits", [16, 24])
+@pytest.mark.parametrize("suffix", ["wav", "flac"])
+def test_a_surround_file_is_written_back_as_it_was(tmp_path, suffix, bits):
+    samples = np.random.default_rng(0).integers(-(2 ** (bits - 1)), 2 ** (bits - 1), (3, 500)) / 2 ** (
+        bits - 1
+    )
+    save(tmp_path / f"a.{suffix}", Clip(samples, 8000, layout=("FL", "FR", "LFE")), bits=bits)
+    np.testing.assert_array_equal(load(tmp_path / f"a.{suffix}").samples, samples)
+
+
+def test_a_mix_to_mono_keeps_a_voice_that_one_channel_inverts(tmp_path):
+    hiss = np.random.default_rng(0).normal(0, 1e-4, (2, len(SPEECH)))
+    save(tmp_path / "a.wav", Clip([[1], [-0.9]] * SPEECH.samples + hiss, 16000))
+    assert snr(0.95 * SPEECH.samples, load(tmp_path / "a.wav", mono=True)) > 50
+    np.testing.assert_array_equal(Clip(hiss, 16000).mono().samples, hiss.mean(axis=0))
 
 
 def test_a_wav_too_large_for_its_header_is_rf64(tmp_path, monkeypatch):
@@ -194,8 +228,22 @@ def test_a_section_of_a_file_is_like_a_slice_of_its_bytes(content, parts):
 def test_an_output_may_not_be_an_input_under_another_name(tmp_path):
     (tmp_path / "a").write_text("input")
     (tmp_path / "b").symlink_to(tmp_path / "a")
-    with pytest.raises(InputError, match="also an input"):
-        check_output(tmp_path / "b", [tmp_path / "a"])
+    with guarded(sparing([tmp_path / "a"])), pytest.raises(InputError, match="also an input"):
+        save(tmp_path / "b", SPEECH)
+
+
+def test_a_replaced_file_keeps_its_mode_a_link_is_written_through_and_a_pipe_is_refused(tmp_path):
+    (tmp_path / "a.wav").touch(0o600)
+    (tmp_path / "link.wav").symlink_to("a.wav")
+    save(tmp_path / "link.wav", SPEECH)
+    assert (tmp_path / "link.wav").is_symlink()
+    assert ((tmp_path / "a.wav").stat().st_mode & 0o777, len(load(tmp_path / "a.wav"))) == (
+        0o600,
+        len(SPEECH),
+    )
+    os.mkfifo(tmp_path / "pipe.wav")
+    with pytest.raises(InputError, match="pipe"):
+        save(tmp_path / "pipe.wav", SPEECH)
 
 
 def test_real_files_of_every_format(corpus):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from audiobayes.audio import HRTF, Clip, InputError
 from audiobayes.audio.sofa import nearest, unit_vectors, wrapped
-from audiobayes.models import SpicMap
+from audiobayes.models import Dictionary, SpicMap
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -40,6 +40,33 @@ def test_azimuths_that_contradict_the_levels_are_mirrored_with_a_warning(tmp_pat
     with pytest.warns(UserWarning, match="mirrored"):
         found = HRTF.load(write(tmp_path / "a.sofa", KEMAR.responses[RING, ::-1]))
     np.testing.assert_allclose(found.directions, KEMAR.directions[RING] * [-1, 1], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("held", [slice(None, None, -1), slice(None)], ids=["as stated", "as old files lie"])
+def test_a_file_that_lists_the_right_ear_first(tmp_path, held):
+    ears = np.array([[0, -0.09, 0], [0, 0.09, 0]])[..., None]
+    found = HRTF.load(write(tmp_path / "a.sofa", KEMAR.responses[RING, held], ReceiverPosition=ears))
+    np.testing.assert_array_equal(found.responses, KEMAR.responses[RING])
+    np.testing.assert_allclose(found.directions, KEMAR.directions[RING], atol=1e-5)
+
+
+@pytest.mark.parametrize("way", ["link", "storage", "virtual"])
+@pytest.mark.parametrize("read", [HRTF.load, Dictionary.load])
+def test_no_file_reaches_into_another(tmp_path, way, read):
+    other, path = write(tmp_path / "other.h5"), write(tmp_path / "a.sofa")
+    with h5py.File(path, "a") as file:
+        shape = file.pop("Data.IR").shape
+        if way == "link":
+            file["Data.IR"] = h5py.ExternalLink(str(other), "Data.IR")
+        elif way == "storage":
+            file.create_dataset("Data.IR", shape, "u1", external=str(other))
+        else:
+            layout = h5py.VirtualLayout(shape, float)
+            layout[:] = h5py.VirtualSource(other, "Data.IR", shape)
+            file.create_virtual_dataset("Data.IR", layout)
+    with pytest.raises(InputError, match=r"a\.sofa.*points into another file"):
+        read(path)
 
 
 def test_a_stated_delay_is_applied(tmp_path):

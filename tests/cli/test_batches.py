@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from audiobayes.audio import Clip, example, load, resample, save
-from audiobayes.cli import batches, main
+from audiobayes.cli import batches, ledger, main
 from audiobayes.cli.printing import Outcome
 from audiobayes.evaluation import cross_validate, snr
 from audiobayes.models import AR
@@ -66,9 +66,9 @@ def test_many_files_end_with_a_pooled_table_and_resume(tmp_path, capsys, monkeyp
 
 def test_a_file_that_a_setting_names_counts_as_read(tmp_path):
     job = Namespace(models=[f"is-tnmf:dictionary={tmp_path / 'd.nc'}"])
-    before = batches._signature(job)
+    before = ledger.signature(job)
     (tmp_path / "d.nc").write_text("trained again")
-    assert batches._signature(job) != before
+    assert ledger.signature(job) != before
 
 
 @pytest.mark.slow

@@ -20,10 +20,15 @@ print(sum(hits))
 
 
 @pytest.mark.slow
-def test_a_second_run_finds_what_the_first_compiled(tmp_path):
+def test_a_second_run_finds_what_the_first_compiled_and_replaces_what_was_cut(tmp_path):
     command = [sys.executable, "-c", SCRIPT, str(tmp_path / "new folder")]
     first, second = (int(subprocess.run(command, capture_output=True, check=True).stdout) for _ in range(2))
     assert first == 0 < second
+    sizes = {entry: entry.stat().st_size for entry in tmp_path.glob("*/jax/*-cache")}
+    for entry, size in sizes.items():
+        os.truncate(entry, size // 2)
+    assert not subprocess.run(command, capture_output=True, check=True).stderr
+    assert max(entry.stat().st_size / size for entry, size in sizes.items() if entry.exists()) > 0.9
 
 
 @pytest.mark.slow

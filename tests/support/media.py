@@ -21,7 +21,9 @@ def tone(seconds=1.0, rate=48000, hz=1000.0, channels=1):
 
 
 def written(container, codec, *tracks, rate=48000, layout=None, tags=None, options=None, **more):
-    """`more` may hold `pipe`, `picture` (its seconds), `delay` (of the sound) and `default` (a track's index)."""
+    """`more` may hold `pipe`, `picture` (its seconds), `delay` (of the sound) `default` (a track's index),
+    and `skip` (at which second the timestamps jump, and by how many).
+    """
     buffer = io.BytesIO()
     target = SimpleNamespace(write=buffer.write) if more.get("pipe") else buffer
     layout = layout or {1: "mono", 2: "stereo"}[len(tracks[0])]
@@ -43,9 +45,16 @@ def written(container, codec, *tracks, rate=48000, layout=None, tags=None, optio
                 frame = av.AudioFrame.from_ndarray(block, "flt", layout)
                 frame.rate, frame.time_base = rate, Fraction(1, rate)
                 frame.pts = start + round(more.get("delay", 0) * rate)
-                output.mux(stream.encode(frame))
-            output.mux(stream.encode())
+                output.mux(_skipping(stream.encode(frame), *more.get("skip", (0, 0))))
+            output.mux(_skipping(stream.encode(), *more.get("skip", (0, 0))))
     return buffer.getvalue()
+
+
+def _skipping(packets, at, jump):
+    for packet in packets:
+        if jump and packet.pts * packet.time_base >= at:
+            packet.pts = packet.dts = packet.pts + round(jump / packet.time_base)
+    return packets
 
 
 def seconds(content):

@@ -1,0 +1,239 @@
+"""One audio track, decoded by FFmpeg: the stretches that it gives, and how much is missing before each."""
+
+from array import array
+from itertools import pairwise
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .. import limits
+from ..encoding import SPEAKERS
+from ..errors import InputError
+from . import ffmpeg, timeline
+from .section import Section
+from .tape import Tape
+
+REMEDY = "Copy or export it again."
+# These have no timestamps. FFmpeg counts their frames, and so would close up a hole.
+_COUNTED = ("mp3", "aac", "ac3", "eac3", "dts", "loas", "amr", "wav", "w64", "aiff", "au", "caf")
+_STREAMS = ("mp3", "aac", "ac3", "eac3", "dts", "loas", "mpeg", "mpegts")  # they may begin and end anywhere
+_FROM_ZERO = ("matroska,webm", "flv", "mov,mp4,m4a,3gp,3g2,mj2")
+_EXACT = ("flac", "wv", "tta", "tak", "ape")  # these state their length to the sample
+_TAGS = (b"ID3", b"TAG", b"APE", b"LYR")
+_UNSURE_SECONDS = 0.5  # an MPEG stream stamps only some frames, and those between two losses may lie anywhere
+
+
+class Stretch(NamedTuple):
+    """Samples of a tape that follow `hole` seconds which were lost."""
+
+    tape: Tape
+    start: int
+    end: int
+    hole: float = 0.0
+
+
+def decode(
+    content: Section, scratch: IO[bytes], stated: float, number: int | None, notes: list[str], **options: str
+) -> list[Stretch]:
+    """All of the `stated` seconds, or an error. What the user should know is added to `notes`."""
+    # An AVI file is then read by its index, which keeps a damaged chunk's place.
+    with ffmpeg.opened(content[:], fflags="sortdts", **options) as container:
+        stream, kind = ffmpeg.track_of(container, number), container.format.name
+        codec = stream.codec_context
+        check_form(codec.channels, codec.sample_rate)
+        notes += ffmpeg.choices(container, stream)
+        frames = _Frames(scratch)
+        frames.read(container, stream)
+        if not frames.count:
+            raise InputError(f"The file holds no samples, or is truncated or damaged. {REMEDY}")
+        if kind in _COUNTED:
+            holes = _holes_by_size(frames, content, notes)
+        else:
+            from_zero = kind in _FROM_ZERO and not ffmpeg.pictures(container)
+            holes = _holes_by_time(frames, stream, from_zero and frames.stamps[0] < stated, notes)
+        stretches = frames.stretches(holes)
+        seconds, slack = sum(frames.lengths) + holes.sum(), 0.05 + 2 * max(frames.lengths)
+        if "mp4" in kind and stream.duration:  # its index may follow the sound, where a pipe cannot reach it
+            stated = float(stream.duration * stream.time_base)
+            if 0 < seconds - stated < slack:  # the last frame was padded
+                last = stretches[-1]
+                stretches[-1] = last._replace(
+                    end=max(last.start, last.end - round((seconds - stated) * last.tape.rate))
+                )
+        elif kind not in (*_EXACT, *_COUNTED, "avi"):  # the length is that of the longest track
+            seconds = max(seconds, frames.reach)
+        if kind in _EXACT or (kind in _COUNTED and codec.name.startswith("pcm")):
+            slack = 1e-4
+        elif kind in (*_COUNTED, "avi"):  # some encoders count one frame too many
+            slack = 1.5 * max(frames.lengths)
+        check_length(seconds, stated, slack)
+        _check_end(frames, kind, seconds, stated, notes)
+        return stretches
+
+
+def check_form(channels: int, rate: int) -> None:
+    limits.at_most("channels", channels, limits.CHANNELS, "Export those that you need.")
+    limits.at_most("samples a second", rate, limits.RATE, "Resample it.")
+
+
+def check_duration(seconds: float) -> None:
+    limits.at_most("seconds of sound", seconds, limits.SECONDS, "Cut the recording into parts.")
+
+
+def check_length(seconds: float, stated: float, slack: float) -> None:
+    if seconds < stated - slack:
+        raise InputError(
+            f"The file is cut short (truncated): it holds {seconds:.2f} s of the {stated:.2f} s "
+            f"that it states. {REMEDY}"
+        )
+
+
+def _check_end(frames: "_Frames", kind: str, seconds: float, stated: float, notes: list[str]) -> None:
+    if frames.count in frames.faults and kind not in _STREAMS:
+        raise InputError(f"The file is truncated or damaged at {seconds:.2f} s. {REMEDY}")
+    if frames.count in frames.faults:
+        notes.append(f"Its last frame, at {seconds:.2f} s, is broken. It may be cut short.")
+    elif stated - seconds > 0.003 + 0.75 * max(frames.lengths) * (kind in (*_COUNTED, "avi")):
+        notes.append(
+            f"It holds {1000 * (stated - seconds):.0f} ms less than it states, so times may be off by as much."
+        )
+
+
+def _holes_by_time(
+    frames: "_Frames", stream: Any, from_zero: bool, notes: list[str]
+) -> Float[np.ndarray, "frames"]:
+    tick, lengths = min(float(stream.time_base), 0.001), np.array(frames.lengths)
+    found = timeline.of(np.array(frames.stamps), lengths, tick)
+    if from_zero and frames.stamps[0] > ffmpeg.IN_STEP_SECONDS:
+        found.holes[0] = timeline.in_whole_frames(frames.stamps[0], lengths, tick)
+    elif (
+        0 in frames.faults
+        and (late := frames.stamps[0] - float((stream.start_time or 0) * stream.time_base)) > tick
+    ):
+        found.holes[0] = timeline.in_whole_frames(late, lengths, tick)
+    if found.returns and found.holes.any():
+        raise InputError(f"The file is damaged: its timestamps jump both ways. {REMEDY}")
+    if found.returns:
+        notes.append("Its timestamps start again, as where files are joined. The parts were put end to end.")
+    return found.holes
+
+
+def _holes_by_size(frames: "_Frames", content: Section, notes: list[str]) -> Float[np.ndarray, "frames"]:
+    """Bytes that gave no sound tell how much was lost only if every frame has one size."""
+    holes, starts, ends = np.zeros(frames.count), np.array(frames.starts), np.array(frames.ends)
+    sizes = (ends - starts)[1:-1]
+    for index in np.flatnonzero((starts[1:] > ends[:-1]) & (ends[:-1] > 0)) + 1:
+        at, skipped = sum(frames.lengths[:index]), content[ends[index - 1] : starts[index]]
+        if bytes(skipped[:3]) in _TAGS:
+            notes.append(f"A tag was passed over at {at:.2f} s, as where files are joined.")
+        elif len(sizes) and np.ptp(np.quantile(sizes, [0.02, 0.98])) <= 2:
+            holes[index] = round(len(skipped) / np.median(sizes)) * frames.lengths[index]
+        else:
+            raise InputError(
+                f"The file is damaged at {at:.2f} s, and does not tell how much was lost. {REMEDY}"
+            )
+    return holes
+
+
+class _Frames:
+    """Every frame that could be decoded, in a tape for each rate and number of channels in turn.
+
+    Attributes:
+        stamps, lengths: Of each frame, in seconds.
+        starts, ends: The bytes that each came from.
+        faults: The frames before which something could not be decoded.
+        reach: How far any track gets, in seconds.
+    """
+
+    def __init__(self, scratch: IO[bytes]) -> None:
+        self._scratch, self._tapes = scratch, dict[int, Tape]()  # by their first frame
+        self.stamps, self.lengths, self.starts, self.ends = array("d"), array("d"), array("q"), array("q")
+        self.faults, self.reach, self._seconds = set[int](), 0.0, 0.0
+        self._latest, self._earliest, self._converters = dict[int, int](), 0.0, dict[Any, Any]()
+
+    @property
+    def count(self) -> int:
+        return len(self.lengths)
+
+    def read(self, container: Any, stream: Any) -> None:
+        import av  # slow to import
+
+        kind, codec = container.format.name, stream.codec_context
+        codec.options = {"err_detect": "crccheck+explode"} if codec.name in ("flac", "wavpack") else {}
+        for packet in container.demux():
+            self._extend_reach(packet)
+            if packet.stream.index != stream.index:
+                continue
+            # The last packet of a WAV file that was streamed is short, and an MPEG decoder would skip zeros unseen.
+            broken = packet.is_corrupt and not (kind in _COUNTED and kind not in _STREAMS)
+            try:
+                if broken or (codec.name.startswith("mp") and bytes(packet)[:1] == b"\0"):
+                    raise av.InvalidDataError(0, "")
+                for frame in packet.decode():
+                    self._add(frame, packet, float(stream.time_base))
+            except av.FFmpegError:
+                self.faults.add(self.count)
+        if len(self._tapes) > 1:
+            self._drop_stray()
+
+    def stretches(self, holes: Float[np.ndarray, "frames"]) -> list[Stretch]:
+        lost = np.flatnonzero(holes).tolist()
+        edges, found, at = sorted({*self._tapes, *lost, self.count}), [], 0
+        tape = self._tapes[0]
+        for first, end in pairwise(edges):
+            tape, at = (self._tapes[first], 0) if first in self._tapes else (tape, at)
+            seconds = sum(self.lengths[first:end])
+            unsure = first in self.faults and holes[first] and end < self.count and holes[end]
+            skipped = seconds if unsure and seconds < _UNSURE_SECONDS else 0.0
+            start, at = at + round(skipped * tape.rate), at + round(seconds * tape.rate)
+            found.append(Stretch(tape, start, at, holes[first] + skipped))
+        return found
+
+    def _add(self, frame: Any, packet: Any, tick: float) -> None:
+        import av
+
+        names, form = ffmpeg.speakers(frame.layout), (frame.rate, len(frame.layout.channels))
+        if self._tapes and form != (self._tape.rate, self._tape.channels):
+            self._drop_stray()
+        if not self._tapes or form != (self._tape.rate, self._tape.channels):
+            layout = tuple(sorted(names, key=SPEAKERS.index))
+            self._tapes[self.count] = Tape(self._scratch, form[1], frame.rate, layout)
+        if (kind := (*form, frame.format.name, frame.layout.name)) not in self._converters:
+            self._converters[kind] = av.AudioResampler(format="dbl")  # PyAV hands over at most seven planes
+        tape = self._tape
+        order = np.argsort(list(map(SPEAKERS.index, names))) if names else slice(None)
+        for one in self._converters[kind].resample(frame):
+            tape.append(one.to_ndarray().reshape(-1, tape.channels).T[order])
+        self.stamps.append(np.nan if frame.pts is None else frame.pts * tick)
+        self.lengths.append(frame.samples / frame.rate)
+        self.starts.append(packet.pos or 0)
+        self.ends.append(packet.pos + packet.size if packet.pos else 0)
+        self._seconds += self.lengths[-1]
+        check_duration(self._seconds)
+
+    @property
+    def _tape(self) -> Tape:
+        return next(reversed(self._tapes.values()))
+
+    def _drop_stray(self) -> None:
+        """Damage, or a tag between joined streams, can hold bytes that pass for a frame or two of another format."""
+        if self.count - (first := max(self._tapes)) <= 2:
+            del (
+                self._tapes[first],
+                self.stamps[first:],
+                self.lengths[first:],
+                self.starts[first:],
+                self.ends[first:],
+            )
+            self.faults = {min(one, first) for one in self.faults} | {first}
+
+    def _extend_reach(self, packet: Any) -> None:
+        if (start := packet.dts if packet.pts is None else packet.pts) is None:
+            return
+        # A packet that states no duration lasts as long as the one before it did.
+        duration = packet.duration or max(0, start - self._latest.get(packet.stream.index, start))
+        self._latest[packet.stream.index] = start
+        tick = float(packet.stream.time_base)
+        self._earliest = min(self._earliest, start * tick)  # an encoder's delay lies before zero
+        self.reach = max(self.reach, (start + duration) * tick - self._earliest)
