@@ -141,7 +141,7 @@ def check_finite(samples: Float[np.ndarray, "*channels time"], rate: int, start:
 def gap_mask(gaps: Iterable[tuple[float, float]], length: int, rate: int) -> Bool[np.ndarray, "time"]:
     """False within the gaps, which are in seconds."""
     mask, duration = np.ones(length, bool), length / rate
-    for start, end in _pairs(gaps):
+    for start, end in gap_pairs(gaps):
         if not start <= end:
             raise InputError(f"The gap from {start:g} s to {end:g} s ends before it starts.")
         # A label that was dragged to the clip's end may be rounded to just past it.
@@ -158,7 +158,7 @@ def gap_mask(gaps: Iterable[tuple[float, float]], length: int, rate: int) -> Boo
     return mask
 
 
-def _pairs(gaps: Any) -> Float[np.ndarray, "gaps 2"]:
+def gap_pairs(gaps: Any) -> Float[np.ndarray, "gaps 2"]:
     """One pair alone is one gap."""
     try:
         pairs = np.array(gaps if hasattr(gaps, "__array__") else list(gaps), float)

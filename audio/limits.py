@@ -12,6 +12,7 @@ COMPONENTS = 2048  # also the order of an autoregression, and any other count in
 SOURCES = 16
 CHAINS = 1024  # over all runs
 DRAWS = 100_000
+REPEATS = 1000
 STEPS = 10_000_000
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from .text import decoded
+from .reading.text import decoded
 
 _LONGEST_LINE = 10_000
 _SPACED = re.compile(r'"[^"]*"|\S+(?: time\b)?(?: [(\[][^)\]]*[)\]])?', re.IGNORECASE)

@@ -48,6 +48,7 @@ def demo(options: Namespace) -> Outcome:
 
 def compare(options: Namespace) -> Outcome:
     contest, score = _contest(options)
+    repeats = seeds(options.seed, options.repeats)
     kinds = {model.multichannel for grid in contest.grids.values() for model in grid}  # type: ignore[attr-defined]
     if len(kinds) > 1:
         raise InputError(
@@ -57,7 +58,7 @@ def compare(options: Namespace) -> Outcome:
     clip, trials = _recording(options, mono=not kinds.pop()), []
     each = [(model, contest.methods[name]) for name, grid in contest.grids.items() for model in grid]
     _foretell(clip, each * options.repeats)
-    for seed in seeds(options.seed, options.repeats):
+    for seed in repeats:
         fits = contest.fits(evaluation.hide_blocks(clip, seed=seed) if score == "blocks" else clip, seed, say)
         say("Comparing the fits")
         trials.append(contest.trial(fits, score))

@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 from . import startup
 
 _GAPS = "missing stretches: labels, subtitles, or a table with a start and an end or duration"
+_IMPORT_SECONDS = 3  # the most of it that counts as silence, so that bad input still gets only its one line
 _SPEC = "NAME[:SETTING=VALUE,...][@METHOD], such as gtf:bands=16@svi"
 _FAULTS = ("click", "dropout", "clipping")
 _BITS: dict[str, Any] = {
@@ -44,21 +45,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         startup.prepare(module, function)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: printing.say(f"Warning: {message}")
-            warnings.filterwarnings(
-                "ignore", ".*persistent compilation cache"
-            )  # a lost entry costs only time
-            warnings.filterwarnings("ignore", "A worker stopped")  # joblib renews workers that have grown
-            from ..audio.output import guarded, sparing
-            from ..inference.progress import working
-            from . import batches, outputs
-
-            commands = importlib.import_module(f".{module}", __package__)
-            command = getattr(commands, function)
-            if hasattr(options, "inputs"):
-                pool = getattr(commands, options.pool) if hasattr(options, "pool") else None
-                command = partial(batches.run, command, pool=pool)
-            with guarded(sparing(outputs.inputs(options))), working(function, None, began):
-                outcome = command(options)
+            # A lost entry of the cache costs only time, and joblib renews workers that have grown.
+            warnings.filterwarnings("ignore", ".*persistent compilation cache|A worker stopped")
+            outcome = _run(module, function, options, max(began, time.monotonic() - _IMPORT_SECONDS))
         printing.show(outcome, options.json)
         return outcome.status
     except InputError as error:
@@ -73,6 +62,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
+
+
+def _run(module: str, function: str, options: argparse.Namespace, silent_since: float) -> Any:
+    from ..audio.output import guarded, sparing
+    from ..inference.progress import working
+    from . import batches, outputs
+
+    commands = importlib.import_module(f".{module}", __package__)
+    command = getattr(commands, function)
+    if hasattr(options, "inputs"):
+        pool = getattr(commands, options.pool) if hasattr(options, "pool") else None
+        command = partial(batches.run, command, pool=pool)
+    with guarded(sparing(outputs.inputs(options))), working(function, None, silent_since):
+        return command(options)
 
 
 def _seed(text: str) -> int:

@@ -49,13 +49,14 @@ def denoise(options: Namespace) -> Outcome:
 
 def inpaint(options: Namespace) -> Outcome:
     model, method = specs.for_task(options.model, options.method, options.params)
-    clip, began = _recording(options, read_gaps(options.gaps) if options.gaps else ()), time.perf_counter()
+    gaps = read_gaps(options.gaps) if options.gaps else []
+    clip, began = _recording(options, gaps), time.perf_counter()
     if clip.mask.all() and not options.gaps:
         raise InputError(
             f"{options.input} has lost no sound of its own. List the stretches to fill with --gaps."
         )
     signal = tasks.inpaint(
-        clip, model=model, method=method, seed=options.seed, corrections=options.corrections
+        clip, gaps, model=model, method=method, seed=options.seed, corrections=options.corrections
     )
     return _write(
         signal, options, began, {"gaps": len(runs(~clip.mask)), "samples_filled": int(np.sum(~clip.mask))}

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..audio import Clip, InputError
+from ..audio.clip import gap_pairs
 from ..audio.errors import seed_number
 from ..inference import Posterior, Signal
 from ..inference.kernels.autoregression import Damaged, WindowFitter
@@ -18,7 +19,7 @@ from ..models.parts.nmf import NMFModel
 from . import pieces
 from .channels import Restoration, each_channel, posterior_list, restoration
 from .damage import local_bands
-from .damage.filling import Alone, filled
+from .damage.filling import Alone, check_gaps, filled
 from .damage.windows import MODEL
 from .fits import check_method, require_clip, signal_fit, with_progress
 
@@ -56,6 +57,7 @@ def inpaint(
     >>> int(np.count_nonzero(signal.sd))
     160
     """
+    gaps = gap_pairs(gaps)
     clip, seed = require_clip(clip).with_gaps(gaps), seed_number(seed)
     chosen = LocalGTF() if model is None else model
     if not isinstance(chosen, LocalGTF | AR | GTF | NMFModel):
@@ -66,6 +68,7 @@ def inpaint(
     by_fit = partial(_by_fit, chosen, method, preferred, seed, kept)
 
     if isinstance(chosen, LocalGTF):
+        check_gaps(clip, gaps)
         local_fits = partial(_local_fits, chosen, method, preferred, seed)
         fitter, alone = WindowFitter(MODEL), None
         if model is not None or method is not None or keep_posteriors or not corrections:

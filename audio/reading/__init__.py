@@ -1,1 +1,1 @@
-"""From the bytes of a file to its samples, a block at a time."""
+"""From the bytes of a file to its samples, a block at a time, or to its text."""

@@ -9,8 +9,8 @@ from typing import IO, Any, NamedTuple
 
 from ..encoding import SPEAKERS
 from ..errors import InputError
-from ..text import decoded
 from .section import Section
+from .text import decoded
 
 # Only self-contained containers: a playlist would make FFmpeg open other files or addresses.
 _CONTAINERS = (
@@ -59,6 +59,8 @@ def _stated(container: Any) -> Header:
         seconds = float(stream.frames * stream.time_base) if stream.frames else seconds
     elif (kind, codec.name) == ("aiff", "gsm"):  # libsndfile counts samples where FFmpeg expects blocks
         seconds /= 160
+    elif kind == "wav" and not codec.name.startswith("pcm"):  # its count of samples is often wrong
+        seconds = 0.0
     open_ended = seconds > 1e7 or is_placeholder(seconds * (codec.bit_rate or 0) / 8)
     tracks = len(container.streams.audio) + len(pictures(container))
     return Header(

@@ -61,7 +61,11 @@ def decode(
                 stretches[-1] = last._replace(
                     end=max(last.start, last.end - round((seconds - stated) * last.tape.rate))
                 )
-        elif kind not in (*_EXACT, *_COUNTED, "avi"):  # the length is that of the longest track
+        elif kind == "avi":  # each track has its own count, which takes in a late start
+            stated = (
+                float(stream.frames * stream.time_base) - np.nan_to_num(frames.stamps[0]) if stated else 0.0
+            )
+        elif kind not in (*_EXACT, *_COUNTED):  # the length is that of the longest track
             seconds = max(seconds, frames.reach)
         if kind in _EXACT or (kind in _COUNTED and codec.name.startswith("pcm")):
             slack = 1e-4
@@ -94,10 +98,9 @@ def _check_end(frames: "_Frames", kind: str, seconds: float, stated: float, note
         raise InputError(f"The file is truncated or damaged at {seconds:.2f} s. {REMEDY}")
     if frames.count in frames.faults:
         notes.append(f"Its last frame, at {seconds:.2f} s, is broken. It may be cut short.")
-    elif stated - seconds > 0.003 + 0.75 * max(frames.lengths) * (kind in (*_COUNTED, "avi")):
-        notes.append(
-            f"It holds {1000 * (stated - seconds):.0f} ms less than it states, so times may be off by as much."
-        )
+    elif stated - seconds > 0.003 + 0.75 * max(frames.lengths) * (counted := kind in (*_COUNTED, "avi")):
+        doubt = "its times may be off by as much" if counted else "it may be cut short"
+        notes.append(f"It holds {1000 * (stated - seconds):.0f} ms less than it states, so {doubt}.")
 
 
 def _holes_by_time(

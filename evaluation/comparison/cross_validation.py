@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...audio import Clip, InputError
+from ...audio import Clip, InputError, limits
 from ...audio.autoregression import interpolate
 from ...audio.errors import seed_number, whole_number
 from ...inference import Posterior, fit
@@ -70,7 +70,8 @@ class Contest:
 
 def seeds(seed: int, repeats: int) -> list[int]:
     """Of each repeat. Another seed shares none of them."""
-    first = seed_number(seed) * whole_number("repeats", repeats)
+    limits.at_most("repeats", whole_number("repeats", repeats), limits.REPEATS)
+    first = seed_number(seed) * repeats
     return [(first + index) % 2**32 for index in range(repeats)]
 
 

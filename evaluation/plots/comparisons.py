@@ -34,6 +34,7 @@ def plot_comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
             text.set_parse_math(False)
     ax.set_yticks(np.arange(len(names)), list(map(str, names)), parse_math=False)
     label = f"{'Log evidence' if by_evidence else 'elpd'} relative to the best (nats, ± 2 se)"
+    ax.locator_params("x", nbins=5)
     ax.set(xlabel=label, ylim=(len(names) - 0.5, -0.5))
     return ax
 

@@ -1,13 +1,14 @@
 """Filling all the gaps of one channel, each from its surroundings."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from ...audio import InputError, limits
+from ...audio import Clip, InputError, limits
 from ...audio.clip import runs
 from ...inference import Signal
 from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter
@@ -30,12 +31,13 @@ class Alone(NamedTuple):
 def filled(
     fitter: WindowFitter, channel: Damaged, seed: int, progress: bool | None, alone: Alone | None = None
 ) -> Signal:
-    check_lengths(channel.missing, channel.rate)
     offset, scale = channel.level  # what a gap gets if too little around it was observed
     mean, sd = np.where(channel.missing, offset, channel.samples), channel.missing * scale
     mixed: list[slice] = []
     single: list[slice] = []
     for gap in groups(channel.missing, channel.count(local_bands.SPAN_MS)):
+        if gap.stop - gap.start > limits.GAP_SECONDS * channel.rate:
+            continue
         window = _window(channel, gap)[0]
         if local_bands.can_fit(window):
             (mixed if alone is None and _is_short(channel, gap) else single).append(gap)
@@ -101,11 +103,20 @@ def _draws(
     return found
 
 
-def check_lengths(missing: Bool[np.ndarray, "time"], rate: int) -> None:
-    limits.at_most("gaps", len(spans := runs(missing)), limits.GAPS, "Cut the recording into parts.")
-    for start, end in spans / rate:
+def check_gaps(clip: Clip, listed: Any = ()) -> list[slice]:
+    """The clip's gaps that are too long to fill. To have `listed` such a gap is an error."""
+    spans = runs(~clip.mask) / clip.rate
+    limits.at_most("gaps", len(spans), limits.GAPS, "Cut the recording into parts.")
+    for start, end in np.reshape(listed, (-1, 2)):
         if end - start > limits.GAP_SECONDS:
             raise InputError(
                 f"The gap at {start:g} s lasts {end - start:g} s, and the limit is "
                 f"{limits.GAP_SECONDS:g} s. Check that the gaps are in seconds, and mark what is missing."
             )
+    if len(long := spans[np.diff(spans)[:, 0] > limits.GAP_SECONDS]):
+        warnings.warn(
+            f"{len(long)} gap(s), the first at {long[0, 0]:g} s, last over {limits.GAP_SECONDS} s. Nothing can be said "
+            "of them, so they stay silent, with error bars as wide as the sound is loud.",
+            stacklevel=4,
+        )
+    return [slice(*edges) for edges in np.round(long * clip.rate).astype(int)]

@@ -21,7 +21,7 @@ from ..fits import configured, require_clip, with_progress
 from . import texture
 from .clicks import unclicked
 from .clipping import declipped
-from .filling import check_lengths, filled
+from .filling import check_gaps, filled
 from .plateaus import find_clipping, find_dropouts
 from .windows import MODEL, around
 
@@ -91,7 +91,7 @@ def repair(
         raise InputError(f"find is empty. Name some of {', '.join(KINDS)}.")
     for kind in find:
         one_of("What to find", kind, KINDS)
-    check_lengths(~clip.mask, clip.rate)
+    too_long = check_gaps(clip)
     fitter = _fitter(MODEL if model is None else model)
     mean = np.array(np.atleast_2d(clip.samples), float)
     sd, kinds = np.zeros(mean.shape), np.zeros(mean.shape, np.int8)
@@ -107,6 +107,8 @@ def repair(
                     one[inner] for one in _mended(fitter, piece, find, seed)
                 )
                 advance(1)
+            for gap in too_long:  # a piece may lie wholly within it
+                mean[index, gap], sd[index, gap] = Damaged.of(samples, ~clip.mask, clip.rate).level
     shape = clip.samples.shape
     draws = partial(_draws, fitter, mean, sd, clip, kinds == _CLIPPING)
     return Repair(

@@ -20,6 +20,7 @@ PAST = {
     f"separate a.wav -o out --sources {limits.SOURCES + 1}": limits.SOURCES,
     f"fit a.wav -o out.nc --chains {limits.CHAINS + 1}": limits.CHAINS,
     f"fit a.wav -o out.nc --draws {limits.DRAWS + 1}": limits.DRAWS,
+    f"compare a.wav --repeats {limits.REPEATS + 1}": limits.REPEATS,
     f"fit a.wav -o out.nc --warmup {limits.STEPS + 1}": limits.STEPS,
 }
 

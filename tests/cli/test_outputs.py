@@ -109,6 +109,17 @@ def test_every_file_that_a_command_reads_is_an_input(tmp_path, monkeypatch, caps
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("command", ["inpaint", "repair"])
+def test_a_loss_too_long_to_fill_stays_silent_with_wide_error_bars(tmp_path, monkeypatch, capsys, command):
+    monkeypatch.chdir(tmp_path)
+    Path("a.mkv").write_bytes(written("matroska", "flac", tone(2, 4000, 300), rate=4000, skip=(1, 45)))
+    assert main([command, "a.mkv", "-o", "b.wav", "--sd", "sd.wav"]) == 0
+    assert "stay silent" in capsys.readouterr().err
+    assert abs(load("b.wav").cut(2, 45).samples).max() < 0.01
+    np.testing.assert_allclose(load("sd.wav").cut(2, 45).samples, 0.35, rtol=0.1)
+
+
+@pytest.mark.slow
 def test_a_surround_file_is_mended_where_its_timestamps_skip(tmp_path):
     sound = tone(0.3, 8000, channels=3)
     (tmp_path / "a.mkv").write_bytes(

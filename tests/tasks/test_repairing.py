@@ -114,7 +114,7 @@ def test_pieces_find_what_the_whole_does(monkeypatch):
 
 
 def test_a_gap_that_is_too_long_is_named_by_its_time_in_the_whole_recording():
-    with pytest.raises(InputError, match="at 38 s lasts 6 s"):
+    with pytest.warns(UserWarning, match="at 38 s, last over 5 s"):
         repair(Clip(np.zeros(50_000), 1000).with_gaps([(38, 44)]))
 
 
