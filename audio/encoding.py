@@ -85,7 +85,7 @@ def format_for(suffix: str, channels: int, length: int, bits: int | None, layout
     if suffix == ".opus":
         apart = layout or f"{channels}c" * (6 <= channels <= 8)
         return Format("ogg", "libopus", apart) if apart else Format("OGG", "OPUS")
-    if suffix == ".m4a" and layout:
+    if suffix == ".m4a" and layout not in ("", "FL+FR+FC+LFE+BL+BR"):
         return Format("ipod", "aac", layout)
     if suffix == ".m4a" and channels in _ALAC_LAYOUTS:
         return Format("ipod", "alac", _ALAC_LAYOUTS[channels], 24)
@@ -223,7 +223,7 @@ def _with_ffmpeg(file: Any, channels: int, rate: int, form: Format, tags: dict[s
         with explained():
             stream: Any = output.add_stream(form.codec, rate, options.get(form.codec), layout=form.layout)
             if form.codec == "flac":
-                stream.format = "s16" if form.bits == 16 else "s32"
+                stream.codec_context.format = "s16" if form.bits == 16 else "s32"
         (stream if form.container == "ogg" else output).metadata.update(tags)
         yield put
         output.mux(stream.encode())

@@ -168,16 +168,21 @@ def audio_format(
     named = _roles(layout) if turned else layout
     try:
         form = format_for(suffix, channels, length, bits, "+".join(sorted(named, key=SPEAKERS.index)))
-        trial = encode(np.zeros((channels, 4096 if layout else 64)), rate, form)
-        if layout and _roles(decode(Section(io.BytesIO(trial)), io.BytesIO(), None, []).layout) != _roles(
-            layout
-        ):
+        encode(np.zeros((channels, 64)), rate, form)
+        if layout and not _keeps(form, rate, tuple(sorted(named, key=SPEAKERS.index))):
             raise InputError(f"It has no layout {' '.join(layout)}. Save it as WAV.")
     except InputError as error:
         raise InputError(
             f"{path} cannot hold {length / rate:.3f} s of {channels} channel(s) at {rate} Hz: {error}"
         ) from error
     return form
+
+
+def _keeps(form: Format, rate: int, layout: tuple[str, ...]) -> bool:
+    """An encoder may take a layout and then mislabel it, so a low tone is tried at another level in each channel."""
+    tones = np.outer(0.5 * 0.85 ** np.arange(len(layout)), np.sin(0.008 * np.arange(8192)))
+    held = decode(Section(io.BytesIO(encode(tones, rate, form))), io.BytesIO(), None, [])
+    return _roles(held.layout) == _roles(layout) and np.allclose(held.read().std(1), tones.std(1), rtol=0.07)
 
 
 def _roles(layout: tuple[str, ...]) -> list[str]:

@@ -61,7 +61,7 @@ def _stretches(file: Section, scratch: IO[bytes], number: int | None, notes: lis
         notes.append(
             "The header states less than the file holds, as when a recorder stops early. All was read."
         )
-        return track.decode(file, scratch, 0.0, number, notes, ignore_length="1")
+        return track.decode(file, scratch, ffmpeg.Header(), number, notes, ignore_length="1")
     header, size = ffmpeg.header(file[:]), _wave_size(file) or 0
     track.check_duration(header.seconds)
     if not header.seconds and size > len(file) + 8 and not ffmpeg.is_placeholder(size):
@@ -69,7 +69,7 @@ def _stretches(file: Section, scratch: IO[bytes], number: int | None, notes: lis
             f"The file is cut short (truncated): it holds {len(file)} of the {size} bytes that it states. {REMEDY}"
         )
     if number not in (None, 1) or not _is_plain(file, header):
-        return track.decode(file, scratch, header.seconds, number, notes)
+        return track.decode(file, scratch, header, number, notes)
     tape = _with_libsndfile(file, scratch, header)
     return [Stretch(tape, 0, len(tape))]
 
@@ -106,23 +106,19 @@ def _with_libsndfile(file: Section, scratch: IO[bytes], header: ffmpeg.Header) -
 
 
 def _joined(stretches: list[Stretch], scratch: IO[bytes], notes: list[str]) -> Tape:
-    rate, widest = (
-        max(one.tape.rate for one in stretches),
-        max((one.tape for one in stretches), key=lambda one: one.channels),
-    )
+    rate = max(one.tape.rate for one in stretches)
+    widest = max((one.tape for one in stretches), key=lambda one: one.channels)
     if any(one.tape.channels not in (1, widest.channels) for one in stretches):
         raise InputError("The number of channels changes within the file. Export each part as a WAV file.")
     if len({(one.tape.rate, one.tape.channels) for one in stretches}) > 1:
         notes.append(
             f"Its parts differ in rate or channels. All were brought to {rate} Hz and {widest.channels} channel(s)."
         )
-    lost, left = (
-        sum(one.hole for one in stretches),
-        sum((one.end - one.start) / one.tape.rate for one in stretches),
-    )
+    lost = sum(one.hole for one in stretches)
+    left = sum((one.end - one.start) / one.tape.rate for one in stretches)
     if lost > left + _MOST_LOST_SECONDS:
         raise InputError(
-            f"The file is damaged: its timestamps skip {lost:.0f} s, round {left:.0f} s of sound. {REMEDY}"
+            f"The file is damaged: its timestamps skip {lost:.0f} s, and it holds {left:.0f} s. {REMEDY}"
         )
     whole = Tape(scratch, widest.channels, rate, widest.layout)
     for stretch in stretches:

@@ -11,6 +11,7 @@ from .. import limits
 from ..encoding import SPEAKERS
 from ..errors import InputError
 from . import ffmpeg, timeline
+from .ffmpeg import Header
 from .section import Section
 from .tape import Tape
 
@@ -20,7 +21,10 @@ _COUNTED = ("mp3", "aac", "ac3", "eac3", "dts", "loas", "amr", "wav", "w64", "ai
 _STREAMS = ("mp3", "aac", "ac3", "eac3", "dts", "loas", "mpeg", "mpegts")  # they may begin and end anywhere
 _FROM_ZERO = ("matroska,webm", "flv", "mov,mp4,m4a,3gp,3g2,mj2")
 _EXACT = ("flac", "wv", "tta", "tak", "ape")  # these state their length to the sample
+# An AVI file's index keeps a damaged chunk's place, and AAC's parser would hide the bytes that were skipped.
+_OPTIONS = {"avi": {"fflags": "sortdts"}, "aac": {"fflags": "noparse+nofillin"}}
 _TAGS = (b"ID3", b"TAG", b"APE", b"LYR")
+_DELAY_SECONDS = 0.2  # the most by which an encoder sets the first frame back
 _UNSURE_SECONDS = 0.5  # an MPEG stream stamps only some frames, and those between two losses may lie anywhere
 
 
@@ -34,11 +38,11 @@ class Stretch(NamedTuple):
 
 
 def decode(
-    content: Section, scratch: IO[bytes], stated: float, number: int | None, notes: list[str], **options: str
+    content: Section, scratch: IO[bytes], header: Header, number: int | None, notes: list[str], **options: str
 ) -> list[Stretch]:
-    """All of the `stated` seconds, or an error. What the user should know is added to `notes`."""
-    # An AVI file is then read by its index, which keeps a damaged chunk's place.
-    with ffmpeg.opened(content[:], fflags="sortdts", **options) as container:
+    """All that the header states, or an error. What the user should know is added to `notes`."""
+    stated = header.seconds
+    with ffmpeg.opened(content[:], **_OPTIONS.get(header.container, {}), **options) as container:
         stream, kind = ffmpeg.track_of(container, number), container.format.name
         codec = stream.codec_context
         check_form(codec.channels, codec.sample_rate)
@@ -52,11 +56,15 @@ def decode(
         else:
             from_zero = kind in _FROM_ZERO and not ffmpeg.pictures(container)
             holes = _holes_by_time(frames, stream, from_zero and frames.stamps[0] < stated, notes)
-        stretches = frames.stretches(holes)
-        seconds, slack = sum(frames.lengths) + holes.sum(), 0.05 + 2 * max(frames.lengths)
+        if not holes[0] and _starts_late(frames, container, content):
+            notes.append(
+                "Its start is missing or broken. Times are counted from the first sound that could be read."
+            )
+        stretches = frames.stretches(holes, reservoir=codec.name.startswith("mp"))
+        seconds = sum(frames.lengths) + holes.sum()
         if "mp4" in kind and stream.duration:  # its index may follow the sound, where a pipe cannot reach it
             stated = float(stream.duration * stream.time_base)
-            if 0 < seconds - stated < slack:  # the last frame was padded
+            if 0 < seconds - stated < 0.05 + 2 * max(frames.lengths):  # the last frame was padded
                 last = stretches[-1]
                 stretches[-1] = last._replace(
                     end=max(last.start, last.end - round((seconds - stated) * last.tape.rate))
@@ -67,12 +75,7 @@ def decode(
             )
         elif kind not in (*_EXACT, *_COUNTED):  # the length is that of the longest track
             seconds = max(seconds, frames.reach)
-        if kind in _EXACT or (kind in _COUNTED and codec.name.startswith("pcm")):
-            slack = 1e-4
-        elif kind in (*_COUNTED, "avi"):  # some encoders count one frame too many
-            slack = 1.5 * max(frames.lengths)
-        check_length(seconds, stated, slack)
-        _check_end(frames, kind, seconds, stated, notes)
+        _check_end(frames, kind, codec.name.startswith("pcm"), seconds, stated, notes)
         return stretches
 
 
@@ -93,12 +96,28 @@ def check_length(seconds: float, stated: float, slack: float) -> None:
         )
 
 
-def _check_end(frames: "_Frames", kind: str, seconds: float, stated: float, notes: list[str]) -> None:
-    if frames.count in frames.faults and kind not in _STREAMS:
-        raise InputError(f"The file is truncated or damaged at {seconds:.2f} s. {REMEDY}")
+def _starts_late(frames: "_Frames", container: Any, content: Section) -> bool:
+    if (kind := container.format.name) in _STREAMS:
+        return 0 in frames.faults or (
+            kind in ("aac", "ac3") and frames.starts[0] > 0 and not content.startswith(b"ID3")
+        )
+    return (
+        kind in (*_FROM_ZERO, "asf") and not ffmpeg.pictures(container) and frames.stamps[0] > _DELAY_SECONDS
+    )
+
+
+def _check_end(
+    frames: "_Frames", kind: str, pcm: bool, seconds: float, stated: float, notes: list[str]
+) -> None:
+    """A small shortfall gets a warning, since encoders miscount by a frame, and muxers by the encoder's delay."""
+    frame, counted = max(frames.lengths), kind in (*_COUNTED, "avi")
+    exact = kind in _EXACT or (pcm and kind in _COUNTED)
+    check_length(seconds, stated, 1e-4 if exact else 1.5 * frame if counted else 0.05 + 2 * frame)
     if frames.count in frames.faults:
+        if kind not in _STREAMS:
+            raise InputError(f"The file is truncated or damaged at {seconds:.2f} s. {REMEDY}")
         notes.append(f"Its last frame, at {seconds:.2f} s, is broken. It may be cut short.")
-    elif stated - seconds > 0.003 + 0.75 * max(frames.lengths) * (counted := kind in (*_COUNTED, "avi")):
+    elif "mp4" not in kind and stated - seconds > 0.003 + 0.75 * frame * (counted and not pcm):
         doubt = "its times may be off by as much" if counted else "it may be cut short"
         notes.append(f"It holds {1000 * (stated - seconds):.0f} ms less than it states, so {doubt}.")
 
@@ -126,17 +145,28 @@ def _holes_by_size(frames: "_Frames", content: Section, notes: list[str]) -> Flo
     """Bytes that gave no sound tell how much was lost only if every frame has one size."""
     holes, starts, ends = np.zeros(frames.count), np.array(frames.starts), np.array(frames.ends)
     sizes = (ends - starts)[1:-1]
+    size = int(np.median(sizes)) if len(sizes) and np.ptp(np.quantile(sizes, [0.02, 0.98])) <= 2 else 0
+    if size:  # a decoder may take the first frame of a packet, and pass over the rest
+        ends = np.where(ends - starts > 1.5 * size, starts + size, ends)
     for index in np.flatnonzero((starts[1:] > ends[:-1]) & (ends[:-1] > 0)) + 1:
         at, skipped = sum(frames.lengths[:index]), content[ends[index - 1] : starts[index]]
         if bytes(skipped[:3]) in _TAGS:
             notes.append(f"A tag was passed over at {at:.2f} s, as where files are joined.")
-        elif len(sizes) and np.ptp(np.quantile(sizes, [0.02, 0.98])) <= 2:
-            holes[index] = round(len(skipped) / np.median(sizes)) * frames.lengths[index]
+        elif size:
+            holes[index] = round(len(skipped) / size) * frames.lengths[index]
         else:
             raise InputError(
                 f"The file is damaged at {at:.2f} s, and does not tell how much was lost. {REMEDY}"
             )
     return holes
+
+
+def _is_broken(packet: Any, kind: str) -> bool:
+    """Some decoders skip what is no frame, and say nothing."""
+    mpeg = packet.size > 0 and packet.stream.codec_context.name.startswith(("mp", "ac3"))
+    zeros = mpeg and memoryview(packet)[0] == 0
+    # The last packet of an uncompressed file that was streamed is short by right.
+    return zeros or (packet.is_corrupt and (kind in _STREAMS or kind not in _COUNTED))
 
 
 class _Frames:
@@ -168,11 +198,10 @@ class _Frames:
             self._extend_reach(packet)
             if packet.stream.index != stream.index:
                 continue
-            # The last packet of a WAV file that was streamed is short, and an MPEG decoder would skip zeros unseen.
-            broken = packet.is_corrupt and not (kind in _COUNTED and kind not in _STREAMS)
+            if _is_broken(packet, kind):
+                self.faults.add(self.count)
+                continue
             try:
-                if broken or (codec.name.startswith("mp") and bytes(packet)[:1] == b"\0"):
-                    raise av.InvalidDataError(0, "")
                 for frame in packet.decode():
                     self._add(frame, packet, float(stream.time_base))
             except av.FFmpegError:
@@ -180,7 +209,8 @@ class _Frames:
         if len(self._tapes) > 1:
             self._drop_stray()
 
-    def stretches(self, holes: Float[np.ndarray, "frames"]) -> list[Stretch]:
+    def stretches(self, holes: Float[np.ndarray, "frames"], reservoir: bool) -> list[Stretch]:
+        """With a `reservoir`, as in MP3, a frame leans on those before it, so the first after a hole is lost too."""
         lost = np.flatnonzero(holes).tolist()
         edges, found, at = sorted({*self._tapes, *lost, self.count}), [], 0
         tape = self._tapes[0]
@@ -188,7 +218,8 @@ class _Frames:
             tape, at = (self._tapes[first], 0) if first in self._tapes else (tape, at)
             seconds = sum(self.lengths[first:end])
             unsure = first in self.faults and holes[first] and end < self.count and holes[end]
-            skipped = seconds if unsure and seconds < _UNSURE_SECONDS else 0.0
+            skipped = self.lengths[first] if reservoir and holes[first] else 0.0
+            skipped = seconds if unsure and seconds < _UNSURE_SECONDS else skipped
             start, at = at + round(skipped * tape.rate), at + round(seconds * tape.rate)
             found.append(Stretch(tape, start, at, holes[first] + skipped))
         return found
@@ -211,7 +242,7 @@ class _Frames:
         self.stamps.append(np.nan if frame.pts is None else frame.pts * tick)
         self.lengths.append(frame.samples / frame.rate)
         self.starts.append(packet.pos or 0)
-        self.ends.append(packet.pos + packet.size if packet.pos else 0)
+        self.ends.append(0 if packet.pos is None else packet.pos + packet.size)
         self._seconds += self.lengths[-1]
         check_duration(self._seconds)
 
@@ -222,13 +253,9 @@ class _Frames:
     def _drop_stray(self) -> None:
         """Damage, or a tag between joined streams, can hold bytes that pass for a frame or two of another format."""
         if self.count - (first := max(self._tapes)) <= 2:
-            del (
-                self._tapes[first],
-                self.stamps[first:],
-                self.lengths[first:],
-                self.starts[first:],
-                self.ends[first:],
-            )
+            del self._tapes[first]
+            for column in (self.stamps, self.lengths, self.starts, self.ends):
+                del column[first:]
             self.faults = {min(one, first) for one in self.faults} | {first}
 
     def _extend_reach(self, packet: Any) -> None:

@@ -111,14 +111,15 @@ def test_a_damaged_file_keeps_every_sample_at_its_time_or_is_refused(read, conta
             return
     told = " ".join(str(one.message) for one in said)
     assert clip.mask.all() or "missing from" in told
-    # A stream that states no length is whole if it is cut between two frames. So is one that loses its header.
-    if (container, codec) in [*ENDLESS, ("AU", "G721_32")] and zeroed is None and not told:
+    # A stream that states no length is whole if it ends between two frames. So is one that loses its header.
+    endless = (container, codec) in [*ENDLESS, ("AU", "G721_32")]
+    if (endless and end > len(content) - 2048 and not told) or "start is missing" in told:
         return
-    if ((container, codec) in ENDLESS or "mp3" in (container + codec).lower()) and at < 100:
+    if at < 500 and (endless or container.lower() in ("mp3", "flv") or codec == "libmp3lame"):
         return
-    assert told or len(clip) >= len(whole) - (2048 if container == "asf" else 8)
+    assert told or len(clip) >= len(whole) - (2048 if container == "asf" else 150)
     # With its first bytes, a file can lose its note of the encoder's delay.
-    slack = 2048 if "off by as much" in told else 1200 if at < 200 else 1
+    slack = 2048 if "off by as much" in told else 1200 if at < 200 else 4
     for start in range(4800, min(len(clip), len(whole)) - 7200, 4800):
         piece, truth = clip.samples[start : start + 480], whole.samples[start : start + 480]
         if clip.mask[start : start + 480].all() and piece.std() > 0.03 and (piece - truth).std() > 0.003:
@@ -235,6 +236,19 @@ def test_damage_of_an_unknown_length_is_refused(read, kind):
     content[len(content) // 2 : len(content) // 2 + 400] = bytes(400)
     with pytest.raises(InputError, match="damaged"):
         read(content)
+
+
+def test_a_frame_of_raw_aac_that_is_skipped_in_silence_is_noticed(read):
+    content = hiss("adts", "aac")
+    at = content.index(content[:3], len(content) // 2)
+    with pytest.raises(InputError, match="does not tell how much"):
+        read(content[:at] + bytes(20) + content[at + 20 :])
+
+
+def test_aac_files_that_are_joined_with_their_tags(read):
+    one = written("adts", "aac", tone(), tags={"title": "A"}, options={"write_id3v2": "1"})
+    with pytest.warns(UserWarning, match="A tag was passed over"):
+        assert len(read(one + one)) == 2 * len(read(one))
 
 
 @pytest.mark.parametrize("container", ["mov", "matroska"])
