@@ -1,5 +1,9 @@
 """The most that the library takes. Each is well above what people bring, and what is past it is refused at once."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 from .errors import InputError
 
 CHANNELS = 64
@@ -15,7 +19,19 @@ DRAWS = 100_000
 REPEATS = 1000
 STEPS = 10_000_000
 
+_lifted = ContextVar("lifted", default=False)
+
+
+@contextmanager
+def lifted() -> Iterator[None]:
+    """For opening a saved result, whose work is done."""
+    token = _lifted.set(True)
+    try:
+        yield
+    finally:
+        _lifted.reset(token)
+
 
 def at_most(what: str, count: float, limit: int, remedy: str = "") -> None:
-    if count > limit:
+    if count > limit and not _lifted.get():
         raise InputError(f"{count:,.0f} {what} are past the limit of {limit:,}. {remedy}".strip())

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from ...audio import Clip, InputError
+from ...audio import Clip, InputError, limits
 from ...audio.output import PathLike, check_output
 from ...models import ZOO, build, describe
 from ...models.parts.base import Model
@@ -65,7 +65,8 @@ def load(kind: type[Loaded], path: PathLike, model: Callable[..., Any] | None) -
     if _WITH_GAPS in groups:
         groups["observed_data"] = groups[_WITH_GAPS]
     try:
-        posterior = _assemble(kind, groups, attrs, model)
+        with limits.lifted():
+            posterior = _assemble(kind, groups, attrs, model)
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise InputError(f"{path} is damaged: {error} is missing or malformed. Save it again.") from error
     if model is not None and not set(posterior.program.names("latent")) <= set(posterior.basis):

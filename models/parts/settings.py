@@ -16,11 +16,19 @@ def _rising(pair: tuple[float, ...]) -> tuple[float, ...]:
     return pair
 
 
+def _within(limit: int) -> AfterValidator:
+    def check(count: int) -> int:
+        limits.at_most("of them", count, limit)
+        return count
+
+    return AfterValidator(check)
+
+
 Flag = Annotated[bool, Field()]
 Whole = Annotated[int, Field(strict=True, ge=0)]
-Count = Annotated[int, Field(strict=True, ge=1, le=limits.COMPONENTS)]
-Bands = Annotated[int, Field(strict=True, ge=1, le=limits.BANDS)]
-Sources = Annotated[int, Field(strict=True, ge=1, le=limits.SOURCES)]
+Count = Annotated[int, Field(strict=True, ge=1), _within(limits.COMPONENTS)]
+Bands = Annotated[int, Field(strict=True, ge=1), _within(limits.BANDS)]
+Sources = Annotated[int, Field(strict=True, ge=1), _within(limits.SOURCES)]
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Finite, Field(gt=0)]
 NonNegative = Annotated[Finite, Field(ge=0)]
@@ -40,7 +48,8 @@ def validated(model: Any) -> dict[str, Any]:
         try:
             found[name] = validator.validate_python(value)
         except ValidationError as error:
-            raise InputError(f"{name} cannot be {value!r}. {error.errors()[0]['msg']}.") from None
+            cause = error.errors()[0]["msg"].removeprefix("Value error, ").removesuffix(".")
+            raise InputError(f"{name} cannot be {value!r}. {cause[0].upper()}{cause[1:]}.") from None
     return found
 
 

@@ -7,6 +7,8 @@ import pytest
 import soundfile
 from audiobayes.audio import Clip, limits, save
 from audiobayes.cli import main
+from audiobayes.inference import Posterior, fit
+from audiobayes.models import ISNMF
 
 PAST = {
     "denoise wide.wav -o out.wav": limits.CHANNELS,
@@ -42,7 +44,7 @@ def test_what_is_just_past_a_limit_is_refused_with_that_limit(folder, monkeypatc
     monkeypatch.chdir(folder)
     before = os.listdir()
     assert main(command.split()) == 2
-    assert re.search(rf"(limit of|limit is|equal to) ({limit}|{limit:,})\b", capsys.readouterr().err)
+    assert re.search(rf"(limit of|limit is) ({limit}|{limit:,})\b", capsys.readouterr().err)
     assert os.listdir() == before
 
 
@@ -54,6 +56,16 @@ def test_a_fit_that_may_take_hours_says_so_before_it_starts(tmp_path, monkeypatc
     soundfile.write(tmp_path / "a.wav", np.zeros(600_000), 1000)
     assert main(["fit", str(tmp_path / "a.wav"), "-o", str(tmp_path / "a.nc"), "--model", "is-nmf"]) == 130
     assert "hours" in capsys.readouterr().err
+
+
+def test_a_saved_posterior_opens_though_it_is_past_a_limit(tmp_path):
+    with limits.lifted():
+        model = ISNMF(limits.COMPONENTS + 1)
+        posterior = fit(model, Clip(np.random.default_rng(0).normal(0, 0.1, 600), 1000), "mu")
+    posterior.save(tmp_path / "a.nc")
+    opened = Posterior.load(tmp_path / "a.nc")
+    assert opened.model == model
+    np.testing.assert_array_equal(opened.signal.draws(), posterior.signal.draws())
 
 
 def test_the_manual_states_every_limit():
