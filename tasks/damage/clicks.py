@@ -1,16 +1,50 @@
-"""Filling the samples that clicks have hit."""
+"""Filling the samples that clicks have hit, and taking out any ringing round them."""
+
+from functools import partial
 
 import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import maximum_filter1d
 
-from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter
+from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter, tails
 from ...inference.threads import thread_map
 from .windows import akaike_factor, around, groups, mixture
 
 _FILLS = ((12.0, 3.0), (32.0, 12.0))  # context and order in milliseconds
-_SPAN_MS = 16.0
+_TAIL_FIT = (24.0, 8.0)
+_SPAN_MS, _ONE_CLICK_MS = 16.0, 3.0
+_WIDER_MS = 0.5
+_FADED = 0.03  # of the variance of the hit samples
+_MOST_TAIL = 250  # samples on a side, since the cost goes as their cube
 
 
 def unclicked(fitter: WindowFitter, channel: Damaged) -> Fill:
+    """The missing samples and those round them, averaged over how far each click reaches."""
+    plain, length = _filled(fitter, channel), len(channel.samples)
+    before, after = (min(_MOST_TAIL, channel.count(one)) for one in (tails.BEFORE_MS, tails.AFTER_MS))
+    clicks = groups(channel.missing, channel.count(_ONE_CLICK_MS))
+    parts = [slice(max(0, one.start - before), min(length, one.stop + after)) for one in clicks]
+    # An autoregression that saw the tails would learn them as part of the sound.
+    widened = maximum_filter1d(channel.missing, 1 + 2 * channel.count(_WIDER_MS))
+    each = list(thread_map(partial(_tails, fitter, channel, _filled(fitter, channel._replace(missing=widened)).mean), parts))
+    found = Fill(plain.mean.copy(), plain.variance.copy())
+    for part, one, chances in zip(parts, each, tails.shared_posterior(each), strict=True):
+        mixed, hit = mixture([plain.cut(part), *one.fills()[1:]], chances[:, None]), channel.missing[part]
+        # Where the click has died away, the recording stays as it is.
+        doubt = (mixed.mean - channel.samples[part]) ** 2 + mixed.variance
+        at = hit | (doubt > _FADED * mixed.variance[hit].mean()) & (mixed.variance > found.variance[part])
+        found.mean[part][at], found.variance[part][at] = mixed.mean[at], mixed.variance[at]
+    return found
+
+
+def _tails(fitter: WindowFitter, channel: Damaged, sound: Float[np.ndarray, "time"], part: slice) -> tails.Tails:
+    whole, inner = around(part, channel.count(_TAIL_FIT[0]))
+    window = Damaged.of(sound[whole], np.zeros(len(sound[whole]), bool), channel.rate)
+    mean, covariance = fitter.gaussian(window, inner, _TAIL_FIT[1])
+    return tails.tails(channel.cut(part), mean, akaike_factor(window, _TAIL_FIT[1]) * covariance)
+
+
+def _filled(fitter: WindowFitter, channel: Damaged) -> Fill:
     """The missing samples, by a short and a long autoregression. The surer counts for more."""
 
     def one(part: slice) -> Fill:

@@ -3,10 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
 from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter
 from ...inference.threads import thread_map
+from .ceilings import find_ceilings, quantum
+from .overflow import unwrapped
+from .saturation import desaturated
 from .windows import akaike_factor, mixture, observation
 
 
@@ -22,6 +26,21 @@ _STARTS = (_Stage(24, 2, 5), _Stage(112, 15, 5, 0.5))
 _MEMBERS = (_Stage(64, 12, 4, 0.5), _Stage(208, 20, 4, 0.5), _Stage(384, 32, 4))
 _JOINING = _Stage(24, 0.8, 8)
 _LOCAL_MS = 20.0
+_SHARP = 1e-3  # no soft curve leaves a plateau whose noise is a smaller share of its level
+
+
+def limited(channel: Damaged) -> tuple[Damaged, Float[np.ndarray, "time"]]:
+    """The channel with any overflow or soft curve undone and with its `sides`, and the variance that this leaves."""
+    samples, seen = unwrapped(channel.samples, channel.rate), ~channel.missing
+    if np.any(wrapped := samples != channel.samples):
+        return channel._replace(samples=samples), wrapped * quantum(channel.samples) ** 2 / 12
+    found = find_ceilings(samples, channel.rate)
+    sharp = np.any(found.sides * (found.noise_sd < _SHARP * np.abs(found.level)))
+    soft = None if sharp else desaturated(samples)
+    if soft is not None and not (soft.hard and found.sides.any()):
+        return channel._replace(samples=soft.mean, sides=soft.sides * seen), soft.variance
+    limits = np.where(found.sides * (samples - found.level) > 0, found.level, samples)
+    return Damaged(limits, channel.missing, found.sides * seen, channel.rate, found.noise_sd), 0 * samples
 
 
 def declipped(fitter: WindowFitter, channel: Damaged) -> Fill:
@@ -38,6 +57,8 @@ def declipped(fitter: WindowFitter, channel: Damaged) -> Fill:
             fitter, Damaged.of(found.mean, damaged, channel.rate), _JOINING, 1, observation(found)
         )
         found = found._replace(mean=joined.mean)
+    if channel.noise_sd is not None:  # the samples that the fit took as exact have it too
+        found = found._replace(variance=found.variance + channel.noise_sd**2)
     inside = channel.sides * (found.mean - channel.samples) < 0
     return Fill(np.where(damaged & ~inside, found.mean, channel.samples), damaged * found.variance)
 

@@ -14,15 +14,15 @@ from ...audio.clip import runs
 from ...audio.errors import one_of, seed_number
 from ...audio.output import PathLike, whole_file
 from ...inference import Signal
-from ...inference.kernels.autoregression import Damaged, WindowFitter, find_clicks
+from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter, find_clicks
 from ...inference.progress import bar
 from ...models import AR
 from ..fits import configured, require_clip, with_progress
 from . import texture
 from .clicks import unclicked
-from .clipping import declipped
+from .clipping import declipped, limited
+from .dropouts import find_dropouts
 from .filling import check_gaps, filled
-from .plateaus import find_clipping, find_dropouts
 from .windows import MODEL, around
 
 KINDS = ("click", "dropout", "clipping")
@@ -135,20 +135,24 @@ def _mended(
     fitter: WindowFitter, piece: Damaged, find: list[str], seed: int
 ) -> tuple[Float[np.ndarray, "time"], Float[np.ndarray, "time"], Int[np.ndarray, "time"]]:
     """Each sample's mean, sd and kind. Clicks come last, since the edges of the rest would pass for them."""
-    mean, sd, rate = piece.samples, np.zeros(len(piece.samples)), piece.rate
-    sides = find_clipping(mean) * ~piece.missing
-    lost = piece.missing | (find_dropouts(mean, sides != 0, rate) if "dropout" in find else False)
-    clipped = (sides != 0) & ("clipping" in find)
-    kinds = _DROPOUT * lost + _CLIPPING * clipped
-    if clipped.any():
-        fill = declipped(fitter, Damaged(mean, lost, sides, rate))
-        mean, sd = fill.mean, np.sqrt(fill.variance)
+    rate, lost = piece.rate, piece.missing
+    cut, variance = limited(piece)
+    if "dropout" in find:
+        lost = lost | find_dropouts(fitter, piece._replace(sides=cut.sides))
+    mean, sd = piece.samples, np.zeros(len(lost))
+    if "clipping" in find:
+        cut = cut._replace(missing=lost, sides=cut.sides * ~lost)
+        fill = declipped(fitter, cut) if cut.sides.any() else Fill(cut.samples, sd)
+        mean, sd = fill.mean, np.sqrt(variance + fill.variance)
+    kinds = np.where(lost, _DROPOUT, _CLIPPING * (sd > 0))
     if lost.any():
         signal = filled(fitter, Damaged.of(mean, lost, rate), seed, False)
         mean, sd = signal.mean, np.where(lost, signal.sd, sd)
     if "click" in find and (hit := find_clicks(fitter, mean, rate) & ~lost).any():
         fill = unclicked(fitter, Damaged.of(mean, hit, rate))
-        mean, sd, kinds = fill.mean, np.where(hit, np.sqrt(fill.variance), sd), np.where(hit, _CLICK, kinds)
+        hit |= (fill.variance > 0) & (kinds == 0)
+        mean, sd = np.where(hit, fill.mean, mean), np.where(hit, np.sqrt(fill.variance), sd)
+        kinds[hit] = _CLICK
     return mean, sd, kinds
 
 

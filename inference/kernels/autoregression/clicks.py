@@ -1,7 +1,11 @@
-"""The clicks of a whole channel: found window by window, and kept only if mending them is worth its risk."""
+"""The clicks of a whole channel: found window by window, and kept unless they are more probably sound."""
+
+from typing import NamedTuple
 
 import numpy as np
+import scipy  # its submodules load on first use, and scipy.signal is slow
 from jaxtyping import Bool, Float
+from scipy.ndimage import maximum_filter1d
 
 from ....audio.clip import runs
 from . import em
@@ -11,10 +15,16 @@ from .windows import Damaged, WindowFitter
 
 _ROUNDS = 3
 _HOP_MS, _MARGIN_MS = 32.0, 8.0
-# A click's energy must be so many times the variance of its repair: always, and for each square millisecond of its
-# length, since the strokes of drums pass for long clicks.
-_CLEAR, _CLEAR_OF_LONG = 4.0, 5.0
-_FOREIGN, _FAINT, _ONSET = 20.0, 0.25, 4.0
+_CLEAR = 4.0  # a click's energy must be so many times the variance of its repair
+_SURE, _CRACKLE = 3.0, 7.0  # the `isolation` of a sure click, and how fast that bar falls as such clicks grow common
+_AUDIBLE = 0.1  # of the channel's variance; the clicks of a mouth are fainter, and say nothing of damage
+_PERIODS_MS, _RECURS = (2.0, 35.0), 0.8
+
+
+class _Burst(NamedTuple):
+    part: slice
+    isolation: float
+    power: float
 
 
 def find_clicks(
@@ -22,6 +32,7 @@ def find_clicks(
 ) -> Bool[np.ndarray, "time"]:
     """Each window answers for the bursts that begin in its middle part."""
     found, order = np.zeros(len(samples), bool), fitter.model.order
+    bursts = []
     channel = Damaged.of(samples, found.copy(), rate)
     hop, margin = max(8 * order, channel.count(_HOP_MS)), max(2 * order, channel.count(_MARGIN_MS))
     for start in range(0, len(samples), hop):
@@ -34,33 +45,47 @@ def find_clicks(
             continue
         state = em.run(problem, _ROUNDS - 1, state)
         for first, last in runs(state.hit):
-            if start - margin / 4 <= low + first < start + hop and _worth_mending(
-                problem, state, first, last
-            ):
-                found[low + first : low + last] = True
+            energy, part = np.sum((problem.samples - state.mean)[first:last] ** 2), slice(low + first, low + last)
+            own = start - margin / 4 <= part.start < start + hop
+            if own and energy > _CLEAR * state.sample_variance[first:last].sum() and not _recurs(channel, part):
+                power = window.level[1] ** 2 * energy / (last - first)
+                bursts.append(_Burst(part, _isolation(problem, state, first, last), power))
+    # A doubtful burst is probably a click if the recording has sure ones, and otherwise a stroke or a consonant.
+    sure = [one.isolation > _SURE and one.power > _AUDIBLE * channel.level[1] ** 2 for one in bursts]
+    bar = _SURE - _CRACKLE * np.log1p(sum(sure) * rate / len(samples))
+    for one in bursts:
+        found[one.part] |= one.isolation > bar
     return found
 
 
-def _worth_mending(problem: Problem, state: em.State, first: int, last: int) -> bool:
-    """Not if the repair would be nearly as uncertain as the click is large, nor if it may be part of the sound.
+def _isolation(problem: Problem, state: em.State, first: int, last: int) -> float:
+    """The log of how far a burst's errors of prediction exceed those round it, less how far those exceed the usual.
 
-    That is a faint kick, such as a bow's, or the attack of something louder. But no sound is so foreign to
-    what follows it that the errors of prediction all but vanish without it.
+    A click leaves calm behind when it is taken out. The stroke of a drum, or a consonant, does not.
     """
-    click, near = (problem.samples - state.mean)[first:last], round(_MARGIN_MS * problem.rate / 1000)
-    milliseconds = 1000 * len(click) / problem.rate
-    if (
-        np.sum(click**2)
-        < max(_CLEAR, _CLEAR_OF_LONG * milliseconds**2) * state.sample_variance[first:last].sum()
-    ):
+    with_it, without = (errors(one, state.whitener) ** 2 + 1e-12 for one in (problem.samples, state.mean))
+    near, order = round(_MARGIN_MS / 2 * problem.rate / 1000), problem.order
+    beside = np.append(with_it[max(order, first - near) : first], without[last : last + near]).mean()
+    return float(np.log(with_it[first:last].mean() * np.median(without[order:]) / beside**2))
+
+
+def _recurs(channel: Damaged, part: slice) -> bool:
+    """Whether this is the edge of a periodic wave: it comes three times at even steps, and so does the sound between."""
+    shortest, longest = map(channel.count, _PERIODS_MS)
+    edge, reach = channel.count(0.5), 2 * longest + 2
+    places = np.arange(part.start - edge - reach, part.stop + edge + reach)
+    near = channel.samples[places.clip(0, len(channel.samples) - 1)]
+    fine = 4 if channel.rate < 60_000 else 1  # a period is no whole number of samples
+    slopes = scipy.signal.resample_poly(np.diff(near, prepend=near[0]), fine, 1)
+    own = slopes[fine * reach : -fine * reach]
+    totals = np.append(0, np.cumsum(slopes**2))
+    energies = totals[len(own) :] - totals[: -len(own)] + own @ own + 1e-300
+    alike = maximum_filter1d(2 * scipy.signal.correlate(slopes, own, "valid") / energies, 2 * fine + 1)
+    lags = np.arange(fine * shortest, fine * longest)
+    lags = np.append(lags, -lags)
+    thrice = np.minimum(alike[fine * reach + lags], np.maximum(*alike[fine * reach + np.outer([-1, 2], lags)]))
+    if thrice.max() < _RECURS:
         return False
-    before, after = state.mean[max(0, first - near) : first], state.mean[last : last + near]
-    with_it, without = (
-        np.sum(errors(one, state.whitener)[first : last + problem.order] ** 2)
-        for one in (problem.samples, state.mean)
-    )
-    if with_it > _FOREIGN * without or min(len(before), len(after)) < 3:
-        return True
-    if np.abs(click).max() < _FAINT * np.abs(after - np.median(before)).max():
-        return False
-    return bool(np.diff(after).var() < _ONSET * np.diff(before).var())
+    lag, middle = round(lags[thrice.argmax()] / fine), len(near) // 2
+    period, other = (near[middle + shift - abs(lag) // 2 :][: abs(lag)] for shift in (0, lag))
+    return bool(np.var(period - other) < (1 - _RECURS) * (period.var() + other.var()))

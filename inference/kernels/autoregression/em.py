@@ -126,6 +126,7 @@ def _matched(
 def maximised(problem: Problem, state: State, repeats: int = 1) -> State:
     """Each parameter in turn moves to its mode, given the others."""
     priors, stiffness, sums = problem.priors, problem.spread**-2, products(problem, state)
+    sums[np.diag_indices(len(sums))] += problem.noise * np.sum(problem.weights / state.swell[problem.blocks])
     for _ in range(repeats):
         ridge = state.variance / state.shrinkage * stiffness
         matrix = sums[1:, 1:].T.copy("F")
@@ -138,7 +139,8 @@ def maximised(problem: Problem, state: State, repeats: int = 1) -> State:
             shrinkage=_mode(priors["shrinkage"], problem.order, stiffness @ found**2),
         )
     if "swell" in priors:
-        squares = problem.weights * _squared_errors(state) / state.variance
+        noise = problem.noise * np.sum(state.whitener**2)
+        squares = problem.weights * (_squared_errors(state) + noise) / state.variance
         totals = (np.bincount(problem.blocks, one) for one in (problem.weights, squares))
         state = state._replace(swell=_mode(priors["swell"], *totals))
     if "click_variance" in priors:

@@ -26,6 +26,7 @@ class Problem(NamedTuple):
     chances: tuple[float, float]
     rate: int
     opening: float = 1.0  # the variance of the samples that have no prediction
+    noise: float = 0.0  # the variance of white noise that a task knows to lie under the sound
 
     @staticmethod
     def of(

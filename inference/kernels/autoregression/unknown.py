@@ -109,6 +109,11 @@ class Unknown:
     def draws(self, count: int, generator: np.random.Generator) -> Float[np.ndarray, "count unknown"]:
         return self.mean + self._coloured(generator.normal(size=(len(self.mean), count))).T
 
+    @property
+    def covariance(self) -> Float[np.ndarray, "unknown unknown"]:
+        root = self._coloured(np.eye(len(self.mean)))
+        return root @ root.T
+
     def _coloured(self, white: Float[np.ndarray, "unknown *count"]) -> Float[np.ndarray, "unknown *count"]:
         found, blocks = np.empty_like(white), self._layout.blocks
         for index in reversed(range(len(blocks))):

@@ -27,6 +27,7 @@ class Damaged(NamedTuple):
     missing: Bool[np.ndarray, "time"]
     sides: Int[np.ndarray, "time"]
     rate: int
+    noise_sd: Float[np.ndarray, "time"] | None = None
 
     @staticmethod
     def of(samples: Float[np.ndarray, "time"], missing: Bool[np.ndarray, "time"], rate: int) -> "Damaged":
@@ -34,7 +35,8 @@ class Damaged(NamedTuple):
         return Damaged(samples, missing, np.zeros(len(samples), np.int8), rate)
 
     def cut(self, part: slice | np.ndarray) -> "Damaged":
-        return Damaged(self.samples[part], self.missing[part], self.sides[part], self.rate)
+        noise_sd = None if self.noise_sd is None else self.noise_sd[part]
+        return Damaged(self.samples[part], self.missing[part], self.sides[part], self.rate, noise_sd)
 
     def count(self, milliseconds: float) -> int:
         return max(1, round(milliseconds * self.rate / 1000))
@@ -86,7 +88,8 @@ class WindowFitter:
         found = Problem.of(
             model, (window.samples - offset) / scale, window.missing, window.sides, window.rate
         )
-        return found._replace(priors=priors.priors, spread=priors.spread, chances=priors.chances)
+        noise = 0.0 if window.noise_sd is None else float(window.noise_sd.max() / scale) ** 2
+        return found._replace(priors=priors.priors, spread=priors.spread, chances=priors.chances, noise=noise)
 
     def fill(
         self,
@@ -139,6 +142,23 @@ class WindowFitter:
             np.stack([precision, pull + precision * offset]),
         )
         return found.cut(np.argsort(laid))
+
+    def whitener(self, window: Damaged, order: int) -> Float[np.ndarray, "lags"]:
+        """The filter that gives the errors of prediction of a window, which must vary."""
+        return em.run(self.problem(window, order=order, swell_ms=None, clicks_per_second=0.0), 2).whitener
+
+    def gaussian(
+        self, window: Damaged, part: slice, order_ms: float
+    ) -> tuple[Float[np.ndarray, "part"], Float[np.ndarray, "part part"]]:
+        """The mean and covariance of a part given the rest, under a fit to the whole window, which must vary."""
+        offset, scale = window.level
+        order = max(1, min(window.count(order_ms), len(window.samples) // 3))
+        whole = self.problem(window, order=order, swell_ms=None, clicks_per_second=0.0)
+        hidden = np.zeros_like(window.missing)
+        hidden[part] = True
+        holed = whole._replace(missing=hidden)
+        found = em.gaussian(holed, em.expected(holed, em.maximised(whole, em.State.first(whole), 2)))
+        return offset + scale * found.mean, scale**2 * found.covariance
 
     def standard_errors(
         self, window: Damaged, order: int, count: int, generator: np.random.Generator

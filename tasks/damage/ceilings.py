@@ -1,0 +1,152 @@
+"""Finding the levels at which a recording was clipped, which may change, and may be seen through noise.
+
+A sample is recorded as min(x, level) plus noise, be that dither, a codec's error or the ripple of resampling.
+The evidence comes from the crests that reach a level. A round crest spends a known share of its time near its top.
+A clipped one spends more, and that share says how far beyond the level it would have gone.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+from scipy.stats import logistic, norm
+
+from ...audio.clip import runs
+
+Heights = Float[np.ndarray, "time"]
+
+_NOISES = np.array([1e-6, 1e-4, 4e-4, 1.2e-3, 3e-3, 6e-3, 0.01, 0.016, 0.025])  # shares of the level
+_TOP, _SHOULDER, _BEYOND = 2.5, 12.5, 6.0  # from the level, in standard deviations of the noise
+_CANDIDATES = 8  # levels, for each noise
+_NEAR_MS = 15.0
+_OVERSHOOT, _OVERSHOOT_SD = 0.3, 1.2  # the median of a clipped crest's, as a share of the level, and the sd of its log
+_ON_NATS, _SHORT_NATS = 0.5, -0.5
+_ALIKE = 0.2
+_LEAST_NATS = 3.0
+_START_NATS, _CHANGE_NATS = 11.0, 8.0  # the prior against any clipping, and against a change of level
+
+
+class Ceilings(NamedTuple):
+    """At each sample, the level that its side of the waveform was cut at, and the noise through which it is seen."""
+
+    sides: Int[np.ndarray, "time"]  # 1 or −1 where a sample lies on an upper or a lower level, and otherwise 0
+    level: Float[np.ndarray, "time"]
+    noise_sd: Float[np.ndarray, "time"]
+
+
+class _Stretch(NamedTuple):
+    """Within `part`, no height on this side is beyond `level` but for noise."""
+
+    side: int
+    part: slice
+    level: float
+    sd: float
+    nats: float  # the log likelihood ratio
+    prior_nats: float
+
+
+def quantum(samples: Float[np.ndarray, "time"]) -> float:
+    """The step between near values, which is that of a file of integers even if a few values lie off its grid."""
+    steps = np.diff(np.unique(samples))
+    return float(np.quantile(steps, 0.25)) if len(steps) else np.inf
+
+
+def find_ceilings(samples: Float[np.ndarray, "time"], rate: int) -> Ceilings:
+    """Of rival accounts of a crest, the likeliest wins."""
+    centre = float(np.mean(samples))
+    found = Ceilings(np.zeros(len(samples), np.int8), np.zeros(len(samples)), np.zeros(len(samples)))
+    stretches = [
+        one
+        for side in (1, -1)
+        for level, sd in _proposals(side * (samples - centre), rate)
+        for one in _stretches(side * (samples - centre), side, level, sd)
+    ]
+    sure = [one for one in stretches if one.nats + one.prior_nats > 0]
+    for one in sorted(stretches, key=lambda one: -one.nats - one.prior_nats):
+        # A level that is known to clip elsewhere, on either side, needs no more evidence than its own crests.
+        if any(_alike(one, other, centre) for other in sure):
+            _mark(found, samples, one.part, one.side, centre + one.side * one.level, one.sd)
+    return found
+
+
+def _alike(one: _Stretch, other: _Stretch, centre: float) -> bool:
+    apart = abs(abs(centre + one.side * one.level) - abs(centre + other.side * other.level))
+    return apart < _TOP * other.sd and one.sd < 3 * other.sd
+
+
+def _mark(
+    found: Ceilings, samples: Float[np.ndarray, "time"], part: slice, side: int, level: float, sd: float
+) -> None:
+    """The level and the noise are measured again, on samples that have both neighbours on the level too."""
+    samples, (sides, levels, noise_sd) = samples[part], (one[part] for one in found)
+    on = side * (samples - level) > -_TOP * sd
+    inner = samples[minimum_filter1d(on, 3)]
+    if len(inner):
+        level = float(np.median(inner))
+        sd = float(np.sqrt(np.mean((inner - level) ** 2))) if np.mean(inner == level) < 0.9 else 0.0
+        on = side * (samples - level) >= -_TOP * sd
+    on &= sides == 0
+    sides[on], levels[on], noise_sd[on] = side, level, sd
+
+
+def _proposals(heights: Heights, rate: int) -> Iterator[tuple[float, float]]:
+    """Levels, each with a noise, on which many samples lie flat with nothing much higher nearby."""
+    step, near = quantum(heights), maximum_filter1d(heights, 1 + 2 * round(_NEAR_MS * rate / 1000))
+    high = np.flatnonzero((heights > 0.8 * near) & (heights > max(12 * step, 0.01 * heights.max())))
+    tops, unevenness = heights[high], (maximum_filter1d(heights, 3) - minimum_filter1d(heights, 3))[high]
+    for share in _NOISES:
+        flat = tops[(unevenness <= 4 * share * tops) & (near[high] - tops <= (_BEYOND + 2) * share * tops)]
+        for _ in range(_CANDIDATES):
+            if not len(flat):
+                break
+            logs = np.log(flat := np.sort(flat))
+            ends = np.searchsorted(logs, logs + 3 * share, "right")
+            first = int(np.argmax(ends - np.arange(len(flat))))
+            level = float(np.median(flat[first : ends[first]]))
+            yield level, max(share * level, step / 2)
+            flat = flat[np.abs(flat / level - 1) > 3 * share]
+
+
+def _stretches(heights: Heights, side: int, level: float, sd: float) -> Iterator[_Stretch]:
+    """The stretches between crests that go beyond the level, where the crests near it favour clipping."""
+    crests = runs(heights > level - _SHOULDER * sd)
+    peaks = np.maximum.reduceat(heights, crests[:, 0])
+    nats, shapes = _log_ratios(heights, crests, peaks, level, sd)
+    favour = np.append(0, np.cumsum(np.maximum(nats, 0)))
+    within = runs(peaks <= level + _BEYOND * sd)
+    for first, last in within[np.diff(favour[within])[:, 0] > _LEAST_NATS]:
+        # A steady note repeats one crest, which counts once however often it comes.
+        alike = np.unique(shapes[first:last], return_inverse=True)[1]
+        if (total := np.sum(nats[first:last] / np.bincount(alike)[alike])) > _LEAST_NATS:
+            part = slice(crests[first - 1, 1] if first else 0, crests[last, 0] if last < len(crests) else None)
+            changes = int(first > 0) + int(last < len(crests))
+            yield _Stretch(side, part, level, sd, float(total), -_START_NATS - _CHANGE_NATS * changes)
+
+
+def _log_ratios(
+    heights: Heights, crests: Int[np.ndarray, "crests 2"], peaks: Float[np.ndarray, "crests"], level: float, sd: float
+) -> tuple[Float[np.ndarray, "crests"], Int[np.ndarray, "crests"]]:
+    """Of each crest's height and shape if the level clips, to those if not. Crests that are alike share a number."""
+    line = level - _TOP * sd
+    on = np.append(0, np.cumsum(heights > line))
+    top, whole = (_time_above(heights, crests, one) for one in (line, level - _SHOULDER * sd))
+    # The time that a parabola spends above a line goes as the root of its height above that line.
+    implied = np.log((_SHOULDER - _TOP) * sd * top**2 / np.maximum(whole**2 - top**2, 1e-12) + 1e-3 * sd)
+    clipped = norm.pdf(implied, np.log(_OVERSHOOT * level), _OVERSHOOT_SD) + 0.02
+    excess = implied - np.log(np.maximum(peaks - line, sd))
+    natural = 0.8 * logistic.pdf(excess, 0, 0.25) + 0.2 * logistic.pdf(excess, 0, 0.9)
+    shape = np.log(0.2 + 0.8 * clipped / natural) * (on[crests[:, 1]] - on[crests[:, 0]] >= 3)
+    height = np.where(peaks > line, _ON_NATS, _SHORT_NATS)
+    cells = np.round(np.log(np.stack([whole, (whole - top) / sd * level]) + 1e-9) / _ALIKE).astype(int)
+    return height + shape, 1000 * cells[0] + cells[1]
+
+
+def _time_above(heights: Heights, crests: Int[np.ndarray, "crests 2"], line: float) -> Float[np.ndarray, "crests"]:
+    """In samples, with straight lines between them."""
+    steps = np.flatnonzero(np.maximum(heights[1:], heights[:-1]) > line)
+    upper = np.maximum(heights[steps], heights[steps + 1])
+    shares = np.minimum(1, (upper - line) / (np.abs(heights[steps + 1] - heights[steps]) + 1e-300))
+    totals = np.append(0, np.cumsum(shares))
+    return totals[np.searchsorted(steps, crests[:, 1])] - totals[np.searchsorted(steps, crests[:, 0] - 1)]
