@@ -1,6 +1,6 @@
 """The default `denoise` on real recordings, with no word on their noise, and on input that needs nothing done.
 
-python benchmarks/denoising.py DATA_DIR [--only voicebank clean ends hum telephone]
+python benchmarks/denoising.py DATA_DIR [--only voicebank music clean ends hum telephone]
 """
 
 import time
@@ -22,6 +22,7 @@ from restoration import show
 from scipy.signal import butter, sosfiltfilt
 
 RATE = trials.RATE
+NOISES = ("bus", "cafe", "living room", "office", "square")
 
 
 def rnnoise(clip: Clip) -> Clip:
@@ -61,12 +62,19 @@ def voicebank(folder: Path) -> None:
     paths, rows, kinds = sorted((folder / "voicebank" / "report" / "clean").glob("*.flac")), [], Counter()
     for seconds in (1, 1.5, 2.5, 3.5):  # compiles each size of piece
         denoise(Clip(np.resize(load(paths[0]).samples, round(seconds * RATE)), RATE))
-    for path in paths:
+    for index, path in enumerate(paths):
+        # The corpus takes its five noises in turn, four files each, and these are every third file.
+        noise = NOISES[(3 * index + 1) % 20 // 4]
         clean, noisy = load(path), load(path.parents[1] / "noisy" / path.name)
         for name, method in methods.items():
             began = time.perf_counter()
             found = method(noisy)
-            row = {"method": name, "s": time.perf_counter() - began, "s of audio": clean.duration}
+            row = {
+                "method": name,
+                "noise": noise,
+                "s": time.perf_counter() - began,
+                "s of audio": clean.duration,
+            }
             row |= {
                 "SI-SDR": si_sdr(clean, found),
                 "PESQ": pesq(clean, found, True),
@@ -74,8 +82,32 @@ def voicebank(folder: Path) -> None:
             }
             rows.append(row | ({"coverage": covered(clean, found)} if isinstance(found, Signal) else {}))
             kinds.update(getattr(found, "kinds", ()))
-    show(rows, ["method"])
+    show([{key: value for key, value in row.items() if key != "noise"} for row in rows], ["method"])
+    show([row for row in rows if row["method"] in ("high-pass, then log-MMSE", "ours")], ["noise", "method"])
     print(dict(kinds), end="\n\n")
+
+
+def music(folder: Path) -> None:
+    """Whether the default loses against being told that the sound is music."""
+    generator, rows = np.random.default_rng(0), []
+    noises = {name: load(folder / "noise" / f"{name}.flac", rate=RATE) for name in ("rain", "restaurant")}
+    cases = [("white", 0), ("white", 15), ("rain", 5), ("restaurant", 10), ("white", 60)]
+    warnings.filterwarnings("ignore", "Steady sound")
+    for path in [*sorted(folder.glob("music/*.flac")), *sorted(folder.glob("sqam/*.flac"))]:
+        clip = load(path, rate=RATE).cut(0, 5)
+        for name, level in cases:
+            noisy = trials.add_noise(clip, level, generator, noises.get(name))[0]
+            found, told = denoise(noisy), denoise(noisy, kind="music")
+            row = {
+                "file": f"{path.parent.name}/{path.stem}",
+                "noise": f"{name} at {level} dB",
+                "kind": found.kinds[0],
+            }
+            rows.append(row | {"music": snr(clip, told), "lead": snr(clip, found) - snr(clip, told)})
+    table = pd.DataFrame(rows)
+    print(
+        f"{len(table)} cases, of which these differ:", table[table.lead != 0].round(2).to_string(), sep="\n"
+    )
 
 
 def clean(folder: Path) -> None:
@@ -174,4 +206,4 @@ def telephone(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    running.run(__doc__, {part.__name__: part for part in (voicebank, clean, ends, hum, telephone)})
+    running.run(__doc__, {part.__name__: part for part in (voicebank, music, clean, ends, hum, telephone)})

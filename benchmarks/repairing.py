@@ -1,16 +1,19 @@
 """`repair` on damaged speech that it was not tuned on, and on recordings that need nothing done.
 
-python benchmarks/repairing.py DATA_DIR [--only clicks clipping dropouts undamaged]
+python benchmarks/repairing.py DATA_DIR [--only clicks clipping dropouts overloads buffers ticks undamaged]
 """
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import running
 from audiobayes.audio import Clip, load
 from audiobayes.evaluation import baselines, coverage, snr
+from audiobayes.evaluation.measures import damage
 from audiobayes.evaluation.papers import trials
-from audiobayes.tasks import repair
+from audiobayes.tasks import inpaint, repair
 from restoration import show
 from scipy.interpolate import CubicSpline
 
@@ -59,11 +62,57 @@ def dropouts(folder: Path) -> None:
     show([{"ms": 5} | _gains(clean, Clip(one.samples, one.rate)) for clean, one in holed], ["ms"])
 
 
+def _mended(clean: Clip, damaged: Clip) -> dict[str, float]:
+    found = repair(damaged)
+    covered = coverage(clean, found, where=found.sd > 0) if found.sd.any() else np.nan
+    return {
+        "input": snr(clean, damaged),
+        "gain": snr(clean, found) - snr(clean, damaged),
+        "coverage": covered,
+    }
+
+
+def overloads(folder: Path) -> None:
+    """The two seconds round each voice's peak."""
+    generator, rows = np.random.default_rng(0), []
+    for voice in _voices(folder):
+        start = np.clip(np.abs(voice.samples).argmax() / voice.rate - 1, 0, max(0, voice.duration - 2))
+        take = voice.cut(start, min(start + 2, voice.duration))
+        rows += [{"how": how} | _mended(*damage.overloaded(take, how, generator)) for how in damage.CLIPPINGS]
+    show(rows, ["how"])
+    print(pd.DataFrame(rows).groupby("how", sort=False).min().round(2), end="\n\n")
+
+
+def _excerpts(folder: Path, rate: int) -> list[Clip]:
+    return [load(path, rate=rate).cut(1, 2.5) for path in sorted((folder / "sqam").glob("*.flac"))[::2]]
+
+
+def buffers(folder: Path) -> None:
+    """The peer is `inpaint`, told which samples are wrong."""
+    generator, rows = np.random.default_rng(0), []
+    for clean, how in product(_excerpts(folder, 16000), damage.BUFFERS):
+        broken = damage.broken_buffers(clean, how, 4, generator)
+        told = inpaint(Clip(broken.samples, clean.rate, broken.samples == clean.samples))
+        rows.append({"how": how, "inpaint": snr(clean, told) - snr(clean, broken)} | _mended(clean, broken))
+    show(rows, ["how"])
+
+
+def ticks(folder: Path) -> None:
+    generator = np.random.default_rng(0)
+    rows = [
+        {"order": order} | _mended(clean, damage.ticks(clean, 20, order, generator))
+        for clean, order in product(_excerpts(folder, 44100), (2, 4))
+    ]
+    show(rows, ["order"])
+
+
 def undamaged(folder: Path) -> None:
     groups = {"speech": _voices(folder, 2)}
     groups |= {
         name: [load(path) for path in sorted((folder / name).glob("*.flac"))] for name in ("music", "sqam")
     }
+    waves = product(("sawtooth", "square"), (41.2, 73.4, 185.0), [1.0], (16000, 48000), (True, False))
+    groups["synthesisers"] = [damage.synthesised(*one) for one in waves]
     for name, clips in groups.items():
         found = [repair(clip) for clip in clips]
         shares = np.array([np.mean(one.sd > 0) for one in found])
@@ -77,4 +126,7 @@ def undamaged(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    running.run(__doc__, {part.__name__: part for part in (clicks, clipping, dropouts, undamaged)})
+    running.run(
+        __doc__,
+        {part.__name__: part for part in (clicks, clipping, dropouts, overloads, buffers, ticks, undamaged)},
+    )

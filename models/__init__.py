@@ -19,6 +19,7 @@ from .gtf_tnmf import GTFTNMF
 from .hum import Hum
 from .is_nmf import ISNMF
 from .is_tnmf import ISTNMF
+from .learned_speech import LearnedSpeech
 from .local_gaussian import LocalGaussian
 from .local_gtf import LocalGTF
 from .parts.base import Model
@@ -42,6 +43,7 @@ __all__ = [
     "Dictionary",
     "Hum",
     "Instruments",
+    "LearnedSpeech",
     "LocalGTF",
     "LocalGaussian",
     "Model",
@@ -70,8 +72,8 @@ ZOO: dict[str, type[Model]] = {
         AR,
     )
 }
-"""The built-in models by the names that saved files and the command line use. `Hum` and `Chord` are the programs of
-steps within tasks, and describe no whole recording."""
+"""The built-in models by the names that saved files and the command line use. `Hum`, `Chord` and `LearnedSpeech` are
+the programs of steps within tasks, and cannot draw a whole recording."""
 
 
 def build(name: str, settings: dict[str, Any]) -> Model:

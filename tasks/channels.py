@@ -13,7 +13,6 @@ from ..audio.reading.tape import Tape
 from ..inference import Posterior, Signal
 from ..models.features.frames import Frames
 from ..models.features.recording import Analysed, mono_clip
-from ..models.parts.nmf import NMFModel
 from .pieces import PIECE_SECONDS
 
 
@@ -24,7 +23,7 @@ class Restoration(Signal):
     Attributes:
         posteriors: With `keep_posteriors`, the fits behind it, with none of the task's corrections:
             one for each channel that is not silent, and under `LocalGTF` for each of its gaps.
-        kinds: From `denoise` with no `model`, the kind of sound that it assumed in each half minute
+        kinds: From `denoise` with no `model`, the more probable kind of sound in each half minute
             that is not silent.
         hum_hz: The narrow lines that `denoise` took out, to the nearest hertz.
     """
@@ -42,14 +41,9 @@ class Pool(NamedTuple):
     channels: dict[int, Frames]  # those that are not silent
 
     @staticmethod
-    def of(whole: Clip, model: NMFModel) -> "Pool":
-        plain = replace(model, noise="white")  # type: ignore[call-arg]
+    def of(whole: Clip, frames_of: Callable[[Clip], Frames]) -> "Pool":
         clips = [mono_clip(replace(whole, samples=one), None) for one in np.atleast_2d(whole.samples)]
-        channels = {
-            index: plain.analyse(one).frames
-            for index, one in enumerate(clips)
-            if np.ptp(one.samples[one.mask])
-        }
+        channels = {index: frames_of(one) for index, one in enumerate(clips) if np.ptp(one.samples[one.mask])}
         loudest = max(channels, key=lambda index: channels[index].level)
         power = np.mean([np.abs(one.transform.values) ** 2 for one in channels.values()], axis=0)
         transform = replace(channels[loudest].transform, values=np.sqrt(power))

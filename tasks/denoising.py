@@ -9,7 +9,7 @@ import numpy as np
 from ..audio import Clip, InputError
 from ..audio.errors import finite_number, one_of, seed_number
 from ..audio.reading.tape import Tape
-from ..models import GTF, ISTNMF, Model
+from ..models import GTF, ISTNMF, LearnedSpeech, Model
 from ..models.parts.nmf import NMFModel
 from . import pieces
 from .channels import Restoration, posterior_list, restoration
@@ -43,11 +43,13 @@ def denoise(
     Args:
         noise_sd: The standard deviation of white noise, if known.
         noise: A recording of the noise alone, at least 0.1 s long. To show a hum it needs 0.3 s.
-        kind: What is to be kept; "free" is any sound. By default it is the kind that predicts the
-            recording best. The result's `kinds` tell which that was.
-        limit_db: The most by which the noise is turned down. By default a trace is left, 37 dB or more
-            below the sound, which hides the filter's artefacts. With `math.inf` none is.
-        model: `GTF`, `ISNMF`, `ISTNMF` or `GTFTNMF`, in place of `ISTNMF` with a shipped dictionary.
+        kind: What is to be kept; "free" is any sound. By default the result is averaged over speech and music,
+            by how probable each is at each moment. The result's `kinds` tell which was the more probable.
+        limit_db: The most by which the noise is turned down. By default a trace is left in music, 37 dB or
+            more below the sound, which hides the filter's artefacts. With `math.inf` none is.
+        model: `GTF`, `ISNMF`, `ISTNMF`, `GTFTNMF` or `LearnedSpeech`. By default speech gets the last of those,
+            and other sound `ISTNMF` with a shipped dictionary. With `method="map"` or `keep_posteriors`,
+            speech gets a dictionary too.
         method: One of the model's methods. For `ISTNMF` with a dictionary the default is "langevin", in
             short chains that are faster than real time unless the program's priors were edited.
             For `GTF` on a clip with gaps it is "kalman", since NUTS would take many minutes.
@@ -82,9 +84,15 @@ def denoiser(
         one_of("kind", kind, KINDS)
         if model is not None:
             raise InputError("A kind of sound names a model. Give kind or model, not both.")
-    chosen = model_for("speech") if model is None else model
+    learned = isinstance(model, LearnedSpeech)
+    if learned:
+        check_method(model, method)
+        if keep_posteriors:
+            raise InputError("For the posterior of LearnedSpeech, call fit on one channel.")
+        kind, method = "speech", None
+    chosen = model_for("speech") if model is None or learned else model
     if not isinstance(chosen, GTF | NMFModel):
-        raise InputError(f"{model!r} cannot denoise. Use GTF, ISNMF, ISTNMF or GTFTNMF.")
+        raise InputError(f"{model!r} cannot denoise. Use GTF, ISNMF, ISTNMF, GTFTNMF or LearnedSpeech.")
     trained = chosen if isinstance(chosen, ISTNMF) and chosen.dictionary is not None else None
     slow_nuts = isinstance(chosen, GTF) and gaps  # gaps rule out the FFT likelihood
     preferred = ("langevin",) if trained else ("kalman",) if slow_nuts else ()
@@ -110,7 +118,7 @@ def denoiser(
 def findings(task: Denoiser) -> tuple[tuple[str, ...], tuple[float, ...]]:
     """The `kinds` and the `hum_hz` of the pieces that were denoised. It warns of what was in doubt."""
     _warn(task.notes)
-    kinds = tuple(note.choice.kind for note in task.notes) if task.model is None else ()
+    kinds = tuple(note.kind for note in task.notes) if task.model is None else ()
     return kinds, tuple(sorted({float(round(hz)) for note in task.notes for hz in note.hum_hz}))
 
 
@@ -122,12 +130,6 @@ def _surveys(model: ISTNMF, noise_known: bool) -> bool:
 
 
 def _warn(notes: list[Findings]) -> None:
-    if any(note.choice.doubtful for note in notes):
-        warnings.warn(
-            "The sound was taken for speech, but could as well be music, whose held notes would then go with the "
-            "noise. State the kind of sound.",
-            stacklevel=4,
-        )
     if (share := max((note.disputed for note in notes), default=0.0)) > _DISPUTED_SHARE:
         warnings.warn(
             f"Steady sound with up to {share:.0%} of the power could be noise, or could be wanted. It was kept, "

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import uniform_filter1d
 
 from ..audio import Clip, InputError, limits
 from ..audio.errors import seed_number
@@ -33,6 +34,7 @@ JACKKNIFE = 2.0
 _PIECE_SAMPLES, _OVERLAP_SECONDS, _EXCERPT_SECONDS = 2**19, 1.0, 30.0
 _FINDING_STEPS, _ROOM_STEPS = 30, 15  # of EM in a room: to find the covariances, and then to refit
 _ROOM_STARTS = 2
+_THUMP_SECONDS = 0.05
 _LOUDEST_DB = 6.0  # that an image may be above the mixture
 
 
@@ -93,8 +95,8 @@ def separate(
             held-out score decides.
         method: One of `LocalGaussian`'s. The default is "em" from several starts, averaged, or
             "svi" if the program was edited beyond EM.
-        corrections: Scale each sample's variance by 0.75 unless the rank is full, add a jackknife over
-            time to `pan_sd`, and add the shared errors to `mfcc`.
+        corrections: Scale each sample's variance by 0.75 unless the rank is full, add to it the doubt about
+            the source's offset, add a jackknife over time to `pan_sd`, and add the shared errors to `mfcc`.
 
     >>> from audiobayes.audio import example
     >>> her, him = (example(name).cut(0.5, 1.5).samples for name in ("speech", "speech_male"))
@@ -146,6 +148,16 @@ def separate(
         tuple(one.widened(VARIANCE_SHARE**0.5) if corrections and not room else one for one in group)
         for group in (joined.images, joined.signals)
     )
+    if corrections:
+        offset = clip.samples.mean(axis=1)
+        signals = tuple(
+            _with_offset(
+                one,
+                np.linalg.norm(offset) * one.mean.std() / (np.linalg.norm(image.mean.std(axis=1)) + 1e-300),
+            )
+            for one, image in zip(signals, images, strict=True)
+        )
+        images = tuple(_with_offset(one, np.abs(offset)) for one in images)
     _check_loudness(clip, images)
     return Separation(
         images,
@@ -183,6 +195,24 @@ def _find_mixing(
         )
     sd = np.hypot(posterior.draws["pan"].std(axis=(0, 1)), JACKKNIFE * corrections * jackknife_sd(plan))
     return replace(model, pan=tuple(found["pan"])), sd, None
+
+
+def _with_offset(source: Signal, most: Any) -> Signal:
+    """The mixture's offset was taken out, and any of it may be this source's, if its thumps push one way.
+
+    A source whose local mean hardly moves has no such thumps, and the offset is then the recorder's.
+    """
+    local = uniform_filter1d(source.mean, 1 + round(_THUMP_SECONDS * source.rate))
+    sd = np.minimum(most, local.std(axis=-1))[..., None]
+    return replace(source, sd=np.hypot(source.sd, sd), _sampler=partial(_offset_draws, source, sd))
+
+
+def _offset_draws(
+    source: Signal, sd: np.ndarray, count: int, seed: int
+) -> Float[np.ndarray, "count *channels time"]:
+    return source.draws(count, seed) + np.multiply.outer(
+        np.random.default_rng([seed, 3]).normal(size=count), sd
+    )
 
 
 def _check_loudness(clip: Clip, images: Sequence[Signal]) -> None:

@@ -63,15 +63,6 @@ def survey(
     return Background(presence, total, high, likely, np.maximum(sampled, _plain(floor, hz)))
 
 
-def believed(found: Background, most: Float[np.ndarray, "frequency"]) -> Background:
-    """With a ceiling on the noise, from a sample that is known to be of this very noise.
-
-    What lies above it is then the wanted sound's own background, except for any even hiss under it all.
-    """
-    hiss = np.quantile(found.floor, 0.2)
-    return found._replace(floor=np.minimum(found.floor, np.maximum(most, hiss)))
-
-
 def _sounding(
     power: Float[np.ndarray, "frequency frames"], hz: Float[np.ndarray, "frequency"], frame_rate: float
 ) -> Bool[np.ndarray, "frames"]:

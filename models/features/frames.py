@@ -49,6 +49,17 @@ class Frames:
     def frame_rate(self) -> float:
         return self.transform.rate / self.transform.hop
 
+    def cut(self, part: slice | np.ndarray, size: int) -> "Frames":
+        """Some frames, followed by unobserved ones up to this size."""
+
+        def cut(values: np.ndarray) -> np.ndarray:
+            kept = values[..., part]
+            return np.pad(kept, [(0, 0)] * (kept.ndim - 1) + [(0, size - kept.shape[-1])])
+
+        transform = replace(self.transform, values=cut(self.transform.values))
+        background = self.background and self.background._replace(presence=cut(self.background.presence))
+        return replace(self, transform=transform, observed=cut(self.observed), background=background)
+
 
 class Scene(NamedTuple):
     """A program's data. Variances are in units of `frames.level`. A prior draw has no clip and no power."""

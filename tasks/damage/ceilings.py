@@ -21,7 +21,10 @@ _NOISES = np.array([1e-6, 1e-4, 4e-4, 1.2e-3, 3e-3, 6e-3, 0.01, 0.016, 0.025])  
 _TOP, _SHOULDER, _BEYOND = 2.5, 12.5, 6.0  # from the level, in standard deviations of the noise
 _CANDIDATES = 8  # levels, for each noise
 _NEAR_MS = 15.0
-_OVERSHOOT, _OVERSHOOT_SD = 0.3, 1.2  # the median of a clipped crest's, as a share of the level, and the sd of its log
+_OVERSHOOT, _OVERSHOOT_SD = (
+    0.3,
+    1.2,
+)  # the median of a clipped crest's, as a share of the level, and the sd of its log
 _ON_NATS, _SHORT_NATS = 0.5, -0.5
 _ALIKE = 0.2
 _LEAST_NATS = 3.0
@@ -31,7 +34,9 @@ _START_NATS, _CHANGE_NATS = 11.0, 8.0  # the prior against any clipping, and aga
 class Ceilings(NamedTuple):
     """At each sample, the level that its side of the waveform was cut at, and the noise through which it is seen."""
 
-    sides: Int[np.ndarray, "time"]  # 1 or −1 where a sample lies on an upper or a lower level, and otherwise 0
+    sides: Int[
+        np.ndarray, "time"
+    ]  # 1 or −1 where a sample lies on an upper or a lower level, and otherwise 0
     level: Float[np.ndarray, "time"]
     noise_sd: Float[np.ndarray, "time"]
 
@@ -120,13 +125,19 @@ def _stretches(heights: Heights, side: int, level: float, sd: float) -> Iterator
         # A steady note repeats one crest, which counts once however often it comes.
         alike = np.unique(shapes[first:last], return_inverse=True)[1]
         if (total := np.sum(nats[first:last] / np.bincount(alike)[alike])) > _LEAST_NATS:
-            part = slice(crests[first - 1, 1] if first else 0, crests[last, 0] if last < len(crests) else None)
+            part = slice(
+                crests[first - 1, 1] if first else 0, crests[last, 0] if last < len(crests) else None
+            )
             changes = int(first > 0) + int(last < len(crests))
             yield _Stretch(side, part, level, sd, float(total), -_START_NATS - _CHANGE_NATS * changes)
 
 
 def _log_ratios(
-    heights: Heights, crests: Int[np.ndarray, "crests 2"], peaks: Float[np.ndarray, "crests"], level: float, sd: float
+    heights: Heights,
+    crests: Int[np.ndarray, "crests 2"],
+    peaks: Float[np.ndarray, "crests"],
+    level: float,
+    sd: float,
 ) -> tuple[Float[np.ndarray, "crests"], Int[np.ndarray, "crests"]]:
     """Of each crest's height and shape if the level clips, to those if not. Crests that are alike share a number."""
     line = level - _TOP * sd
@@ -143,7 +154,9 @@ def _log_ratios(
     return height + shape, 1000 * cells[0] + cells[1]
 
 
-def _time_above(heights: Heights, crests: Int[np.ndarray, "crests 2"], line: float) -> Float[np.ndarray, "crests"]:
+def _time_above(
+    heights: Heights, crests: Int[np.ndarray, "crests 2"], line: float
+) -> Float[np.ndarray, "crests"]:
     """In samples, with straight lines between them."""
     steps = np.flatnonzero(np.maximum(heights[1:], heights[:-1]) > line)
     upper = np.maximum(heights[steps], heights[steps + 1])

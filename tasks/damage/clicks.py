@@ -26,7 +26,11 @@ def unclicked(fitter: WindowFitter, channel: Damaged) -> Fill:
     parts = [slice(max(0, one.start - before), min(length, one.stop + after)) for one in clicks]
     # An autoregression that saw the tails would learn them as part of the sound.
     widened = maximum_filter1d(channel.missing, 1 + 2 * channel.count(_WIDER_MS))
-    each = list(thread_map(partial(_tails, fitter, channel, _filled(fitter, channel._replace(missing=widened)).mean), parts))
+    each = list(
+        thread_map(
+            partial(_tails, fitter, channel, _filled(fitter, channel._replace(missing=widened)).mean), parts
+        )
+    )
     found = Fill(plain.mean.copy(), plain.variance.copy())
     for part, one, chances in zip(parts, each, tails.shared_posterior(each), strict=True):
         mixed, hit = mixture([plain.cut(part), *one.fills()[1:]], chances[:, None]), channel.missing[part]
@@ -37,7 +41,9 @@ def unclicked(fitter: WindowFitter, channel: Damaged) -> Fill:
     return found
 
 
-def _tails(fitter: WindowFitter, channel: Damaged, sound: Float[np.ndarray, "time"], part: slice) -> tails.Tails:
+def _tails(
+    fitter: WindowFitter, channel: Damaged, sound: Float[np.ndarray, "time"], part: slice
+) -> tails.Tails:
     whole, inner = around(part, channel.count(_TAIL_FIT[0]))
     window = Damaged.of(sound[whole], np.zeros(len(sound[whole]), bool), channel.rate)
     mean, covariance = fitter.gaussian(window, inner, _TAIL_FIT[1])

@@ -28,7 +28,9 @@ def find_dropouts(fitter: WindowFitter, channel: Damaged) -> Bool[np.ndarray, "t
             cores[start:end] = once or all(_wrong(fitter, channel, slice(start + 2, end - 2), 4))
     found = cores.copy()
     for start, end in runs(cores):
-        before, after = _wrong(fitter, channel._replace(missing=channel.missing | cores), slice(start, end), margin)
+        before, after = _wrong(
+            fitter, channel._replace(missing=channel.missing | cores), slice(start, end), margin
+        )
         found[start - before : end + after] = True
     return found
 

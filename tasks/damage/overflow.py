@@ -47,10 +47,14 @@ def _fitted(samples: Float[np.ndarray, "time"]) -> tuple[Float[np.ndarray, "lags
     return whitener, float(squares.sum())
 
 
-def _turns(samples: Float[np.ndarray, "time"], whitener: Float[np.ndarray, "lags"]) -> Int[np.ndarray, "time"]:
+def _turns(
+    samples: Float[np.ndarray, "time"], whitener: Float[np.ndarray, "lags"]
+) -> Int[np.ndarray, "time"]:
     """By beam search, the turns that leave the least squared errors and end at none. The range is 1."""
     errors = np.convolve(samples, whitener, "valid")
-    loudness = 0.003 * ((samples[_ORDER:, None] + _TURNS) ** 2)  # without which a path could stay a range away
+    loudness = 0.003 * (
+        (samples[_ORDER:, None] + _TURNS) ** 2
+    )  # without which a path could stay a range away
     recent, costs, picks = np.zeros((1, _ORDER)), np.zeros(1), []
     for error, own in zip(errors, loudness, strict=True):
         paths = (costs[:, None] + own + ((error + recent @ whitener[1:])[:, None] + _TURNS) ** 2).ravel()

@@ -17,7 +17,10 @@ _KNEES = (1.0, 1.5, 2.0, None, 4.0, 8.0)  # p in x / (1 + |x|^p)^(1/p), or None 
 _HEADROOM = np.geomspace(3e-4, 1, 19)  # of the ceiling over the highest sample
 _CURVES = list(product(_KNEES, _HEADROOM))
 _FRAME_SAMPLES, _FRAMES, _ORDER = 512, 24, 16
-_LEAST_NATS, _LEAST_IN_ALL = 0.03, 0.6  # a sample's mean gain, and its sum over the frames; clean sound gains 0.01
+_LEAST_NATS, _LEAST_IN_ALL = (
+    0.03,
+    0.6,
+)  # a sample's mean gain, and its sum over the frames; clean sound gains 0.01
 _ROUNDING = 1e-4
 _STEEPEST = 8.0  # where the inverse is steeper, a sample says only that the sound was beyond that point
 _RESAMPLINGS = 32
@@ -35,7 +38,9 @@ class Saturation(NamedTuple):
 def desaturated(samples: Float[np.ndarray, "time"]) -> Saturation | None:
     """None unless some curve explains the loudest frames clearly better than none."""
     peak = float(np.abs(samples).max())
-    frames = samples[: len(samples) // _FRAME_SAMPLES * _FRAME_SAMPLES].reshape(-1, _FRAME_SAMPLES) / (peak or 1)
+    frames = samples[: len(samples) // _FRAME_SAMPLES * _FRAME_SAMPLES].reshape(-1, _FRAME_SAMPLES) / (
+        peak or 1
+    )
     tops = np.abs(frames).max(axis=1)
     frames = frames[[one for one in np.argsort(-tops)[:_FRAMES] if tops[one] > 0.6]]
     if not len(frames) or np.mean(np.abs(frames) > 0.75 * np.abs(frames).mean()) > 0.85:  # or a square wave
@@ -65,7 +70,9 @@ def desaturated(samples: Float[np.ndarray, "time"]) -> Saturation | None:
     variance = peak**2 * np.interp(np.abs(within), grid * top, doubt) + (slope * step) ** 2 / 12
     moved = np.abs(mean - within) > 1e-3
     sides = np.sign(samples).astype(np.int8) * (np.abs(samples) > top * peak)
-    return Saturation(np.where(moved, peak * mean, samples), moved * variance, sides, _CURVES[best][0] == _KNEES[-1])
+    return Saturation(
+        np.where(moved, peak * mean, samples), moved * variance, sides, _CURVES[best][0] == _KNEES[-1]
+    )
 
 
 def _inverted(

@@ -9,32 +9,29 @@ from jaxtyping import Float
 
 from ...audio import Clip, istft, stft
 from ...inference import Posterior, Signal
+from ...inference.kernels.learned_speech import Verdicts, speech_posterior
 from ...inference.kernels.nmf import Wiener, wiener_posterior
-from ...models import GTF, ISTNMF, Model
-from ...models.features.background import believed
+from ...models import GTF, ISTNMF, LearnedSpeech, Model
 from ...models.features.frames import Frames
-from ...models.features.noise_spectrum import known_spectrum, quiet_spectrum
+from ...models.features.noise_spectrum import quiet_spectrum
 from ...models.features.recording import Analysed
 from ...models.parts.background import RUMBLE_HZ, own_rumble
 from ...models.parts.nmf import TemporalModel
 from ..channels import Pool, each_channel
 from ..fits import signal_fit
 from .hum import Hum, find_hum, line_spectrum, no_hum, without
-from .kinds import Choice, likeliest, model_for
+from .kinds import averaged, model_for, speech_probability
 from .sample import Sample
 
 Inputs = dict[str, Any]
-Grid = Float[np.ndarray, "frequency frames"]
 
 _TRACE_DB, _LARGEST_TRACE = -37.0, 0.3  # below the sound; of the noise's amplitude
-_LOUDEST_WHINE = 10  # times the power of all else; a louder line is what the recording is of
-_LINE_ERROR = 10  # times its posterior variance, which a line's error can reach under a held partial
 
 
 class Findings(NamedTuple):
     """What was found in one piece."""
 
-    choice: Choice
+    kind: str
     hum_hz: list[float]
     disputed: float  # the share of its power that is kept and may be noise
 
@@ -57,62 +54,68 @@ class Denoiser:
     notes: list[Findings] = field(default_factory=list)
 
     def __call__(self, piece: Clip, progress: bool | None) -> Signal:
-        model: Model = self.model or model_for("speech")
         if not np.ptp(np.atleast_2d(piece.samples)[:, piece.mask], axis=1).any():
-            return each_channel(piece, partial(self.fitted, model, progress))
-        rest, pool, added, wiener = piece, None, np.zeros(()), None
+            return each_channel(piece, partial(self.fitted, self.model, progress))
         if self.inferring:
-            choice, hum, pool = self.surveyed(piece)
-            model, rest = model_for(choice.kind, self.model), pool.whole
-            added, disputed = _added_variance(model, pool, hum, self.sample is not None)
-            self.notes.append(Findings(choice, [line.hz for own in hum.sure for line in own], disputed))
-        if self.quick and self.kept is None:
-            pool = pool or Pool.of(piece, self.model)
-            informed, inputs = self.with_known_noise(model, pool.clip, pool.live)
-            wiener = wiener_posterior(informed, pool.clip, inputs, self.seed, progress)
-        if pool is None or wiener is None:
-            signal = each_channel(rest, partial(self.fitted, model, progress))
+            signal, found = self.averaged(piece, progress)
+            self.notes.append(found)
         else:
-            added = added / wiener.frames.level + _lost_rumble(wiener)
-            signal = each_channel(rest, partial(_filtered, wiener, pool, added))
-        if self.limit_db is not None:
-            removed = np.where(piece.mask, piece.samples - signal.mean, 0)
-            return signal.shifted(10 ** (-self.limit_db / 20) * removed)
-        return signal if wiener is None else signal.shifted(_trace(rest, signal))
+            signal = self.by_dictionary(self.model, piece, no_hum(piece), progress)[0]
+        if self.limit_db is None:
+            return signal
+        return signal.shifted(
+            10 ** (-self.limit_db / 20) * np.where(piece.mask, piece.samples - signal.mean, 0)
+        )
 
-    def surveyed(self, piece: Clip) -> tuple[Choice, Hum, Pool]:
-        """The kind of sound, the lines that are noise, and the piece without them."""
+    def averaged(self, piece: Clip, progress: bool | None) -> tuple[Signal, Findings]:
+        """Over speech and music, unless the kind is given. A line that never wavers is no part of speech."""
         hum = no_hum(piece)
         if self.noise_sd is None and piece.mask.all():
             hum = find_hum(piece, [] if self.sample is None else self.sample.lines)
+        learned = isinstance(self.model, LearnedSpeech) or (
+            self.model is None and self.quick and self.kept is None
+        )
+        chance = np.full(len(piece), float(self.kind == "speech"))
+        if self.kind is None or (self.kind == "speech" and learned):
+            speech, (seconds, log_odds) = self.by_network(piece, hum.assured, progress)
+            if self.kind is None:
+                chance = np.interp(np.arange(len(piece)) / piece.rate, seconds, speech_probability(log_odds))
+        kind = self.kind or ("speech" if chance.mean() > 0.5 else "music")
+        lines = hum.assured if kind == "speech" else hum
+        if not learned:
+            signal, disputed = self.by_dictionary(model_for(kind, self.model), piece, lines, progress)
+        elif chance.min() == 1:
+            signal, disputed = speech, 0.0
+        else:
+            signal, disputed = self.by_dictionary(model_for(self.kind or "music"), piece, hum, progress)
+            signal = averaged(speech, signal, chance) if chance.any() else signal
+        return signal, Findings(kind, [line.hz for own in lines.sure for line in own], disputed)
 
-        vouched = self.sample is not None and self.sample.matches(hum)
+    def by_network(self, piece: Clip, hum: Hum, progress: bool | None) -> tuple[Signal, Verdicts]:
+        model = self.model if isinstance(self.model, LearnedSpeech) else LearnedSpeech()
+        pool = Pool.of(without(piece, hum.sure), model.frames)
+        inputs = self.with_known_noise(model, pool.clip, pool.live)[1]
+        pool = pool.analysed(model.surveyed(pool.clip.features, self.noise_sd))
+        wiener, verdicts = speech_posterior(model, pool.clip, inputs, progress)
+        return _filtered(wiener, pool, line_spectrum(hum.sure, "variance", pool)), verdicts
 
-        def pooled(clip: Clip, model: ISTNMF) -> tuple[Pool, Inputs]:
-            pool = Pool.of(clip, model)
-            inputs = self.with_known_noise(model, pool.clip, pool.live)[1]
-            frames = model.analyse(pool.clip, **inputs).frames  # kept, so that the noise is surveyed once
-            if vouched and frames.background is not None:
-                left = _LINE_ERROR * line_spectrum(hum.sure, "variance", pool)
-                given = known_spectrum(None, inputs["noise_spectrum"], frames.transform.frequencies)
-                assert given is not None
-                frames = replace(frames, background=believed(frames.background, 2 * given + left))
-            return pool.analysed(frames), inputs
-
-        def judged(hum: Hum) -> tuple[Choice, Hum, Pool]:
-            pool, inputs = pooled(without(piece, hum.sure), model_for("speech"))
-            choice = Choice(self.kind) if self.kind else likeliest(pool.clip, inputs, self.seed)
-            if self.model is not None:
-                pool = pooled(pool.whole, model_for(choice.kind, self.model))[0]
-            return choice, hum, pool
-
-        # A line that never wavers is no part of speech.
-        if any(hum.doubtful) and self.kind in (None, "speech"):
-            whine = sum(line.power for own in hum.doubtful for line in own)
-            choice, _, pool = found = judged(hum.assured)
-            if choice.kind == "speech" and whine < _LOUDEST_WHINE * np.sum(pool.whole.samples.var(axis=-1)):
-                return found
-        return judged(hum)
+    def by_dictionary(self, model: Any, piece: Clip, hum: Hum, progress: bool | None) -> tuple[Signal, float]:
+        """Or by any other model that `fit` takes. With it comes the share of the power that is kept in doubt."""
+        rest, quick = without(piece, hum.sure), self.quick and self.kept is None
+        added, disputed, wiener = np.zeros(1), 0.0, None
+        if quick or self.inferring:
+            pool = Pool.of(rest, lambda channel: replace(model, noise="white").analyse(channel).frames)
+            informed, inputs = self.with_known_noise(model, pool.clip, pool.live)
+            if self.inferring:
+                pool = pool.analysed(
+                    informed.analyse(pool.clip, **inputs).frames
+                )  # so the noise is surveyed once
+                added, disputed = _added_variance(model, pool, hum, self.sample is not None)
+            wiener = wiener_posterior(informed, pool.clip, inputs, self.seed, progress) if quick else None
+        if wiener is None:
+            return each_channel(rest, partial(self.fitted, model, progress)), disputed
+        signal = _filtered(wiener, pool, added)
+        return signal.shifted(_trace(rest, signal)) if self.limit_db is None else signal, disputed
 
     def fitted(self, model: Model, progress: bool | None, channel: Clip, index: int) -> Signal:
         informed, inputs = self.with_known_noise(model, channel, [index])
@@ -133,7 +136,8 @@ class Denoiser:
             return model, {} if spectrum is None else {"noise_sd": float(np.sqrt(spectrum.mean()))}
         if isinstance(model, TemporalModel) and model.dictionary is not None:
             model = replace(model, noise="coloured") if model.noise == "white" else model
-        elif spectrum is None:  # held fixed, since atoms learned from the clip would take the noise over
+        elif spectrum is None and not isinstance(model, LearnedSpeech):
+            # It is held fixed, since atoms learned from the clip would take the noise over.
             transform = model.analyse(clip).frames.transform
             spectrum = quiet_spectrum(np.abs(transform.values) ** 2, transform.frequencies)
         return model, {} if spectrum is None else {"noise_spectrum": spectrum}
@@ -146,12 +150,16 @@ def _with_noise_held(model: ISTNMF, channel: Clip, inputs: Inputs) -> Analysed:
     return Analysed.of(channel, replace(frames, background=frames.background._replace(known=True)))
 
 
-def _filtered(wiener: Wiener, pool: Pool, added: Grid | float, _: Clip, index: int) -> Signal:
-    return wiener.signal(pool.channels[index], added)
+def _filtered(wiener: Wiener, pool: Pool, added: Float[np.ndarray, "#frequency"]) -> Signal:
+    """Every channel through the one filter. `added` is variance that the filter knows nothing of."""
+    frames, unknown = wiener.frames, 0.0
+    if frames.background is not None:
+        unknown = np.outer(added / frames.level + _lost_rumble(wiener), frames.background.presence)
+    return each_channel(pool.whole, lambda _, index: wiener.signal(pool.channels[index], unknown))
 
 
 def _added_variance(model: Any, pool: Pool, hum: Hum, sampled: bool) -> tuple[Any, float]:
-    """Variance in each bin that the filter knows nothing of, and the share of the power that is kept in doubt.
+    """Variance at each frequency that the filter knows nothing of, and the share of the power that is kept in doubt.
 
     That is steady sound which a cautious model keeps, and the error in the lines that were taken out.
     """
@@ -164,18 +172,18 @@ def _added_variance(model: Any, pool: Pool, hum: Hum, sampled: bool) -> tuple[An
     )
     error = line_spectrum(hum.sure, "variance", pool)
     disputed = np.minimum(disputed, found.total)
-    return np.outer(disputed + error, found.presence), float(disputed.mean() / found.total.mean())
+    return disputed + error, float(disputed.mean() / found.total.mean())
 
 
-def _lost_rumble(wiener: Wiener) -> Grid | float:
-    """The variance in each bin of the recording's own rumble, which goes with that of inferred noise."""
+def _lost_rumble(wiener: Wiener) -> Float[np.ndarray, "frequency"] | float:
+    """The variance of the recording's own rumble, which goes with that of inferred noise."""
     frames, found = wiener.frames, wiener.frames.background
     if found is None or found.known:
         return 0.0
     removed = np.mean((1 - wiener.gain) ** 2 * frames.power, axis=1, where=frames.observed)
     removed *= frames.transform.frequencies < RUMBLE_HZ
     whole = float(removed.mean()) + 1e-30
-    return np.outer(removed * own_rumble(whole) / whole, found.presence)
+    return removed * own_rumble(whole) / whole
 
 
 def _trace(clip: Clip, signal: Signal) -> Float[np.ndarray, "*channels time"]:

@@ -1,34 +1,26 @@
-"""The kinds of sound that `denoise` knows, and the choice between them."""
+"""The kinds of sound that `denoise` knows, and the average over them."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
+from scipy.special import expit
 
-from ...inference.kernels.nmf import hidden_frame_scores
+from ...inference import Signal
 from ...models import ISTNMF, Dictionary
-from ...models.features.frames import Frames
-from ...models.features.recording import Analysed
-from ...models.parts.background import RUMBLE_HZ
 
 KINDS = ("speech", "music", "free")
-_FRAMES, _HIDDEN, _HIDDEN_EVERY = 64, 6, 16
-_MOST_NATS = 0.5  # that one bin can count for; a few onsets would otherwise decide
-_MARGIN, _MARGIN_HELD = 0.2, 0.5  # nats a bin: speech's head start, and what held partials take off it
-_NARROW = 0.035  # nats a bin, which is about twice the sd of a lead from seed to seed
-_HELD_FRAMES, _HELD_HZ, _ENVELOPE_BINS = 8, (80.0, 3100.0), 15
-_STEADIEST_SPEECH = 0.4  # the share of its loudest moments that may be as loud all the time
-
-
-class Choice(NamedTuple):
-    kind: str
-    doubtful: bool = False  # whether speech, from which the most is removed, only just won
+_PRIOR_NATS = (
+    3.0  # taken off each window's odds: training had more speech, and lost music costs more than kept noise
+)
+_CHANGE_NATS = 10.0  # against a change of kind between one window and the next
+_NEGLIGIBLE = 0.1  # a kind that is less probable is not fitted
 
 
 def model_for(kind: str, own: ISTNMF | None = None) -> ISTNMF:
-    """The shipped model for a kind of sound, or the user's own with that kind's noise.
+    """The shipped dictionary's model for a kind of sound, or the user's own with that kind's noise.
 
     Speech pauses, and so shows its noise. Other sound may not, so less of it is taken for noise.
     """
@@ -40,59 +32,32 @@ def is_shipped(dictionary: Dictionary | None) -> bool:
     return any(dictionary == getattr(Dictionary, kind)() for kind in KINDS)
 
 
-def likeliest(clip: Analysed, inputs: dict[str, Any], seed: int) -> Choice:
-    """The kind whose dictionary best predicts hidden frames in the loudest second of a surveyed clip.
+def speech_probability(log_odds: Float[np.ndarray, "windows"]) -> Float[np.ndarray, "windows"]:
+    """The posterior of a Markov chain that seldom changes between speech and music, from each window's own odds."""
+    evidence = log_odds - _PRIOR_NATS
 
-    All are tried under the same cautious noise, which would otherwise explain a held note for them.
-    """
-    frames: Frames = clip.features
-    loud, hz = _loud(frames), frames.transform.frequencies
-    hidden = (np.arange(_FRAMES) + (_HIDDEN_EVERY + _HIDDEN) // 2) % _HIDDEN_EVERY < _HIDDEN
+    def passed(evidence: Float[np.ndarray, "windows"]) -> Float[np.ndarray, "windows"]:
+        messages = [0.0]
+        for own in evidence[:-1]:
+            odds = messages[-1] + own
+            messages.append(np.logaddexp(odds, -_CHANGE_NATS) - np.logaddexp(0, odds - _CHANGE_NATS))
+        return np.array(messages)
 
-    def predictions(*kinds: str) -> list[Float[np.ndarray, "frequency hidden"]]:
-        models = [replace(model_for(kind), noise="steady") for kind in kinds]
-        return hidden_frame_scores(models, clip, inputs, loud, hidden, seed)
-
-    def lead(one: np.ndarray, other: np.ndarray) -> float:
-        # Hearing resolves low frequencies more finely, and there one kind of sound differs most from another.
-        nats = np.clip(one - other, -_MOST_NATS, _MOST_NATS).sum(axis=1) / max(1, one.shape[1])
-        return float(np.average(nats, weights=1 / (hz + 500)))
-
-    speech, music = predictions("speech", "music")
-    ahead = _MARGIN - _MARGIN_HELD * _held(frames, loud) - lead(music, speech)
-    if ahead > 0 and _steady_share(frames, loud) < _STEADIEST_SPEECH:
-        return Choice("speech", ahead < _NARROW)
-    return Choice("free" if lead(predictions("free")[0], music) > 0 else "music")
+    chances = expit(evidence + passed(evidence) + passed(evidence[::-1])[::-1])
+    return np.clip((chances - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE), 0, 1)
 
 
-def _loud(frames: Frames) -> Int[np.ndarray, "chosen"]:
-    """The frames of the two loudest half seconds."""
-    energy = np.sqrt(frames.power[frames.transform.frequencies > 30].sum(axis=0)) * frames.observed
-    if len(energy) <= _FRAMES:
-        return np.arange(len(energy))
-    size = _FRAMES // 2
-    sums = np.convolve(energy, np.ones(size), "valid")
-    first = int(sums.argmax())
-    sums[max(0, first - size + 1) : first + size] = -1
-    if sums.max() < 0:
-        return min(first, len(energy) - _FRAMES) + np.arange(_FRAMES)
-    return np.add.outer(np.sort([first, sums.argmax()]), np.arange(size)).ravel()
+def averaged(speech: Signal, music: Signal, chance: Float[np.ndarray, "time"]) -> Signal:
+    """The mixture of two posteriors, of which the first has this probability. Their disagreement widens it."""
+    apart = uniform_filter1d((speech.mean - music.mean) ** 2, 1 + speech.rate // 100).clip(0)
+    variance = chance * speech.sd**2 + (1 - chance) * (music.sd**2 + chance * apart)
+    mean = chance * speech.mean + (1 - chance) * music.mean
+    return Signal(mean, np.sqrt(variance), speech.rate, partial(_draws, speech, music, chance))
 
 
-def _held(frames: Frames, chosen: Int[np.ndarray, "chosen"]) -> float:
-    """The correlation of the spectrum's fine structure with itself 128 ms later: 0.1 in speech, 0.8 in a note."""
-    power = frames.power[slice(*np.searchsorted(frames.transform.frequencies, _HELD_HZ))][:, chosen]
-    levels = np.log(power + 1e-3 * power.mean())
-    fine = levels - uniform_filter1d(levels, _ENVELOPE_BINS, axis=0)
-    return float(np.sum(fine[:, _HELD_FRAMES:] * fine[:, :-_HELD_FRAMES]) / (np.sum(fine**2) + 1e-30))
-
-
-def _steady_share(frames: Frames, chosen: Int[np.ndarray, "chosen"]) -> float:
-    """The share of these frames' power that never goes away, and yet is no plain hiss or rumble."""
-    assert frames.background is not None
-    power, audible = (
-        frames.level * frames.power[:, chosen].mean(axis=1),
-        frames.transform.frequencies > RUMBLE_HZ,
-    )
-    steady = np.clip(frames.background.floor - frames.background.plain, 0, power)
-    return float(steady[audible].sum() / power[audible].sum())
+def _draws(
+    speech: Signal, music: Signal, chance: Float[np.ndarray, "time"], count: int, seed: int
+) -> Float[np.ndarray, "count *channels time"]:
+    luck = np.random.default_rng([seed, 2]).random((count, *[1] * speech.mean.ndim))
+    share = np.clip((chance * 1.02 - luck) / 0.02, 0, 1)  # a change of kind is faded, and so makes no click
+    return share * speech.draws(count, seed) + (1 - share) * music.draws(count, seed)

@@ -9,10 +9,9 @@ from scipy.ndimage import uniform_filter1d
 from ...audio import Clip, InputError, resample, stft
 from ...audio.reading.tape import Tape
 from ...inference.kernels.hum import Line, find_lines
-from .hum import Hum, without
+from .hum import without
 
 _SHORTEST_NOISE_SECONDS = 0.1
-_SAME_POWER = 1.25
 
 
 class Sample(NamedTuple):
@@ -20,13 +19,6 @@ class Sample(NamedTuple):
 
     lines: list[Line]
     spectra: Float[np.ndarray, "channels frequency"]
-    hum_power: float  # of the lines, in a channel
-
-    def matches(self, hum: Hum) -> bool:
-        """Whether the recording has this hum, as loud. Then the sample is of the same noise, and not of a fade."""
-        heard = np.mean([sum(line.power for line in own) for own in hum.sure])
-        loud = self.hum_power > self.spectra.mean()
-        return bool(loud and self.hum_power / _SAME_POWER < heard < self.hum_power * _SAME_POWER)
 
 
 def measured(noise: Clip, clip: Clip | Tape, with_lines: bool) -> Sample:
@@ -49,5 +41,4 @@ def measured(noise: Clip, clip: Clip | Tape, with_lines: bool) -> Sample:
     power = np.sum(np.abs(transform.values) ** 2, axis=-1) * transform.hop / len(centred)
     power = np.maximum(uniform_filter1d(np.atleast_2d(power), 3 if noise.duration > 1 else 7), 0)
     spectra = power if len(power) == clip.channels else np.tile(power.mean(axis=0), (clip.channels, 1))
-    every = [line for own in found for line in own]
-    return Sample(every, spectra, sum(line.power for line in every) / len(found))
+    return Sample([line for own in found for line in own], spectra)

@@ -16,7 +16,10 @@ from .windows import Damaged, WindowFitter
 _ROUNDS = 3
 _HOP_MS, _MARGIN_MS = 32.0, 8.0
 _CLEAR = 4.0  # a click's energy must be so many times the variance of its repair
-_SURE, _CRACKLE = 3.0, 7.0  # the `isolation` of a sure click, and how fast that bar falls as such clicks grow common
+_SURE, _CRACKLE = (
+    3.0,
+    7.0,
+)  # the `isolation` of a sure click, and how fast that bar falls as such clicks grow common
 _AUDIBLE = 0.1  # of the channel's variance; the clicks of a mouth are fainter, and say nothing of damage
 _PERIODS_MS, _RECURS = (2.0, 35.0), 0.8
 
@@ -45,9 +48,16 @@ def find_clicks(
             continue
         state = em.run(problem, _ROUNDS - 1, state)
         for first, last in runs(state.hit):
-            energy, part = np.sum((problem.samples - state.mean)[first:last] ** 2), slice(low + first, low + last)
+            energy, part = (
+                np.sum((problem.samples - state.mean)[first:last] ** 2),
+                slice(low + first, low + last),
+            )
             own = start - margin / 4 <= part.start < start + hop
-            if own and energy > _CLEAR * state.sample_variance[first:last].sum() and not _recurs(channel, part):
+            if (
+                own
+                and energy > _CLEAR * state.sample_variance[first:last].sum()
+                and not _recurs(channel, part)
+            ):
                 power = window.level[1] ** 2 * energy / (last - first)
                 bursts.append(_Burst(part, _isolation(problem, state, first, last), power))
     # A doubtful burst is probably a click if the recording has sure ones, and otherwise a stroke or a consonant.
@@ -70,7 +80,7 @@ def _isolation(problem: Problem, state: em.State, first: int, last: int) -> floa
 
 
 def _recurs(channel: Damaged, part: slice) -> bool:
-    """Whether this is the edge of a periodic wave: it comes three times at even steps, and so does the sound between."""
+    """Whether this is the edge of a periodic wave: it comes thrice at even steps, as does the sound between."""
     shortest, longest = map(channel.count, _PERIODS_MS)
     edge, reach = channel.count(0.5), 2 * longest + 2
     places = np.arange(part.start - edge - reach, part.stop + edge + reach)
@@ -83,7 +93,9 @@ def _recurs(channel: Damaged, part: slice) -> bool:
     alike = maximum_filter1d(2 * scipy.signal.correlate(slopes, own, "valid") / energies, 2 * fine + 1)
     lags = np.arange(fine * shortest, fine * longest)
     lags = np.append(lags, -lags)
-    thrice = np.minimum(alike[fine * reach + lags], np.maximum(*alike[fine * reach + np.outer([-1, 2], lags)]))
+    thrice = np.minimum(
+        alike[fine * reach + lags], np.maximum(*alike[fine * reach + np.outer([-1, 2], lags)])
+    )
     if thrice.max() < _RECURS:
         return False
     lag, middle = round(lags[thrice.argmax()] / fine), len(near) // 2

@@ -18,8 +18,14 @@ from .unknown import cholesky
 from .windows import Damaged, Fill
 
 BEFORE_MS, AFTER_MS = 2.0, 4.0
-_EDGES, _EDGE_MS = (0.0, 0.02, 0.3), 0.1  # the amplitude beside the hit, as a share of the click's, and its decay
-_FILTERS = [None, *product((300.0, 600.0, 1200.0), (False, True))]  # the corner, and whether the phase is linear
+_EDGES, _EDGE_MS = (
+    (0.0, 0.02, 0.3),
+    0.1,
+)  # the amplitude beside the hit, as a share of the click's, and its decay
+_FILTERS = [
+    None,
+    *product((300.0, 600.0, 1200.0), (False, True)),
+]  # the corner, and whether the phase is linear
 _KINDS = list(product(_FILTERS, _EDGES))
 _EDGE_PRIOR = (0.9, 0.06, 0.04)
 _NO_FILTER, _BYPASSED = 0.9, 0.05  # prior probabilities; a click may also arise after the filter
@@ -36,7 +42,9 @@ class Tails(NamedTuple):
         return [Fill(*one) for one in zip(self.means, self.variances, strict=True)]
 
 
-def tails(near: Damaged, mean: Float[np.ndarray, "time"], covariance: Float[np.ndarray, "time time"]) -> Tails:
+def tails(
+    near: Damaged, mean: Float[np.ndarray, "time"], covariance: Float[np.ndarray, "time time"]
+) -> Tails:
     """`near` lies round a click, whose samples are the missing ones. The Gaussian is the sound's, given all else."""
     error, size = near.samples - mean, len(mean)
     lags, power = np.arange(size)[:, None] - np.flatnonzero(near.missing), np.mean(error[near.missing] ** 2)
@@ -64,14 +72,18 @@ def _responses(corner_hz: float, linear_phase: bool, rate: int) -> Float[np.ndar
     """Of a few filters like this one, any mix of which may be the true one. Negative lags count from the end."""
     size = 2 ** (rate // 8).bit_length()
     corners = np.minimum(corner_hz * np.array([0.7, 1.0, 1.4]), 0.4 * rate)
-    filters = (scipy.signal.butter(order, hz, "high", fs=rate, output="sos") for order in (1, 2, 4) for hz in corners)
+    filters = (
+        scipy.signal.butter(order, hz, "high", fs=rate, output="sos") for order in (1, 2, 4) for hz in corners
+    )
     gains = np.array([scipy.signal.sosfreqz(one, np.fft.rfftfreq(size), fs=1)[1] for one in filters])
     return np.fft.irfft(np.abs(gains) ** 2 if linear_phase else gains, size)
 
 
 def shared_posterior(each: list[Tails]) -> Float[np.ndarray, "clicks kinds"]:
     """Each click's probability of each kind."""
-    joint = np.reshape([one.log_evidence for one in each], (len(each), len(_FILTERS), -1)) + np.log(_EDGE_PRIOR)
+    joint = np.reshape([one.log_evidence for one in each], (len(each), len(_FILTERS), -1)) + np.log(
+        _EDGE_PRIOR
+    )
     evidence = logsumexp(joint, axis=2)
     either = np.logaddexp(evidence + np.log1p(-_BYPASSED), evidence[:, :1] + np.log(_BYPASSED))
     prior = np.append(_NO_FILTER, np.full(len(_FILTERS) - 1, (1 - _NO_FILTER) / (len(_FILTERS) - 1)))

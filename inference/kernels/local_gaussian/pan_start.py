@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float, Int
 from scipy.ndimage import gaussian_filter1d, uniform_filter
 
 from ....audio import InputError
-from ....models.features.mixing import PAN_RANGE
+from ....models.features.mixing import PAN_RANGE, SAME_PAN
 
 _STRETCHES = 12
 
@@ -27,7 +27,8 @@ class Angles(NamedTuple):
 def find_pan(mixture: Complex[np.ndarray, "2 frequency frames"], count: int) -> Angles:
     check_diverse(mixture, count)
     points, weight, curve = _histogram(mixture)
-    pan = PAN_RANGE[0] + (peaks(curve, count) + 0.5) * 180 / len(curve)
+    emptiest = curve.argmin()  # the angles lie on a circle, and a peak at its seam must not count as two
+    pan = PAN_RANGE[0] + (emptiest + peaks(np.roll(curve, -emptiest), count) + 0.5) * 180 / len(curve)
 
     chosen = np.nonzero(weight >= np.quantile(weight, 0.8))
     points, stretch = points[chosen], chosen[1] * _STRETCHES // weight.shape[1]
@@ -77,7 +78,9 @@ def peaks(curve: Float[np.ndarray, "places"], count: int) -> Int[np.ndarray, "co
 
 
 def _angle(points: Complex[np.ndarray, "sources"]) -> Float[np.ndarray, "sources"]:
-    inside = (np.degrees(np.angle(points)) / 2 - PAN_RANGE[0]) % 180 + PAN_RANGE[0]
+    """A source in antiphase lies at both ends of the range, and is given the lower."""
+    lowest = PAN_RANGE[0] - SAME_PAN
+    inside = (np.degrees(np.angle(points)) / 2 - lowest) % 180 + lowest
     return np.clip(inside, PAN_RANGE[0] + 1e-3, PAN_RANGE[1] - 1e-3)
 
 

@@ -4,34 +4,31 @@ Pieces come in a few sizes, so any clip reuses the same compiled code, and they 
 Single precision is enough here: nothing is subtracted, and the dynamics add noise anyway.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from ....audio import Clip
 from ....models import ISTNMF
 from ....models.distributions.spectrogram import Spectrogram
-from ....models.features.frames import Frames, Scene
+from ....models.features.frames import Scene
 from ....models.features.recording import Analysed
 from ...core.program import Program, Values
 from ...methods import langevin
 from ...methods.engine import Chain, Engine, Kernel, Schedule
 from ...progress import bar
 from .starts import rough_factors
-from .wiener import Grid, Wiener
+from .wiener import FADE, Blend, Grid, Wiener
 
 TUNING = langevin.Tuning(step=0.35, pool=4, adaptation=0.025)
 CHAINS = 2
-SCHEDULE, _TRIAL = Schedule(warmup=14, draws=12), Schedule(warmup=10, draws=8)  # in rounds
+SCHEDULE = Schedule(warmup=14, draws=12)  # in rounds
 _SIZES = (64, 128, 192, 256)  # frames
-_OVERLAP = 32
 _KEPT = 4  # draws of each chain, for drawing signals
 
 
@@ -41,7 +38,6 @@ class _Bins(NamedTuple):
     gain: Any
     squared_gain: Any
     spread: Any
-    density: Any  # of the power
 
 
 class _Piece(NamedTuple):
@@ -68,7 +64,7 @@ def wiener_posterior(
     scene = _scene(whole)
     frames, total = scene.frames, scene.size[1]
     size = next((size for size in _SIZES if size >= total), _SIZES[-1])
-    count = 1 + max(0, -(-(total - size) // (size - _OVERLAP)))
+    count = 1 + max(0, -(-(total - size) // (size - FADE)))
     starts = np.linspace(0, max(0, total - size), count).round().astype(int)
     parts = [slice(start, min(start + size, total)) for start in starts]
     program = partial(_piece, whole, scene, size)
@@ -78,42 +74,19 @@ def wiener_posterior(
 
     def chains() -> Iterator[Chain]:
         for index, part in enumerate(parts):
-            chain = _chain(program(part), first, part.stop - part.start, SCHEDULE)
+            chain = _chain(program(part), first, part.stop - part.start)
             yield from (chain._replace(key=_key(seed, index, number)) for number in range(CHAINS))
 
-    blends, kept = [_Blend(scene.size) for _ in range(3)], []
+    blends, kept = [Blend(scene.size) for _ in range(3)], []
     with bar("denoising", CHAINS * len(parts) * SCHEDULE.steps, progress) as advance:
         for index, draws in enumerate(_ENGINE.run(chains(), advance)):
             bins, positions = draws.described
-            for blend, values in zip(blends, bins, strict=False):
+            for blend, values in zip(blends, bins, strict=True):
                 blend.add(parts[index // CHAINS], values.mean(axis=0))
             kept.append(positions[np.linspace(len(positions) - 1, 0, _KEPT, endpoint=False).astype(int)])
     gain, squared, spread = (blend.mean for blend in blends)
     sampler = partial(_draws, program, scene.size, parts, kept)
     return Wiener(frames, gain, spread, np.maximum(squared - gain**2, 0), sampler)
-
-
-def hidden_frame_scores(
-    models: Sequence[ISTNMF],
-    clip: Clip,
-    inputs: Values,
-    chosen: Int[np.ndarray, "chosen"],
-    hidden: Bool[np.ndarray, "size"],
-    seed: int,
-) -> list[Float[np.ndarray, "frequency hidden"]]:
-    """Each model's log predictive density in hidden frames, from a very short chain on the chosen ones alone.
-
-    The models have the same sites, and are not edited.
-    """
-    programs = [Program(model, clip, inputs) for model in models]
-    scenes, size = list(map(_scene, programs)), len(hidden)
-    pieces = [_piece(*one, size, chosen, ~hidden) for one in zip(programs, scenes, strict=True)]
-    chains = (_chain(piece, pieces[0], len(chosen), _TRIAL)._replace(key=_key(seed)) for piece in pieces)
-    scored = _cut(scenes[0].frames, chosen, size).observed & hidden
-    return [
-        np.log(draws.described[0].density.mean(axis=0, dtype=float)[:, scored] / scene.frames.level + 1e-300)
-        for scene, draws in zip(scenes, _ENGINE.run(chains), strict=True)
-    ]
 
 
 def _scene(program: Program) -> Scene:
@@ -130,15 +103,15 @@ def _key(*entropy: int) -> np.ndarray:
     return np.random.SeedSequence(entropy).generate_state(4)
 
 
-def _chain(piece: Program, first: Program, filled: int, schedule: Schedule) -> Chain:
+def _chain(piece: Program, first: Program, filled: int) -> Chain:
     """At the start of a piece, of which the first `filled` frames are no padding. It lacks a key of its own."""
     scene = _scene(piece)
     process, size = piece.model.activation_prior(scene), scene.size[1]  # type: ignore[attr-defined]
-    unpadded = scene._replace(frames=_cut(scene.frames, slice(0, filled), filled))
+    unpadded = scene._replace(frames=scene.frames.cut(slice(0, filled), filled))
     rough = rough_factors(unpadded, process, wary=True)[1].activations
     start = process.innovations(np.pad(rough, ((0, 0), (0, size - filled)), "edge"))
     evaluate, position = _flattened(piece, first, {"innovations": start})
-    return _ENGINE.begin(_Piece(evaluate, np.int32(schedule.warmup)), position, _key(0), schedule)
+    return _ENGINE.begin(_Piece(evaluate, np.int32(SCHEDULE.warmup)), position, _key(0), SCHEDULE)
 
 
 def _draws(
@@ -152,7 +125,7 @@ def _draws(
     programs = list(map(program, parts))
     evaluators = [_flattened(one, programs[0], {})[0] for one in programs]
     for _ in range(count):
-        gains, spreads = _Blend(shape), _Blend(shape)
+        gains, spreads = Blend(shape), Blend(shape)
         for index, part in enumerate(parts):
             position = kept[CHAINS * index + generator.integers(CHAINS)][generator.integers(_KEPT)]
             with jax.enable_x64(False):
@@ -169,56 +142,21 @@ def _flattened(program: Program, first: Program, start: Values) -> tuple[Any, Fl
         return langevin.flattened(program, sites, start, _wiener)
 
 
-def _piece(
-    whole: Program,
-    scene: Scene,
-    size: int,
-    part: slice | np.ndarray,
-    shown: Bool[np.ndarray, "size"] | bool = True,
-) -> Program:
+def _piece(whole: Program, scene: Scene, size: int, part: slice) -> Program:
     """The noise is surveyed once, in the whole clip."""
-    frames, inputs = _cut(scene.frames, part, size), whole.inputs
+    frames, inputs = scene.frames.cut(part, size), whole.inputs
     if not inputs and frames.background is None:
         inputs = {"noise_spectrum": scene.noise * frames.level}  # type: ignore[operator]
     places, hop = np.arange(scene.size[1])[part], frames.transform.hop
     piece = Clip(whole.data.samples[max(0, places[0] - 1) * hop : (places[-1] + 1) * hop], whole.rate)
-    return Program(whole.model, Analysed.of(piece, replace(frames, observed=frames.observed & shown)), inputs)
-
-
-def _cut(frames: Frames, part: slice | np.ndarray, size: int) -> Frames:
-    """Some frames, followed by unobserved ones up to this size."""
-
-    def cut(values: np.ndarray) -> np.ndarray:
-        kept = values[..., part]
-        return np.pad(kept, [(0, 0)] * (kept.ndim - 1) + [(0, size - kept.shape[-1])])
-
-    transform, found = replace(frames.transform, values=cut(frames.transform.values)), frames.background
-    found = found and found._replace(presence=cut(found.presence))
-    return replace(frames, transform=transform, observed=cut(frames.observed), background=found)
+    return Program(whole.model, Analysed.of(piece, frames), inputs)
 
 
 def _wiener(observed: Spectrogram, power: Array) -> _Bins:
     gain = observed.signal / observed.mean
-    return _Bins(gain, gain**2, gain * observed.noise, jnp.exp(-power / observed.mean) / observed.mean)
+    return _Bins(gain, gain**2, gain * observed.noise)
 
 
 @jax.jit
 def _read(evaluate: Callable[[Array], Any], position: Array) -> _Bins:
     return evaluate(position)[1]
-
-
-class _Blend:
-    """An average over overlapping pieces, each of which fades in and out."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.total, self._weight = np.zeros(shape), np.zeros(shape[-1])
-
-    def add(self, part: slice, values: np.ndarray) -> None:
-        place = np.arange(part.stop - part.start) + 0.5
-        fade = np.minimum(1, np.minimum(place, place[::-1]) / _OVERLAP)
-        self.total[..., part] += fade * values[..., : len(fade)]
-        self._weight[part] += fade
-
-    @property
-    def mean(self) -> np.ndarray:
-        return self.total / self._weight

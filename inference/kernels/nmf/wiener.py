@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.ndimage import uniform_filter1d
 
 from ....models.features.frames import Frames
@@ -14,6 +14,7 @@ from ...results.signal import Signal
 from . import framewise
 
 Grid = Float[np.ndarray, "frequency frames"]
+FADE = 32  # frames
 
 
 class Wiener(NamedTuple):
@@ -44,6 +45,24 @@ class Wiener(NamedTuple):
             for one in (channel, self.frames)
         )
         return own / pooled
+
+
+class Blend:
+    """An average over overlapping pieces, each of which fades in and out. It is zero where there is none."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._total, self._weight = np.zeros(shape), np.zeros(shape[-1])
+
+    def add(self, part: slice | Int[np.ndarray, "frames"], values: Grid) -> None:
+        """Any frames of `values` beyond the part's are padding."""
+        place = np.arange(len(self._weight[part])) + 0.5
+        fade = np.minimum(1, np.minimum(place, place[::-1]) / FADE)
+        self._total[:, part] += fade * values[:, : len(fade)]
+        self._weight[part] += fade
+
+    @property
+    def mean(self) -> Grid:
+        return self._total / np.maximum(self._weight, 1e-30)
 
 
 def _draws(
