@@ -5,7 +5,7 @@ from tempfile import TemporaryDirectory
 
 import av
 import numpy as np
-from scipy.signal import butter, sosfilt
+from scipy.signal import butter, correlate, sosfilt
 
 from ...audio import Clip, load, resample
 
@@ -57,7 +57,9 @@ def _coded(clip: Clip, codec: str, bit_rate: int) -> np.ndarray:
             frame = av.AudioFrame.from_ndarray(clip.samples.astype(np.float32)[None], "fltp", "mono")
             frame.sample_rate, frame.pts = clip.rate, 0
             file.mux([*stream.encode(frame), *stream.encode(None)])
-        return load(path).samples[: len(clip)]
+        decoded = np.pad(load(path).samples, (0, clip.rate // 10))
+    delay = correlate(decoded, clip.samples, "valid").argmax()
+    return decoded[delay : delay + len(clip)]
 
 
 def broken_buffers(clean: Clip, how: str, count: int, generator: np.random.Generator) -> Clip:

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
+from jaxtyping import Bool, Float, Int
+from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 from scipy.stats import logistic, norm
 
 from ...audio.clip import runs
@@ -18,15 +18,18 @@ from ...audio.clip import runs
 Heights = Float[np.ndarray, "time"]
 
 _NOISES = np.array([1e-6, 1e-4, 4e-4, 1.2e-3, 3e-3, 6e-3, 0.01, 0.016, 0.025])  # shares of the level
-_TOP, _SHOULDER, _BEYOND = 2.5, 12.5, 6.0  # from the level, in standard deviations of the noise
+_TOP, _SHOULDER, _BEYOND = 2.5, 10.0, 8.0  # from the level, in standard deviations of the noise
 _CANDIDATES = 8  # levels, for each noise
 _NEAR_MS = 15.0
 _OVERSHOOT, _OVERSHOOT_SD = (
     0.3,
     1.2,
 )  # the median of a clipped crest's, as a share of the level, and the sd of its log
-_ON_NATS, _SHORT_NATS = 0.5, -0.5
+_ON_NATS, _SHORT_NATS = 0.5, -0.25
 _ALIKE = 0.2
+_FLANK, _CLIMBING = 16, 0.08  # samples beside a top; how many of those are on the way up, for each on it
+_TWO_VALUED = 0.85  # the share of the time; a sine's is two thirds
+SHARP = 1e-3  # a plateau whose noise is a smaller share of its level is made by no instrument, and by no soft curve
 _LEAST_NATS = 3.0
 _START_NATS, _CHANGE_NATS = 11.0, 8.0  # the prior against any clipping, and against a change of level
 
@@ -60,20 +63,28 @@ def quantum(samples: Float[np.ndarray, "time"]) -> float:
 
 def find_ceilings(samples: Float[np.ndarray, "time"], rate: int) -> Ceilings:
     """Of rival accounts of a crest, the likeliest wins."""
-    centre = float(np.mean(samples))
+    centre, square = float(np.mean(samples)), two_valued(samples, rate)
     found = Ceilings(np.zeros(len(samples), np.int8), np.zeros(len(samples)), np.zeros(len(samples)))
     stretches = [
         one
         for side in (1, -1)
         for level, sd in _proposals(side * (samples - centre), rate)
-        for one in _stretches(side * (samples - centre), side, level, sd)
+        for one in _stretches(side * (samples - centre), square, side, level, sd)
     ]
-    sure = [one for one in stretches if one.nats + one.prior_nats > 0]
+    sure = [one for one in stretches if one.nats + one.prior_nats + _support(one, stretches, centre) > 0]
     for one in sorted(stretches, key=lambda one: -one.nats - one.prior_nats):
         # A level that is known to clip elsewhere, on either side, needs no more evidence than its own crests.
         if any(_alike(one, other, centre) for other in sure):
             _mark(found, samples, one.part, one.side, centre + one.side * one.level, one.sd)
     return found
+
+
+def _support(one: _Stretch, stretches: list[_Stretch], centre: float) -> float:
+    """The evidence that the same level clips the other side."""
+    return max(
+        (other.nats for other in stretches if other.side != one.side and _alike(one, other, centre)),
+        default=0,
+    )
 
 
 def _alike(one: _Stretch, other: _Stretch, centre: float) -> bool:
@@ -90,10 +101,21 @@ def _mark(
     inner = samples[minimum_filter1d(on, 3)]
     if len(inner):
         level = float(np.median(inner))
-        sd = float(np.sqrt(np.mean((inner - level) ** 2))) if np.mean(inner == level) < 0.9 else 0.0
+        over = np.append(
+            inner, samples[on & (side * (samples - level) > 0)]
+        )  # a filter rings most at the corners
+        sd = float(np.sqrt(np.mean((over - level) ** 2))) if np.mean(inner == level) < 0.9 else 0.0
         on = side * (samples - level) >= -_TOP * sd
     on &= sides == 0
     sides[on], levels[on], noise_sd[on] = side, level, sd
+
+
+def two_valued(samples: Float[np.ndarray, "time"], rate: int) -> Bool[np.ndarray, "time"]:
+    """Where the wave spends nearly all its time near its highest or its lowest, as a synthesiser's square wave does."""
+    size = 1 + 2 * round(_NEAR_MS * rate / 1000)
+    high, low = maximum_filter1d(samples, size), minimum_filter1d(samples, size)
+    share = uniform_filter1d(1.0 * (np.abs(2 * samples - high - low) > (high - low) / 2), size)
+    return maximum_filter1d(share > _TWO_VALUED, 2 * size)
 
 
 def _proposals(heights: Heights, rate: int) -> Iterator[tuple[float, float]]:
@@ -114,11 +136,14 @@ def _proposals(heights: Heights, rate: int) -> Iterator[tuple[float, float]]:
             flat = flat[np.abs(flat / level - 1) > 3 * share]
 
 
-def _stretches(heights: Heights, side: int, level: float, sd: float) -> Iterator[_Stretch]:
+def _stretches(
+    heights: Heights, square: Bool[np.ndarray, "time"], side: int, level: float, sd: float
+) -> Iterator[_Stretch]:
     """The stretches between crests that go beyond the level, where the crests near it favour clipping."""
     crests = runs(heights > level - _SHOULDER * sd)
     peaks = np.maximum.reduceat(heights, crests[:, 0])
     nats, shapes = _log_ratios(heights, crests, peaks, level, sd)
+    nats[square[crests[:, 0]] & (sd > SHARP * level)] = 0
     favour = np.append(0, np.cumsum(np.maximum(nats, 0)))
     within = runs(peaks <= level + _BEYOND * sd)
     for first, last in within[np.diff(favour[within])[:, 0] > _LEAST_NATS]:
@@ -128,8 +153,32 @@ def _stretches(heights: Heights, side: int, level: float, sd: float) -> Iterator
             part = slice(
                 crests[first - 1, 1] if first else 0, crests[last, 0] if last < len(crests) else None
             )
+            if _is_square(heights[part] / level) or (
+                sd > SHARP * level and _flat_below(heights[part], level, sd)
+            ):
+                continue
             changes = int(first > 0) + int(last < len(crests))
             yield _Stretch(side, part, level, sd, float(total), -_START_NATS - _CHANGE_NATS * changes)
+
+
+def _is_square(heights: Heights) -> bool:
+    """Whether a wave with a level of 1 leaps to its flat tops, as a synthesiser's does, and never climbs to them."""
+    top = heights > 0.8
+    near = maximum_filter1d(top, 1 + 2 * _FLANK)
+    return bool(np.sum(near & ~top & (heights > 0.2)) < _CLIMBING * top.sum())
+
+
+def _flat_below(heights: Heights, level: float, sd: float) -> bool:
+    """Whether quieter crests are as flat, which makes that the sound's own shape."""
+
+    def flat_at(share: float) -> bool:
+        crests = runs(heights > share * (level - _SHOULDER * sd))
+        peaks = np.maximum.reduceat(heights, crests[:, 0])
+        nats = _log_ratios(heights, crests, peaks, share * level, share * sd)[0]
+        on = np.abs(peaks / share - level) < _TOP * sd
+        return bool(on.sum() >= 4 and nats[on].mean() > _ON_NATS)
+
+    return flat_at(0.85) and flat_at(0.65)
 
 
 def _log_ratios(
@@ -146,12 +195,13 @@ def _log_ratios(
     # The time that a parabola spends above a line goes as the root of its height above that line.
     implied = np.log((_SHOULDER - _TOP) * sd * top**2 / np.maximum(whole**2 - top**2, 1e-12) + 1e-3 * sd)
     clipped = norm.pdf(implied, np.log(_OVERSHOOT * level), _OVERSHOOT_SD) + 0.02
-    excess = implied - np.log(np.maximum(peaks - line, sd))
+    excess = np.maximum(implied - np.log(np.maximum(peaks - line, sd)), 0)  # a pointed crest is natural too
     natural = 0.8 * logistic.pdf(excess, 0, 0.25) + 0.2 * logistic.pdf(excess, 0, 0.9)
-    shape = np.log(0.2 + 0.8 * clipped / natural) * (on[crests[:, 1]] - on[crests[:, 0]] >= 3)
-    height = np.where(peaks > line, _ON_NATS, _SHORT_NATS)
+    shaped = on[crests[:, 1]] - on[crests[:, 0]] >= 3  # fewer samples have no shape
+    nats = np.where(peaks > line, _ON_NATS + shaped * np.log(0.2 + 0.8 * clipped / natural), _SHORT_NATS)
+    nats *= (peaks <= line) | (on[crests[:, 1]] - on[crests[:, 0]] >= 2)
     cells = np.round(np.log(np.stack([whole, (whole - top) / sd * level]) + 1e-9) / _ALIKE).astype(int)
-    return height + shape, 1000 * cells[0] + cells[1]
+    return nats, 1000 * cells[0] + cells[1]
 
 
 def _time_above(

@@ -46,6 +46,9 @@ def _tails(
 ) -> tails.Tails:
     whole, inner = around(part, channel.count(_TAIL_FIT[0]))
     window = Damaged.of(sound[whole], np.zeros(len(sound[whole]), bool), channel.rate)
+    if not window.level[1]:  # digital silence, in which any tail is plain to see
+        near = channel.cut(part)
+        return tails.tails(near, sound[part], 1e-12 * near.samples.var() * np.eye(len(near.samples)))
     mean, covariance = fitter.gaussian(window, inner, _TAIL_FIT[1])
     return tails.tails(channel.cut(part), mean, akaike_factor(window, _TAIL_FIT[1]) * covariance)
 

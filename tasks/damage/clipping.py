@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter1d
 
 from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter
 from ...inference.threads import thread_map
-from .ceilings import find_ceilings, quantum
+from .ceilings import SHARP, find_ceilings, quantum
 from .overflow import unwrapped
 from .saturation import desaturated
 from .windows import akaike_factor, mixture, observation
@@ -26,7 +26,6 @@ _STARTS = (_Stage(24, 2, 5), _Stage(112, 15, 5, 0.5))
 _MEMBERS = (_Stage(64, 12, 4, 0.5), _Stage(208, 20, 4, 0.5), _Stage(384, 32, 4))
 _JOINING = _Stage(24, 0.8, 8)
 _LOCAL_MS = 20.0
-_SHARP = 1e-3  # no soft curve leaves a plateau whose noise is a smaller share of its level
 
 
 def limited(channel: Damaged) -> tuple[Damaged, Float[np.ndarray, "time"]]:
@@ -35,8 +34,8 @@ def limited(channel: Damaged) -> tuple[Damaged, Float[np.ndarray, "time"]]:
     if np.any(wrapped := samples != channel.samples):
         return channel._replace(samples=samples), wrapped * quantum(channel.samples) ** 2 / 12
     found = find_ceilings(samples, channel.rate)
-    sharp = np.any(found.sides * (found.noise_sd < _SHARP * np.abs(found.level)))
-    soft = None if sharp else desaturated(samples)
+    sharp = np.any(found.sides * (found.noise_sd < SHARP * np.abs(found.level)))
+    soft = None if sharp else desaturated(samples, channel.rate)
     if soft is not None and not (soft.hard and found.sides.any()):
         return channel._replace(samples=soft.mean, sides=soft.sides * seen), soft.variance
     limits = np.where(found.sides * (samples - found.level) > 0, found.level, samples)

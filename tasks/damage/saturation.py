@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .ceilings import quantum
+from .ceilings import quantum, two_valued
 
 _KNEES = (1.0, 1.5, 2.0, None, 4.0, 8.0)  # p in x / (1 + |x|^p)^(1/p), or None for tanh
 _HEADROOM = np.geomspace(3e-4, 1, 19)  # of the ceiling over the highest sample
@@ -21,7 +21,7 @@ _LEAST_NATS, _LEAST_IN_ALL = (
     0.03,
     0.6,
 )  # a sample's mean gain, and its sum over the frames; clean sound gains 0.01
-_ROUNDING = 1e-4
+_MODERATE, _DROP = (0.4, 0.85), 1.9  # shares of the peak, and of a frame's own top
 _STEEPEST = 8.0  # where the inverse is steeper, a sample says only that the sound was beyond that point
 _RESAMPLINGS = 32
 
@@ -35,24 +35,28 @@ class Saturation(NamedTuple):
     hard: bool  # whether the sharpest knee fits best, so that it may as well be clipping
 
 
-def desaturated(samples: Float[np.ndarray, "time"]) -> Saturation | None:
+def desaturated(samples: Float[np.ndarray, "time"], rate: int) -> Saturation | None:
     """None unless some curve explains the loudest frames clearly better than none."""
     peak = float(np.abs(samples).max())
     frames = samples[: len(samples) // _FRAME_SAMPLES * _FRAME_SAMPLES].reshape(-1, _FRAME_SAMPLES) / (
         peak or 1
     )
     tops = np.abs(frames).max(axis=1)
-    frames = frames[[one for one in np.argsort(-tops)[:_FRAMES] if tops[one] > 0.6]]
-    if not len(frames) or np.mean(np.abs(frames) > 0.75 * np.abs(frames).mean()) > 0.85:  # or a square wave
+    # The flat top or the drop of a synthesiser's wave is meant. Such a wave is never both loud and less loud.
+    square = two_valued(samples, rate)[: frames.size : _FRAME_SAMPLES]
+    usable = (tops > _MODERATE[0]) & ~square & (np.abs(np.diff(frames)).max(axis=1) < _DROP * tops)
+    frames, tops = frames[usable], tops[usable]
+    moderate = np.flatnonzero(tops < _MODERATE[1])
+    if len(moderate) < max(2, 0.15 * len(frames)):
         return None
+    moderate = moderate[np.argsort(-tops[moderate])[: _FRAMES // 2]]
+    chosen = np.union1d(np.argsort(-tops)[:_FRAMES], moderate)
+    frames = frames[chosen]
     plain = _log_likelihood(frames, np.ones_like(frames))
-    # A synthesiser's ramp is predicted to within rounding whatever the curve, so that only the slopes would count.
-    if not (telling := plain < -np.log(_ROUNDING * np.linalg.norm(frames, axis=1))).any():
-        return None
-    frames, plain = frames[telling], plain[telling]
     gains = np.array([_log_likelihood(*_inverted(frames, *curve)) for curve in _CURVES]) - plain
     best = int(gains.sum(axis=1).argmax())
-    if gains[best].mean() < _LEAST_NATS or gains[best].sum() < _LEAST_IN_ALL:
+    slight = gains[best].mean() < _LEAST_NATS or gains[best].sum() < _LEAST_IN_ALL
+    if slight or np.median(gains[best, np.isin(chosen, moderate)]) < -_LEAST_NATS / 3:
         return None
     grid = np.linspace(0, 1, 2001)
     top = grid[_inverted(grid, *_CURVES[best])[1] <= _STEEPEST][-1]
@@ -62,9 +66,9 @@ def desaturated(samples: Float[np.ndarray, "time"]) -> Saturation | None:
     weights = np.random.default_rng(0).dirichlet(np.ones(len(frames)), _RESAMPLINGS)
     scores = (weights @ gains.T).reshape(_RESAMPLINGS, len(_KNEES), -1)
     knees = np.argsort(-scores.max(axis=2), axis=1)[:, :2]
-    chosen = knees * len(_HEADROOM) + np.take_along_axis(scores.argmax(axis=2), knees, axis=1)
+    picks = knees * len(_HEADROOM) + np.take_along_axis(scores.argmax(axis=2), knees, axis=1)
     mean, slope = _inverted(within, *_CURVES[best])
-    rivals = np.array([_inverted(grid * top, *_CURVES[one])[0] for one in chosen.ravel()])
+    rivals = np.array([_inverted(grid * top, *_CURVES[one])[0] for one in picks.ravel()])
     doubt = np.mean((rivals - _inverted(grid * top, *_CURVES[best])[0]) ** 2, axis=0)
     step = min(quantum(samples), peak)
     variance = peak**2 * np.interp(np.abs(within), grid * top, doubt) + (slope * step) ** 2 / 12

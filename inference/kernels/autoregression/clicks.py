@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use, and scipy.signal is slow
 from jaxtyping import Bool, Float
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import minimum_filter1d
 
 from ....audio.clip import runs
 from . import em
@@ -21,13 +21,13 @@ _SURE, _CRACKLE = (
     7.0,
 )  # the `isolation` of a sure click, and how fast that bar falls as such clicks grow common
 _AUDIBLE = 0.1  # of the channel's variance; the clicks of a mouth are fainter, and say nothing of damage
-_PERIODS_MS, _RECURS = (2.0, 35.0), 0.8
+_PERIODS_MS, _MISFIT = (2.0, 35.0), 0.3
 
 
 class _Burst(NamedTuple):
     part: slice
+    click: Float[np.ndarray, "part"]
     isolation: float
-    power: float
 
 
 def find_clicks(
@@ -48,20 +48,15 @@ def find_clicks(
             continue
         state = em.run(problem, _ROUNDS - 1, state)
         for first, last in runs(state.hit):
-            energy, part = (
-                np.sum((problem.samples - state.mean)[first:last] ** 2),
-                slice(low + first, low + last),
-            )
-            own = start - margin / 4 <= part.start < start + hop
-            if (
-                own
-                and energy > _CLEAR * state.sample_variance[first:last].sum()
-                and not _recurs(channel, part)
-            ):
-                power = window.level[1] ** 2 * energy / (last - first)
-                bursts.append(_Burst(part, _isolation(problem, state, first, last), power))
+            click, part = (problem.samples - state.mean)[first:last], slice(low + first, low + last)
+            if not start - margin / 4 <= part.start < start + hop:
+                continue
+            if click @ click > _CLEAR * state.sample_variance[first:last].sum():
+                bursts.append(_Burst(part, window.level[1] * click, _isolation(problem, state, first, last)))
+    bursts = [one for one in bursts if not _recurs(channel, one)]
     # A doubtful burst is probably a click if the recording has sure ones, and otherwise a stroke or a consonant.
-    sure = [one.isolation > _SURE and one.power > _AUDIBLE * channel.level[1] ** 2 for one in bursts]
+    audible = _AUDIBLE * channel.level[1] ** 2
+    sure = [one.isolation > _SURE and np.mean(one.click**2) > audible for one in bursts]
     bar = _SURE - _CRACKLE * np.log1p(sum(sure) * rate / len(samples))
     for one in bursts:
         found[one.part] |= one.isolation > bar
@@ -79,25 +74,31 @@ def _isolation(problem: Problem, state: em.State, first: int, last: int) -> floa
     return float(np.log(with_it[first:last].mean() * np.median(without[order:]) / beside**2))
 
 
-def _recurs(channel: Damaged, part: slice) -> bool:
+def _recurs(channel: Damaged, burst: _Burst) -> bool:
     """Whether this is the edge of a periodic wave: it comes thrice at even steps, as does the sound between."""
     shortest, longest = map(channel.count, _PERIODS_MS)
     edge, reach = channel.count(0.5), 2 * longest + 2
-    places = np.arange(part.start - edge - reach, part.stop + edge + reach)
+    places = np.arange(burst.part.start - edge - reach, burst.part.stop + edge + reach)
     near = channel.samples[places.clip(0, len(channel.samples) - 1)]
     fine = 4 if channel.rate < 60_000 else 1  # a period is no whole number of samples
     slopes = scipy.signal.resample_poly(np.diff(near, prepend=near[0]), fine, 1)
     own = slopes[fine * reach : -fine * reach]
     totals = np.append(0, np.cumsum(slopes**2))
-    energies = totals[len(own) :] - totals[: -len(own)] + own @ own + 1e-300
-    alike = maximum_filter1d(2 * scipy.signal.correlate(slopes, own, "valid") / energies, 2 * fine + 1)
+    misfits = (
+        totals[len(own) :]
+        - totals[: -len(own)]
+        + own @ own
+        - 2 * scipy.signal.correlate(slopes, own, "valid")
+    )
+    misfits = minimum_filter1d(misfits, 2 * fine + 1)
     lags = np.arange(fine * shortest, fine * longest)
     lags = np.append(lags, -lags)
-    thrice = np.minimum(
-        alike[fine * reach + lags], np.maximum(*alike[fine * reach + np.outer([-1, 2], lags)])
+    thrice = np.maximum(
+        misfits[fine * reach + lags], misfits[fine * reach + np.outer([-1, 2], lags)].min(axis=0)
     )
-    if thrice.max() < _RECURS:
+    # Had the click been added to the wave, the other periods would differ by all of it.
+    if thrice.min() > _MISFIT * fine * np.sum(np.diff(np.pad(burst.click, 1)) ** 2):
         return False
-    lag, middle = round(lags[thrice.argmax()] / fine), len(near) // 2
+    lag, middle = round(lags[thrice.argmin()] / fine), len(near) // 2
     period, other = (near[middle + shift - abs(lag) // 2 :][: abs(lag)] for shift in (0, lag))
-    return bool(np.var(period - other) < (1 - _RECURS) * (period.var() + other.var()))
+    return bool(np.var(period - other) < _MISFIT / 2 * (period.var() + other.var()))
