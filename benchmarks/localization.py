@@ -221,7 +221,7 @@ def discrepancy(examples: list[Example], start: mismatch.Discrepancy) -> mismatc
     )
 
 
-def displaced(data: Path, examples: list[Example]) -> displacement.Displacement:
+def displaced(data: Path, examples: list[Example], start: displacement.Displacement) -> displacement.Displacement:
     cases = []
     for one in examples:
         directions = head(data, one.scene.map)[1].directions
@@ -232,7 +232,7 @@ def displaced(data: Path, examples: list[Example]) -> displacement.Displacement:
         chances = [displacement.widened(*given, how)[range(len(near)), near] for given, near in cases]
         return float(np.log(np.concatenate(chances)).mean())
 
-    return maximised(objective, displacement.BETWEEN_HEADS)
+    return maximised(objective, start)
 
 
 def fit(data: Path) -> None:
@@ -251,7 +251,8 @@ def fit(data: Path) -> None:
     for kind, start in mismatch.KINDS.items():
         print(kind, discrepancy(examples[kind], start))
     wrong = [one for one in examples["similar"] + examples["different"] if one.scene.map != "Surrey"]
-    print(displaced(data, wrong))
+    print(displaced(data, wrong, displacement.BETWEEN_HEADS))
+    print(displaced(data, examples["between"], displacement.BETWEEN_DIRECTIONS))
 
 
 if __name__ == "__main__":

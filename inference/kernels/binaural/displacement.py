@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import i0
+from scipy.special import i0e
 
 from ....audio.sofa import Directions, unit_vectors
 
@@ -43,6 +43,7 @@ class Displacement(NamedTuple):
 
 # Fitted by maximum likelihood of the true directions: benchmarks/localization.py --only fit.
 BETWEEN_HEADS = Displacement(0.032, 0.075, 0.56, 4.3, 0.028, 0.095, 0.046, 0.56)
+BETWEEN_DIRECTIONS = Displacement(0.03, 0.0016, 2.6, 120, 0.001, 0.035, 0.046, 0.52)
 
 
 def widened(
@@ -64,7 +65,7 @@ def widened(
     for index, (chances, before) in enumerate(zip(seeming, prior, strict=True)):
         rivals = np.argsort(-chances)[:_RIVALS]
         lateral = (1 + ((delay[rivals, None] - delay) / scale) ** 2 / _TAILS) ** (-(_TAILS + 1) / 2) / scale
-        around = np.exp(how.concentration * np.cos(polar[rivals, None] - polar)) / i0(how.concentration)
+        around = np.exp(how.concentration * (np.cos(polar[rivals, None] - polar) - 1)) / i0e(how.concentration)
         given = before * lateral * (1 + how.kept * around)
         heard = chances[rivals] @ (given / given.sum(axis=1, keepdims=True))
         gaps = np.delete(centres, index) - centres[index]

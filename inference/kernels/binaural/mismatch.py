@@ -67,8 +67,15 @@ _WRONG = np.array([0, 0.35, 1, 1])
 _WORSE = np.array([[0, 1 / 3, 1 / 3, 1 / 3], *[[0, 0, 0.5, 0.5]] * 3])
 
 
-def mismatch(curves: Curves, log_prior: Float[np.ndarray, "sources candidates"]) -> float:
-    """The posterior probability that the map is of another head or room.
+class Mismatch(NamedTuple):
+    """Posterior probabilities, which leave the rest to a map that is exact."""
+
+    wrong: float  # the map is of another head or room
+    coarse: float  # it is the right one, but the talkers are between its directions
+
+
+def mismatch(curves: Curves, log_prior: Float[np.ndarray, "sources candidates"]) -> Mismatch:
+    """How well the map suits the recording.
 
     At least one talker follows the recording's kind, and the others may be astray. So one talker who fits
     exactly vouches for the map.
@@ -79,7 +86,8 @@ def mismatch(curves: Curves, log_prior: Float[np.ndarray, "sources candidates"])
     some, none = np.full(len(KINDS), -np.inf), np.zeros(len(KINDS))
     for follows, strays in zip(evidence.T + np.log1p(-_ASTRAY), astray.T, strict=True):
         some, none = np.logaddexp(some + np.logaddexp(follows, strays), none + follows), none + strays
-    return min(1.0, float(softmax(some + np.log(_PRIOR)) @ _WRONG))
+    kinds = softmax(some + np.log(_PRIOR))
+    return Mismatch(min(1.0, float(kinds @ _WRONG)), float(kinds[1:] @ (1 - _WRONG[1:])))
 
 
 def log_likelihood(curves: Curves, kinds: list[Discrepancy]) -> Float[np.ndarray, "kinds sources candidates"]:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ....audio.sofa import Directions
 from ....models.features.cues import Ears
 from .curves import Bins, Curves, measure
-from .displacement import widened
+from .displacement import BETWEEN_DIRECTIONS, BETWEEN_HEADS, widened
 from .mismatch import mismatch
 
 _CANDIDATES = 32  # a talker's less probable positions add little to the evidence
@@ -26,9 +26,12 @@ def judge(
 ) -> Verdict:
     """`seeming` are the probabilities that take the map for the right one."""
     curves, log_prior = evidence(ears, bins, directions, seeming)
-    wrong = mismatch(curves, log_prior)
-    wide = widened(seeming, ears.position_prior, directions, curves.phase_scatter)
-    return Verdict(wrong, (1 - wrong) * seeming + wrong * wide)
+    wrong, coarse = mismatch(curves, log_prior)
+    far, near = (
+        widened(seeming, ears.position_prior, directions, curves.phase_scatter, how)
+        for how in (BETWEEN_HEADS, BETWEEN_DIRECTIONS)
+    )
+    return Verdict(wrong, max(0, 1 - wrong - coarse) * seeming + wrong * far + coarse * near)
 
 
 def evidence(

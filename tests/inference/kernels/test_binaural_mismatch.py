@@ -48,7 +48,7 @@ def test_one_exact_talker_vouches_for_the_map_and_no_bins_leave_the_prior():
     exact, off = np.zeros((2, BANDS)), np.sin(np.arange(BANDS) / 2) * [[6], [0.6]]
 
     def wrong(*errors, **options):
-        return mismatch.mismatch(flat(errors, **options), np.zeros((len(errors), 1)))
+        return mismatch.mismatch(flat(errors, **options), np.zeros((len(errors), 1))).wrong
 
     assert max(wrong(exact), wrong(exact, off), wrong(off, exact, off)) < 0.01
     assert min(wrong(off), wrong(off, -off)) > 0.99
