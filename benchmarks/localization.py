@@ -221,7 +221,9 @@ def discrepancy(examples: list[Example], start: mismatch.Discrepancy) -> mismatc
     )
 
 
-def displaced(data: Path, examples: list[Example], start: displacement.Displacement) -> displacement.Displacement:
+def displaced(
+    data: Path, examples: list[Example], start: displacement.Displacement
+) -> displacement.Displacement:
     cases = []
     for one in examples:
         directions = head(data, one.scene.map)[1].directions

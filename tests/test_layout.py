@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 import small
 from audiobayes.inference.core.program import Program
-from audiobayes.models import ZOO, Chord, Hum
+from audiobayes.models import ZOO, Chord, Hum, LearnedSpeech
 
 ROOT = Path(__file__).parent.parent
-PROGRAMS = [*ZOO.values(), Chord, Hum]
+PROGRAMS = [*ZOO.values(), Chord, Hum, LearnedSpeech]
 FOLDERS = ["audio", "models", "inference", "tasks", "evaluation", "cli"]
 FILES = [path for folder in FOLDERS for path in sorted((ROOT / folder).rglob("*.py"))]
 

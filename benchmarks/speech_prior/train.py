@@ -20,7 +20,9 @@ from mixtures import Mixer
 from sounds import reels
 
 SHIPPED = Path(__file__).parents[2] / "models" / "trained" / "speech_network.nc"
-STEPS, BATCH, CHOSEN = 24000, 8, 32
+BATCH, CHOSEN = 8, 32
+STAGES = ((24000, 3e-3, (1.0, 0.1, 1.0, 0.0, 0.3)), (12000, 1.5e-3, (1.0, 0.1, 1.0, 1.5, 0.3)))
+"""The steps, the highest learning rate, and the weight of each of the `losses`."""
 _DENSITY = 1 / (np.arange(BINS) + 30) / np.sum(1 / (np.arange(BINS) + 30))
 
 
@@ -41,7 +43,7 @@ def example(mixer: Mixer) -> tuple[Inputs, dict[str, Any]]:
 
 
 def losses(weights: Weights, inputs: Inputs, truth: dict[str, Array]) -> Array:
-    """Of the wanted sound under the posterior, the mixture under the prior, the posterior mean, and the kind.
+    """Of the wanted sound under the posterior; the mixture under the prior; the mean's waveform and loudness; the kind.
 
     The first counts for more in bins of large error, since those make up the error of the waveform.
     """
@@ -56,6 +58,10 @@ def losses(weights: Weights, inputs: Inputs, truth: dict[str, Array]) -> Array:
     def squared_error(gain: Array) -> Array:
         return (gain * power - overlap) ** 2 / (power + 1e-20) + rest
 
+    def loudness_error(gain: Array) -> Array:
+        heard, meant = ((one + 1e3 * floor) ** 0.2 for one in (gain**2 * power, jnp.abs(wanted) ** 2))
+        return jnp.mean((heard - meant) ** 2) + 1e-6
+
     joint = prior - jnp.log(total) - power / total
     evidence = jax.nn.logsumexp(joint, axis=0)
     gain, spread = speech / total, speech / total * noise + floor
@@ -69,22 +75,24 @@ def losses(weights: Weights, inputs: Inputs, truth: dict[str, Array]) -> Array:
         -jnp.sum(emphasis * (density + jax.lax.stop_gradient(jnp.log(variance)))) / emphasis.sum(),
         -jnp.mean(evidence + inputs.reference),
         jnp.log(error / removed + 0.01),
+        jnp.log(loudness_error(mean) / loudness_error(jnp.ones(())) + 0.03),
     ]
     kind = optax.sigmoid_binary_cross_entropy(odds, truth["speech"])
     return jnp.append(truth["separable"] * jnp.stack(separation), kind)
 
 
-def trained(mixer: Mixer, steps: int) -> Iterator[tuple[Weights, Array]]:
-    schedule = optax.warmup_cosine_decay_schedule(0, 3e-3, 100, steps, 3e-5)
+def trained(
+    weights: Weights, mixer: Mixer, steps: int, rate: float, shares: tuple[float, ...]
+) -> Iterator[tuple[Weights, Array]]:
+    schedule = optax.warmup_cosine_decay_schedule(0, rate, 100, steps, 3e-5)
     optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, b2=0.99, weight_decay=0.02))
-    weights = speech_network.untrained(mixer.random)
     state = optimiser.init(weights)
 
     @jax.jit
     def step(weights: Weights, state: Any, batch: Any) -> tuple[Weights, Any, Array]:
         def loss(weights: Weights) -> tuple[Array, Array]:
             each = jax.vmap(losses, (None, 0, 0))(weights, *batch).mean(axis=0)
-            return each @ jnp.array([1.0, 0.1, 1.0, 0.3]), each
+            return each @ jnp.array(shares), each
 
         gradient, each = jax.grad(loss, has_aux=True)(weights)
         updates, state = optimiser.update(gradient, state, weights)
@@ -97,13 +105,11 @@ def trained(mixer: Mixer, steps: int) -> Iterator[tuple[Weights, Array]]:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", False)
     random = np.random.default_rng(0)
-    recent = []
-    for count, (weights, each) in enumerate(
-        trained(Mixer(reels(Path(sys.argv[1]), random), random), STEPS), 1
-    ):
-        recent.append(np.asarray(each))
-        if count % 500 == 0:
-            print(count, np.mean(recent[-500:], axis=0).round(3), flush=True)
-            speech_network.save(SHIPPED, weights)
+    mixer, latest = Mixer(reels(Path(sys.argv[1]), random), random), speech_network.untrained(random)
+    for stage in STAGES:
+        for count, found in enumerate(trained(latest, mixer, *stage)):
+            latest, each = found
+            if count % 500 == 0:
+                print(count, np.round(each, 2), flush=True)
+    speech_network.save(SHIPPED, latest)

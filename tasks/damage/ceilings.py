@@ -72,10 +72,16 @@ def find_ceilings(samples: Float[np.ndarray, "time"], rate: int) -> Ceilings:
         for one in _stretches(side * (samples - centre), square, side, level, sd)
     ]
     sure = [one for one in stretches if one.nats + one.prior_nats + _support(one, stretches, centre) > 0]
+    settled = {
+        side: np.full(len(samples), np.inf) for side in (1, -1)
+    }  # the level that a likelier account gave
     for one in sorted(stretches, key=lambda one: -one.nats - one.prior_nats):
         # A level that is known to clip elsewhere, on either side, needs no more evidence than its own crests.
         if any(_alike(one, other, centre) for other in sure):
-            _mark(found, samples, one.part, one.side, centre + one.side * one.level, one.sd)
+            levels = settled[one.side][one.part]
+            free = one.level + _BEYOND * one.sd < levels
+            _mark(found, samples, one, free, centre)
+            levels[free] = one.level
     return found
 
 
@@ -93,10 +99,15 @@ def _alike(one: _Stretch, other: _Stretch, centre: float) -> bool:
 
 
 def _mark(
-    found: Ceilings, samples: Float[np.ndarray, "time"], part: slice, side: int, level: float, sd: float
+    found: Ceilings,
+    samples: Float[np.ndarray, "time"],
+    stretch: _Stretch,
+    free: Bool[np.ndarray, "part"],
+    centre: float,
 ) -> None:
     """The level and the noise are measured again, on samples that have both neighbours on the level too."""
-    samples, (sides, levels, noise_sd) = samples[part], (one[part] for one in found)
+    samples, (sides, levels, noise_sd) = samples[stretch.part], (one[stretch.part] for one in found)
+    side, level, sd = stretch.side, centre + stretch.side * stretch.level, stretch.sd
     on = side * (samples - level) > -_TOP * sd
     inner = samples[minimum_filter1d(on, 3)]
     if len(inner):
@@ -106,7 +117,7 @@ def _mark(
         )  # a filter rings most at the corners
         sd = float(np.sqrt(np.mean((over - level) ** 2))) if np.mean(inner == level) < 0.9 else 0.0
         on = side * (samples - level) >= -_TOP * sd
-    on &= sides == 0
+    on &= free & (sides == 0)
     sides[on], levels[on], noise_sd[on] = side, level, sd
 
 

@@ -14,7 +14,7 @@ _NEIGHBOURS = 32
 _FADED = 0.1
 _MARGIN_MS, _PERIOD_MS, _ORDER_MS = 2.0, 14.0, 8.0
 _ONSET = 2  # samples, since a fade begins too gently to surprise
-_SURPRISE = 2.0  # times the largest squared error of prediction in the period before
+_SURPRISE, _SHOCK = 2.0, 20.0
 
 
 def find_dropouts(fitter: WindowFitter, channel: Damaged) -> Bool[np.ndarray, "time"]:
@@ -25,18 +25,31 @@ def find_dropouts(fitter: WindowFitter, channel: Damaged) -> Bool[np.ndarray, "t
         # A synthesiser repeats itself exactly too, but for many periods, and with no break in its wave.
         if not cores[start:end].any() and len(np.unique(channel.samples[start:end])) > _TUPLE:
             once = 0 <= end - start - lag <= 2
-            cores[start:end] = once or all(_wrong(fitter, channel, slice(start + 2, end - 2), 4))
-    found = cores.copy()
-    for start, end in runs(cores):
-        before, after = _wrong(
-            fitter, channel._replace(missing=channel.missing | cores), slice(start, end), margin
+            cores[start:end] = (
+                once
+                or _surprises(fitter, channel, slice(start + 2, end - 2), 4).max(axis=1).min() > _SURPRISE
+            )
+    known, spans = channel._replace(missing=channel.missing | cores), runs(cores)
+    surprises = np.reshape(
+        [_surprises(fitter, known, slice(*span), margin) for span in spans], (-1, 2, margin)
+    )
+    # A voice's own pulse may surprise a little. But buffers that break alike have wrong samples on most sides.
+    usual = np.sum(surprises.max(axis=2) > _SURPRISE) > max(2, 0.7 * len(spans))
+    for (start, end), sides in zip(spans, surprises, strict=True):
+        before, after = (
+            margin - int(np.argmax(one > _SURPRISE)) + _ONSET
+            if one.max() > (_SURPRISE if usual else _SHOCK)
+            else 0
+            for one in sides
         )
-        found[start - before : end + after] = True
-    return found
+        cores[start - before : end + after] = True
+    return cores
 
 
-def _wrong(fitter: WindowFitter, channel: Damaged, core: slice, margin: int) -> tuple[int, int]:
-    """How many of the samples within this margin before a core are wrong, and how many after it."""
+def _surprises(
+    fitter: WindowFitter, channel: Damaged, core: slice, margin: int
+) -> Float[np.ndarray, "2 margin"]:
+    """On the way up to a core from each side, the squared errors of prediction over the largest in the period before."""
     period, order = channel.count(_PERIOD_MS), channel.count(_ORDER_MS)
     whole, inner = around(core, margin + period + order)
     window = channel.cut(whole)
@@ -44,15 +57,11 @@ def _wrong(fitter: WindowFitter, channel: Damaged, core: slice, margin: int) -> 
     missing[max(0, inner.start - margin) : inner.stop + margin] = True
     unknown = Damaged.of(window.samples, missing, window.rate)
     if min(inner.start, len(missing) - inner.stop) < margin + order + _NEIGHBOURS or not unknown.level[1]:
-        return 0, 0
+        return np.zeros((2, margin))
     whitener = fitter.whitener(unknown, order)
-
-    def count(approach: Float[np.ndarray, "side"]) -> int:
-        squares = np.convolve(approach - unknown.level[0], whitener, "valid") ** 2
-        surprising = squares[-margin:] > _SURPRISE * squares[:-margin].max()
-        return margin - int(surprising.argmax()) + _ONSET if surprising.any() else 0
-
-    return count(window.samples[: inner.start]), count(window.samples[inner.stop :][::-1])
+    approaches = (window.samples[: inner.start], window.samples[inner.stop :][::-1])
+    squares = [np.convolve(one - unknown.level[0], whitener, "valid") ** 2 for one in approaches]
+    return np.array([one[-margin:] / (one[:-margin].max() + 1e-30) for one in squares])
 
 
 def _copies(channel: Damaged) -> list[tuple[int, int, int]]:

@@ -22,6 +22,7 @@ _LEAST_NATS, _LEAST_IN_ALL = (
     0.6,
 )  # a sample's mean gain, and its sum over the frames; clean sound gains 0.01
 _MODERATE, _DROP = (0.4, 0.85), 1.9  # shares of the peak, and of a frame's own top
+_ROUNDING = 1e-4
 _STEEPEST = 8.0  # where the inverse is steeper, a sample says only that the sound was beyond that point
 _RESAMPLINGS = 32
 
@@ -53,6 +54,8 @@ def desaturated(samples: Float[np.ndarray, "time"], rate: int) -> Saturation | N
     chosen = np.union1d(np.argsort(-tops)[:_FRAMES], moderate)
     frames = frames[chosen]
     plain = _log_likelihood(frames, np.ones_like(frames))
+    if np.median(plain + np.log(np.linalg.norm(frames, axis=1))) > -np.log(_ROUNDING):
+        return None  # a ramp or a tone is predicted to within rounding whatever the curve
     gains = np.array([_log_likelihood(*_inverted(frames, *curve)) for curve in _CURVES]) - plain
     best = int(gains.sum(axis=1).argmax())
     slight = gains[best].mean() < _LEAST_NATS or gains[best].sum() < _LEAST_IN_ALL

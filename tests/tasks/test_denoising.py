@@ -110,8 +110,10 @@ DEFAULT = ISTNMF(dictionary=Dictionary.speech())
 
 @pytest.mark.filterwarnings("ignore:.* by langevin")
 @pytest.mark.slow
-def test_the_default_runs_its_program_and_can_keep_the_posterior(clean, noisy):
-    plain, kept = (denoise(noisy, noise_sd=0.15, keep_posteriors=keep) for keep in (False, True))
+def test_a_dictionary_runs_its_program_and_can_keep_the_posterior(clean, noisy):
+    plain, kept = (
+        denoise(noisy, noise_sd=0.15, model=DEFAULT, keep_posteriors=keep) for keep in (False, True)
+    )
     (posterior,) = kept.posteriors
     assert (plain.posteriors, posterior.method, posterior.approximate) == ((), "langevin", True)
     np.testing.assert_array_equal(posterior.signal.mean, kept.mean)

@@ -14,6 +14,7 @@ from audiobayes.models import (
     Chord,
     Deformation,
     Hum,
+    LearnedSpeech,
     LocalGaussian,
     LocalGTF,
     SpicMap,
@@ -48,6 +49,12 @@ def narrower(prior):
 # Each task's result as an array, its model, a site, and another prior for that site.
 TASKS = {
     "denoise": (lambda model: tasks.denoise(SPEECH, model=model).mean, ISNMF(2), "activations", moved),
+    "denoise of speech": (
+        lambda model: tasks.denoise(SPEECH, model=model).sd,
+        LearnedSpeech(),
+        "state",
+        first_choice,
+    ),
     "inpaint": (
         lambda model: tasks.inpaint(HOLED, model=model, corrections=False).mean,
         LocalGTF(2),
@@ -112,6 +119,7 @@ def test_every_task_is_among_those():
 @pytest.mark.parametrize(
     ("name", "site"),
     [
+        ("denoise of speech", "power"),
         ("repair of clicks", "variance"),
         ("repair of clicks", "click"),
         ("repair of clipping", "excess"),

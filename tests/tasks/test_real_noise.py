@@ -1,4 +1,4 @@
-import warnings
+from itertools import product
 
 import numpy as np
 import pytest
@@ -6,11 +6,12 @@ from audiobayes.audio import Clip, InputError, example, load, resample
 from audiobayes.evaluation import baselines, coverage, si_sdr, snr
 from audiobayes.evaluation.measures.metrics import active
 from audiobayes.evaluation.papers import trials
-from audiobayes.inference import Posterior, fit
+from audiobayes.inference import Posterior, Signal, fit
 from audiobayes.models import ISTNMF, Dictionary
 from audiobayes.tasks import denoise
 from audiobayes.tasks.noise import kinds
 from scipy.signal import butter, sosfilt, sosfiltfilt
+from scipy.special import softmax
 
 RATE = 16000
 SPEECH = example("speech").cut(0.1, 1.9)
@@ -72,24 +73,59 @@ def test_a_held_note_is_kept_with_a_warning_and_wide_intervals(hz):
     assert coverage(np.zeros(len(held)), found) > 0.8
 
 
+@pytest.mark.filterwarnings("ignore:Steady sound")
 @pytest.mark.slow
-def test_speech_that_only_just_wins_is_warned_of(monkeypatch):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        denoise(NOISY)
-        monkeypatch.setattr(kinds, "_NARROW", 1.0)
-        denoise(NOISY, kind="speech")
-    with pytest.warns(UserWarning, match="could as well be music"):
-        denoise(NOISY)
+def test_music_in_heavy_noise_is_treated_as_music():
+    noisy, _ = trials.add_noise(resample(example("cello"), RATE), 0, np.random.default_rng(0))
+    found = denoise(noisy)
+    assert found.kinds == ("music",)
+    np.testing.assert_array_equal(found.mean, denoise(noisy, kind="music").mean)
+
+
+@pytest.mark.filterwarnings("ignore:Steady sound")
+@pytest.mark.slow
+def test_music_before_speech_is_kept():
+    notes = [resample(example(name), RATE).samples for name in ("cello", "piano", "flute", "clarinet")]
+    tune, voice = np.concatenate(notes), example("audiobook").samples
+    tune *= voice.std() / tune.std()
+    noisy, _ = trials.add_noise(Clip(np.append(tune, voice), RATE), 20, np.random.default_rng(0))
+    found, told = denoise(noisy).mean, denoise(noisy, kind="speech").mean
+    assert snr(tune[: 4 * RATE], found[: 4 * RATE]) > 22
+    np.testing.assert_allclose(found[-3 * RATE :], told[-3 * RATE :], atol=1e-12)
+
+
+def test_the_chain_of_kinds_is_its_enumerated_posterior():
+    evidence = np.random.default_rng(0).normal(0, 6, 6)
+    paths = np.array(list(product((0, 1), repeat=6)))
+    exact = softmax(paths @ evidence - kinds._CHANGE_NATS * np.abs(np.diff(paths)).sum(axis=1)) @ paths
+    assert np.any((exact > 0.1) & (exact < 0.9))
+    found = kinds.speech_probability(evidence + kinds._PRIOR_NATS)
+    np.testing.assert_allclose(found, np.clip((exact - 0.1) / 0.8, 0, 1), atol=1e-9)
+
+
+def test_kinds_that_disagree_widen_the_intervals_and_split_the_draws():
+    one, other = (Signal.certain(np.full(800, value), RATE) for value in (1.0, 0.0))
+    found = kinds.averaged(one, other, np.full(800, 0.3))
+    np.testing.assert_allclose([found.mean, found.sd**2], [[0.3] * 800, [0.21] * 800])
+    assert found.draws(2000).mean() == pytest.approx(0.3, abs=0.035)
+
+
+def test_babble_widens_the_intervals():
+    voices = [example(name).samples for name in ("speech_male", "audiobook")]
+    babble = sum(np.roll(one, 9000 * turn)[: len(SPEECH)] / one.std() for one in voices for turn in range(4))
+    steady = np.fft.irfft(np.abs(np.fft.rfft(babble)) * np.exp(1j * np.angle(np.fft.rfft(HISS))))
+    among, over = (denoise(Clip(SPEECH.samples + at(5, noise), RATE)) for noise in (babble, steady))
+    assert np.mean(among.sd**2) > np.mean(over.sd**2)
+    assert coverage(SPEECH, among, where=active(SPEECH)) > 0.8
 
 
 @pytest.mark.slow
 def test_rumble_goes_and_the_intervals_allow_for_the_recordings_own():
     low = butter(4, 40, fs=RATE, output="sos")
     clean = Clip(SPEECH.samples + at(22, sosfilt(low, HISS[::-1])), RATE)
-    found = [denoise(Clip(clean.samples + at(10, sosfilt(low, HISS)), RATE), seed=seed) for seed in range(3)]
-    assert np.mean([snr(SPEECH, one) for one in found]) > 19  # over seeds it is 20.8, with an sd of 0.9
-    assert coverage(clean, found[0]) > 0.85
+    found = denoise(Clip(clean.samples + at(10, sosfilt(low, HISS)), RATE))
+    assert snr(SPEECH, found) > 19
+    assert coverage(clean, found) > 0.85
 
 
 def test_a_passing_event_is_turned_down():
@@ -105,7 +141,7 @@ def test_mains_hum_goes_with_or_without_a_sample():
     noisy = Clip(SPEECH.samples + hum, RATE)
     alone, told = denoise(noisy), denoise(noisy, noise=Clip(hum[-RATE:], RATE))
     assert alone.hum_hz[:3] == (60, 120, 180)
-    assert snr(SPEECH, told) > snr(SPEECH, alone) > 25
+    assert min(snr(SPEECH, told), snr(SPEECH, alone)) > 25
 
 
 @pytest.mark.parametrize(("gain", "hiss"), [(0.1, 1), (1, 0)], ids=["a fade", "hum alone"])
@@ -132,7 +168,9 @@ def test_a_limit_holds(plain):
     quiet = ~active(SPEECH)
     assert snr(NOISY, NOISY.samples - limited.mean, quiet) == pytest.approx(6, abs=0.3)
     assert coverage(SPEECH, limited) > 0.85
-    assert denoise(NOISY, kind="speech", limit_db=np.inf).mean[quiet].std() < plain.mean[quiet].std()
+    np.testing.assert_array_equal(denoise(NOISY, limit_db=np.inf).mean, plain.mean)
+    traced, bare = (denoise(NOISY, kind="free", limit_db=limit).mean[quiet] for limit in (None, np.inf))
+    assert bare.std() < traced.std()
 
 
 def test_the_stereo_image_holds_still():

@@ -7,11 +7,14 @@ import pytest
 from audiobayes.audio import Clip, InputError, example, load, read_gaps, resample, save
 from audiobayes.cli import main, parser
 from audiobayes.evaluation import coverage, snr
+from audiobayes.evaluation.measures import damage
 from audiobayes.evaluation.papers import trials
 from audiobayes.inference.kernels.autoregression import search
-from audiobayes.tasks import repair
+from audiobayes.tasks import inpaint, repair
 from audiobayes.tasks.damage import repairing
-from audiobayes.tasks.damage.plateaus import find_clipping, find_dropouts
+from audiobayes.tasks.damage.ceilings import find_ceilings
+from audiobayes.tasks.damage.overflow import unwrapped
+from audiobayes.tasks.damage.saturation import desaturated
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -96,14 +99,78 @@ def test_a_square_wave_is_neither_clipped_nor_holed():
 
 @given(st.integers(0, 1000), st.floats(0.6, 0.99), st.sampled_from([12, 16, 24]))
 @settings(max_examples=30, deadline=None, derandomize=True)
-def test_plateaus_are_found_only_where_they_were_made(seed, share, bits):
+def test_ceilings_are_found_only_where_they_were_made(seed, share, bits):
     samples = as_integers(np.roll(SPEECH.samples, 17 * seed), bits)
-    assert not find_clipping(samples).any()
-    assert not find_dropouts(samples, samples > 1, RATE).any()
+    assert not find_ceilings(samples, RATE).sides.any()
+    assert desaturated(samples, RATE) is None
     level = np.quantile(np.abs(samples), share, method="nearest")
-    assert np.array_equal(
-        find_clipping(samples.clip(-level, level)), np.sign(samples) * (np.abs(samples) >= level)
+    found = find_ceilings(samples.clip(-level, level), RATE)
+    assert np.array_equal(found.sides, np.sign(samples) * (np.abs(samples) >= level))
+
+
+@given(st.integers(0, 1000), st.floats(1.1, 2.2), st.sampled_from([1.0, 0.3]))
+@settings(max_examples=15, deadline=None, derandomize=True)
+def test_overflow_is_undone_even_if_the_file_was_then_turned_down(seed, peak, gain):
+    samples = np.roll(peak * SPEECH.samples / np.abs(SPEECH.samples).max(), seed)
+    assert np.array_equal(unwrapped(samples, RATE), samples)
+    # With a gain, the range is known only as nearly as samples come to its ends.
+    assert (
+        np.abs(unwrapped(gain * ((samples + 1) % 2 - 1), RATE) - gain * samples).max()
+        < (1 - gain) / 10 + 1e-9
     )
+
+
+TAKE = SPEECH.cut(0.1, 0.8)
+
+
+def gain_and_coverage(clean, damaged):
+    found = repair(damaged)
+    return snr(clean, found) - snr(clean, damaged), coverage(clean, found, where=found.sd > 0)
+
+
+@pytest.fixture(scope="module")
+def plain_gain():
+    return gain_and_coverage(*damage.overloaded(TAKE, "plain", None))[0]
+
+
+@pytest.mark.parametrize("how", damage.CLIPPINGS[1:])
+@pytest.mark.slow
+def test_clipping_is_found_however_the_file_was_treated(plain_gain, how):
+    gain, covered = gain_and_coverage(*damage.overloaded(TAKE, how, np.random.default_rng(0)))
+    assert gain > (4 if "kbit" in how or "resampled" in how else plain_gain - 2)
+    assert covered > 0.7
+
+
+@pytest.mark.parametrize("how", damage.BUFFERS)
+@pytest.mark.slow
+def test_a_broken_buffer_is_filled_to_its_whole_extent(how):
+    clean = resample(example("cello"), RATE).cut(0.3, 0.8)
+    broken = damage.broken_buffers(clean, how, 2, np.random.default_rng(0))
+    found, told = repair(broken), inpaint(Clip(broken.samples, RATE, broken.samples == clean.samples))
+    assert [one.kind for one in found.faults] == ["dropout"] * 2
+    assert snr(clean, found) > snr(clean, told) - 4
+
+
+def test_the_tails_of_ticks_go_too():
+    clean = example("piano").cut(0.1, 0.5)
+    gain, covered = gain_and_coverage(clean, damage.ticks(clean, 20, 4, np.random.default_rng(0)))
+    assert gain > 18
+    assert covered > 0.75
+
+
+def test_a_click_in_digital_silence_goes():
+    samples = np.zeros(4000)
+    samples[2000:2003] = [0.5, -0.3, 0.2]
+    found = repair(Clip(np.append(samples, SPEECH.samples[:4000]), RATE))
+    assert np.abs(found.mean[:3900]).max() < 1e-3
+
+
+@pytest.mark.parametrize("band_limited", [True, False])
+@pytest.mark.parametrize("wave", ["sawtooth", "square"])
+def test_a_synthesisers_tune_is_sound(wave, band_limited):
+    notes = [damage.synthesised(wave, hz, 0.25, RATE, band_limited).samples for hz in (55, 82.4, 146.8, 392)]
+    tune = np.ravel(notes * np.exp(-3 * SECONDS[:4000]))
+    assert snr(tune, repair(Clip(tune, RATE))) > 40
 
 
 def test_pieces_find_what_the_whole_does(monkeypatch):

@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 import small
 import xarray as xr
-from audiobayes.audio import Clip, InputError, load, save
+from audiobayes.audio import Clip, InputError, example, load, save
 from audiobayes.cli import main
 from audiobayes.evaluation import coverage, sdr, sir, snr
 from audiobayes.evaluation.papers.mixtures import mixtures
@@ -17,6 +17,32 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 PANNED, ROOM = mixtures(None, 1, 2.0, 0)
+
+
+def panned(sources, degrees):
+    return Clip(np.stack([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))]) @ sources, 16000)
+
+
+VOICES = np.array([example(name).cut(0.5, 1.5).samples for name in ("speech", "speech_male")])
+
+
+@pytest.mark.slow
+def test_a_source_in_antiphase_is_one_source():
+    voices = VOICES - VOICES.mean(axis=1, keepdims=True)
+    found = separate(panned(voices, [-45, 45]), sources=2)
+    np.testing.assert_allclose(found.pan, [-45, 45], atol=0.1)
+    assert min(snr(one, own) for one, own in zip(voices, found.signals, strict=True)) > 50
+
+
+@pytest.mark.slow
+def test_intervals_allow_for_a_drums_own_offset_and_not_for_the_recorders():
+    seconds = np.arange(4000) / 16000
+    sources = np.stack([VOICES[0], np.tile(np.sin(400 * seconds) * np.exp(-60 * seconds), 4)])
+    found = separate(panned(sources, [20, 70]), pan=[20, 70])
+    assert coverage(sources[1], found.signals[1]) > 0.85
+    assert (
+        separate(Clip(panned(VOICES, [20, 70]).samples + 0.1, 16000), pan=[20, 70]).signals[0].sd.max() < 0.01
+    )
 
 
 @pytest.mark.slow

@@ -15,11 +15,12 @@ from .windows import Damaged, WindowFitter
 
 _ROUNDS = 3
 _HOP_MS, _MARGIN_MS = 32.0, 8.0
-_CLEAR = 4.0  # a click's energy must be so many times the variance of its repair
-_SURE, _CRACKLE = (
-    3.0,
-    7.0,
-)  # the `isolation` of a sure click, and how fast that bar falls as such clicks grow common
+# A click's energy must be so many times the variance of its repair. A doubtful one needs that for each square
+# millisecond of its length too, since the strokes of drums pass for long clicks.
+_CLEAR, _CLEAR_OF_LONG = 4.0, 5.0
+_FOREIGN, _FAINT, _ONSET = 20.0, 0.25, 4.0
+_SURE = 3.0  # the `isolation` of a sure click
+_CRACKLE = 7.0  # how fast that bar falls, with the log of the rate of such clicks
 _AUDIBLE = 0.1  # of the channel's variance; the clicks of a mouth are fainter, and say nothing of damage
 _PERIODS_MS, _MISFIT = (2.0, 35.0), 0.3
 
@@ -51,16 +52,46 @@ def find_clicks(
             click, part = (problem.samples - state.mean)[first:last], slice(low + first, low + last)
             if not start - margin / 4 <= part.start < start + hop:
                 continue
-            if click @ click > _CLEAR * state.sample_variance[first:last].sum():
-                bursts.append(_Burst(part, window.level[1] * click, _isolation(problem, state, first, last)))
-    bursts = [one for one in bursts if not _recurs(channel, one)]
+            clarity, isolation = (
+                click @ click / state.sample_variance[first:last].sum(),
+                _isolation(problem, state, first, last),
+            )
+            if clarity > _CLEAR and (
+                isolation > _SURE or _unlike_sound(problem, state, first, last, clarity)
+            ):
+                bursts.append(_Burst(part, window.level[1] * click, isolation))
+    repeats = [_repeats(channel, one) for one in bursts]
     # A doubtful burst is probably a click if the recording has sure ones, and otherwise a stroke or a consonant.
     audible = _AUDIBLE * channel.level[1] ** 2
     sure = [one.isolation > _SURE and np.mean(one.click**2) > audible for one in bursts]
-    bar = _SURE - _CRACKLE * np.log1p(sum(sure) * rate / len(samples))
-    for one in bursts:
-        found[one.part] |= one.isolation > bar
+    per_second = (
+        sum(own and not count for own, count in zip(sure, repeats, strict=True)) * rate / len(samples)
+    )
+    for one, count in zip(bursts, repeats, strict=True):
+        # Among many clicks, two may be alike by chance.
+        if count < 1 + (per_second > 1):
+            found[one.part] |= one.isolation > _SURE - _CRACKLE * np.log1p(per_second)
     return found
+
+
+def _unlike_sound(problem: Problem, state: em.State, first: int, last: int, clarity: float) -> bool:
+    """Whether a burst is no long stroke, no faint kick such as a bow's, and no attack of something louder.
+
+    But no sound is so foreign to what follows it that the errors of prediction all but vanish without it.
+    """
+    click, near = (problem.samples - state.mean)[first:last], round(_MARGIN_MS * problem.rate / 1000)
+    if clarity < _CLEAR_OF_LONG * (1000 * len(click) / problem.rate) ** 2:
+        return False
+    before, after = state.mean[max(0, first - near) : first], state.mean[last : last + near]
+    with_it, without = (
+        np.sum(errors(one, state.whitener)[first : last + problem.order] ** 2)
+        for one in (problem.samples, state.mean)
+    )
+    if with_it > _FOREIGN * without or min(len(before), len(after)) < 3:
+        return True
+    if np.abs(click).max() < _FAINT * np.abs(after - np.median(before)).max():
+        return False
+    return bool(np.diff(after).var() < _ONSET * np.diff(before).var())
 
 
 def _isolation(problem: Problem, state: em.State, first: int, last: int) -> float:
@@ -74,8 +105,8 @@ def _isolation(problem: Problem, state: em.State, first: int, last: int) -> floa
     return float(np.log(with_it[first:last].mean() * np.median(without[order:]) / beside**2))
 
 
-def _recurs(channel: Damaged, burst: _Burst) -> bool:
-    """Whether this is the edge of a periodic wave: it comes thrice at even steps, as does the sound between."""
+def _repeats(channel: Damaged, burst: _Burst) -> int:
+    """1 if the burst comes again with the sound round it, as the edge of a periodic wave does. 2 if at even steps."""
     shortest, longest = map(channel.count, _PERIODS_MS)
     edge, reach = channel.count(0.5), 2 * longest + 2
     places = np.arange(burst.part.start - edge - reach, burst.part.stop + edge + reach)
@@ -84,21 +115,17 @@ def _recurs(channel: Damaged, burst: _Burst) -> bool:
     slopes = scipy.signal.resample_poly(np.diff(near, prepend=near[0]), fine, 1)
     own = slopes[fine * reach : -fine * reach]
     totals = np.append(0, np.cumsum(slopes**2))
-    misfits = (
-        totals[len(own) :]
-        - totals[: -len(own)]
-        + own @ own
-        - 2 * scipy.signal.correlate(slopes, own, "valid")
-    )
-    misfits = minimum_filter1d(misfits, 2 * fine + 1)
+    energies = totals[len(own) :] - totals[: -len(own)] + own @ own
+    misfits = minimum_filter1d(energies - 2 * scipy.signal.correlate(slopes, own, "valid"), 2 * fine + 1)
     lags = np.arange(fine * shortest, fine * longest)
     lags = np.append(lags, -lags)
-    thrice = np.maximum(
-        misfits[fine * reach + lags], misfits[fine * reach + np.outer([-1, 2], lags)].min(axis=0)
-    )
     # Had the click been added to the wave, the other periods would differ by all of it.
-    if thrice.min() > _MISFIT * fine * np.sum(np.diff(np.pad(burst.click, 1)) ** 2):
-        return False
-    lag, middle = round(lags[thrice.argmin()] / fine), len(near) // 2
-    period, other = (near[middle + shift - abs(lag) // 2 :][: abs(lag)] for shift in (0, lag))
-    return bool(np.var(period - other) < _MISFIT / 2 * (period.var() + other.var()))
+    alike = misfits < _MISFIT * fine * np.sum(np.diff(np.pad(burst.click, 1)) ** 2)
+    twice = alike[fine * reach + lags]
+    thrice = twice & alike[fine * reach + np.outer([-1, 2], lags)].any(axis=0)
+    middle = len(near) // 2
+    for lag in np.unique(np.round(lags[thrice] / fine).astype(int)):
+        period, other = (near[middle + shift - abs(lag) // 2 :][: abs(lag)] for shift in (0, lag))
+        if np.var(period - other) < _MISFIT / 2 * (period.var() + other.var()):
+            return 2
+    return int(twice.any())

@@ -65,7 +65,9 @@ def widened(
     for index, (chances, before) in enumerate(zip(seeming, prior, strict=True)):
         rivals = np.argsort(-chances)[:_RIVALS]
         lateral = (1 + ((delay[rivals, None] - delay) / scale) ** 2 / _TAILS) ** (-(_TAILS + 1) / 2) / scale
-        around = np.exp(how.concentration * (np.cos(polar[rivals, None] - polar) - 1)) / i0e(how.concentration)
+        around = np.exp(how.concentration * (np.cos(polar[rivals, None] - polar) - 1)) / i0e(
+            how.concentration
+        )
         given = before * lateral * (1 + how.kept * around)
         heard = chances[rivals] @ (given / given.sum(axis=1, keepdims=True))
         gaps = np.delete(centres, index) - centres[index]

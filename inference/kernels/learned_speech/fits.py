@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jaxtyping import Float
+from scipy.ndimage import uniform_filter1d
 from scipy.special import softmax
 
 from ....models import LearnedSpeech, Spectrogram
@@ -24,10 +25,12 @@ from ...progress import bar
 from ..nmf.wiener import Blend, Grid, Wiener
 
 _DRAWS = 8  # in each chain; a draw is as large as the spectrogram
+_PARTIALS, _ENVELOPE_BINS, _HELD_FRAMES = slice(4, 150), 11, 8  # 80 to 3100 Hz, and 128 ms
+_HELD_MEAN, _HELD_SD = 0.11, 0.06  # in the training readers; singers have 0.3 to 0.8
 
 
 class Verdicts(NamedTuple):
-    """The network's log odds that the foreground is speech, for overlapping windows with these centres."""
+    """The log odds that the foreground is speech, for overlapping windows with these centres."""
 
     seconds: Float[np.ndarray, "windows"]
     log_odds: Float[np.ndarray, "windows"]
@@ -89,12 +92,25 @@ def speech_posterior(
             spread = gain * context.noise + (gain - mean[..., None]) ** 2 * context.frames.power[..., None]
             gains.add(part, mean)
             variances.add(part, np.sum(chances * spread, axis=-1))
-            odds.append(context.speech_log_odds)
+            odds.append(
+                context.speech_log_odds + _held_nats((mean**2 * context.frames.power)[:, : len(part)])
+            )
             advance(1)
     gain, variance = np.where(frames.observed, gains.mean, 1.0), variances.mean
     sampler = partial(_moments, gain.astype(np.float32), variance.astype(np.float32))
     centres = frames.transform.times[[part[len(part) // 2] for part in parts]]
     return Wiener(frames, gain, variance, np.zeros(()), sampler), Verdicts(centres, np.array(odds))
+
+
+def _held_nats(power: Grid) -> float:
+    """The evidence against speech of partials that hold their pitch. The network was trained on no real singing.
+
+    It comes from the correlation of the spectrum's fine structure with itself a little later.
+    """
+    levels = np.log(power[_PARTIALS] + 1e-3 * power[_PARTIALS].mean() + 1e-30)
+    fine = levels - uniform_filter1d(levels, _ENVELOPE_BINS, axis=0)
+    held = np.sum(fine[:, _HELD_FRAMES:] * fine[:, :-_HELD_FRAMES]) / (np.sum(fine**2) + 1e-30)
+    return -(np.clip((held - _HELD_MEAN) / _HELD_SD, 0, 7) ** 2) / 2
 
 
 def _moments(gain: Grid, variance: Grid, count: int, _: np.random.Generator) -> Iterator[tuple[Grid, Grid]]:
