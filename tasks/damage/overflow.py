@@ -6,6 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d
 
 from ...audio.clip import runs
+from .ceilings import two_valued
 
 _TURNS = np.array([0, 1, -1])
 _CREST_MS = 8.0  # half of the longest that overflows
@@ -22,7 +23,9 @@ def unwrapped(samples: Float[np.ndarray, "time"], rate: int) -> Float[np.ndarray
     jumps, found = np.abs(steps) > span / 2, samples.copy()
     for start, end in runs(maximum_filter1d(jumps, 1 + 2 * max(2 * _ORDER, round(_CREST_MS * rate / 1000)))):
         part = samples[start:end]
-        if len(part) <= 3 * _ORDER:
+        if (
+            len(part) <= 3 * _ORDER or two_valued(part, rate).mean() > 0.5
+        ):  # a pulse wave would unwrap to a line
             continue
         whole, whitener = part, np.append([1.0, -0.9], np.zeros(_ORDER - 1))
         for _ in range(3):
@@ -30,8 +33,7 @@ def unwrapped(samples: Float[np.ndarray, "time"], rate: int) -> Float[np.ndarray
             whitener, left = _fitted(whole)
             if np.array_equal(whole, before):
                 break
-        # A pulse wave would unwrap to a constant.
-        if _SMOOTHER * left < _fitted(part)[1] and whole.var() > part.var():
+        if _SMOOTHER * left < _fitted(part)[1]:
             found[start:end] = whole
     return found
 

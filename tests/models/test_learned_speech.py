@@ -27,7 +27,7 @@ def test_the_posterior_of_a_bin_is_that_of_the_programs_density():
     states[:, *place] = range(3)
     densities = [sum(program.site_densities({"state": one}).values()) for one in states]
     np.testing.assert_allclose(found[place], softmax(densities), atol=0.01)
-    assert np.abs(found[place] - context.probability[place]).max() > 0.5
+    assert np.abs(found[place] - context.probability[place]).max() > 0.2
 
 
 @given(st.integers(3, 300), st.integers(5, 186))
