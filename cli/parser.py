@@ -132,7 +132,9 @@ def _parser() -> argparse.ArgumentParser:
     _add_fit_options(fit)
 
     denoise = command("denoise", "restoring.denoise", "remove noise; by default its spectrum is inferred")
-    _add_restoration_options(denoise, "is-tnmf with a shipped dictionary")
+    _add_restoration_options(
+        denoise, "a learned prior for speech, and is-tnmf with a shipped dictionary for music"
+    )
     known = denoise.add_mutually_exclusive_group()
     known.add_argument("--noise-sd", type=float, metavar="X", help="the standard deviation of white noise")
     known.add_argument("--noise", type=Path, metavar="FILE", help="a recording of the noise alone")

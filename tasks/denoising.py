@@ -48,7 +48,7 @@ def denoise(
         limit_db: The most by which the noise is turned down. By default a trace is left in music, 37 dB or
             more below the sound, which hides the filter's artefacts. With `math.inf` none is.
         model: `GTF`, `ISNMF`, `ISTNMF`, `GTFTNMF` or `LearnedSpeech`. By default speech gets the last of those,
-            and other sound `ISTNMF` with a shipped dictionary. With `method="map"` or `keep_posteriors`,
+            and other sound `ISTNMF` with a shipped dictionary. With a `method` or `keep_posteriors`,
             speech gets a dictionary too.
         method: One of the model's methods. For `ISTNMF` with a dictionary the default is "langevin", in
             short chains that are faster than real time unless the program's priors were edited.

@@ -49,7 +49,7 @@ def find_dropouts(fitter: WindowFitter, channel: Damaged) -> Bool[np.ndarray, "t
 def _surprises(
     fitter: WindowFitter, channel: Damaged, core: slice, margin: int
 ) -> Float[np.ndarray, "2 margin"]:
-    """On the way up to a core from each side, the squared errors of prediction over the largest in the period before."""
+    """Towards a core from each side, the squared errors of prediction over the largest in the period before."""
     period, order = channel.count(_PERIOD_MS), channel.count(_ORDER_MS)
     whole, inner = around(core, margin + period + order)
     window = channel.cut(whole)

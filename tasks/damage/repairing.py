@@ -72,6 +72,8 @@ def repair(
 ) -> Repair:
     """Find clicks, dropouts and clipping, and restore those samples. All others stay as they are, bit for bit.
 
+    Clipping includes soft saturation and the overflow of integers.
+
     Channels are treated apart. Any gaps that the clip already has are filled as dropouts.
 
     Args:

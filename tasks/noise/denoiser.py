@@ -73,7 +73,7 @@ class Denoiser:
         if self.noise_sd is None and piece.mask.all():
             hum = find_hum(piece, [] if self.sample is None else self.sample.lines)
         learned = isinstance(self.model, LearnedSpeech) or (
-            self.model is None and self.quick and self.kept is None
+            self.model is None and self.method is None and self.kept is None
         )
         chance = np.full(len(piece), float(self.kind == "speech"))
         if self.kind is None or (self.kind == "speech" and learned):
