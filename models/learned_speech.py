@@ -105,7 +105,8 @@ class LearnedSpeech(Model):
                     frames.power[:, part], told, noise_sd is not None
                 )
                 odds.append(own)
-        return Context(frames, *tables, float(np.sum(odds)))
+        probability, speech, noise = tables
+        return Context(frames, probability, speech, noise, float(np.sum(odds)))
 
     def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         return mono_clip(data, inputs.pop("rate", None)), inputs

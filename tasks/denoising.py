@@ -86,7 +86,7 @@ def denoiser(
             raise InputError("A kind of sound names a model. Give kind or model, not both.")
     learned = isinstance(model, LearnedSpeech)
     if learned:
-        check_method(model, method)
+        check_method(LearnedSpeech(), method)
         if keep_posteriors:
             raise InputError("For the posterior of LearnedSpeech, call fit on one channel.")
         kind, method = "speech", None

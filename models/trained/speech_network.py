@@ -56,7 +56,7 @@ def predict(
 
     Those odds are that the foreground is speech, and not music or some other sound.
     """
-    scene = _scene(weights, inputs.bands)
+    scene = _scene(weights, jnp.asarray(inputs.bands))
     bands = _dense(weights["bands"], scene).reshape(len(scene), BANDS, _BAND)
     hidden = _dense(weights["first"], jnp.moveaxis(inputs.features, 0, -1))
     hidden += _dense(weights["context"], jnp.einsum("fb,tbc->ftc", inputs.place, bands))

@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import maximum_filter1d
 
-from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter, tails
+from ...inference.kernels.autoregression import Damaged, Fill, Tails, WindowFitter, shared_posterior
 from ...inference.threads import thread_map
 from .windows import akaike_factor, around, groups, mixture
 
 _FILLS = ((12.0, 3.0), (32.0, 12.0))  # context and order in milliseconds
 _TAIL_FIT = (24.0, 8.0)
+_TAIL_MS = (2.0, 4.0)  # before a click, and after it
 _SPAN_MS, _ONE_CLICK_MS = 16.0, 3.0
 _WIDER_MS = 0.5
 _FADED = 0.03  # of the variance of the hit samples
@@ -21,7 +22,7 @@ _MOST_TAIL = 250  # samples on a side, since the cost goes as their cube
 def unclicked(fitter: WindowFitter, channel: Damaged) -> Fill:
     """The missing samples and those round them, averaged over how far each click reaches."""
     plain, length = _filled(fitter, channel), len(channel.samples)
-    before, after = (min(_MOST_TAIL, channel.count(one)) for one in (tails.BEFORE_MS, tails.AFTER_MS))
+    before, after = (min(_MOST_TAIL, channel.count(one)) for one in _TAIL_MS)
     clicks = groups(channel.missing, channel.count(_ONE_CLICK_MS))
     parts = [slice(max(0, one.start - before), min(length, one.stop + after)) for one in clicks]
     # An autoregression that saw the tails would learn them as part of the sound.
@@ -32,7 +33,7 @@ def unclicked(fitter: WindowFitter, channel: Damaged) -> Fill:
         )
     )
     found = Fill(plain.mean.copy(), plain.variance.copy())
-    for part, one, chances in zip(parts, each, tails.shared_posterior(each), strict=True):
+    for part, one, chances in zip(parts, each, shared_posterior(each), strict=True):
         mixed, hit = mixture([plain.cut(part), *one.fills()[1:]], chances[:, None]), channel.missing[part]
         # Where the click has died away, the recording stays as it is.
         doubt = (mixed.mean - channel.samples[part]) ** 2 + mixed.variance
@@ -41,16 +42,14 @@ def unclicked(fitter: WindowFitter, channel: Damaged) -> Fill:
     return found
 
 
-def _tails(
-    fitter: WindowFitter, channel: Damaged, sound: Float[np.ndarray, "time"], part: slice
-) -> tails.Tails:
+def _tails(fitter: WindowFitter, channel: Damaged, sound: Float[np.ndarray, "time"], part: slice) -> Tails:
     whole, inner = around(part, channel.count(_TAIL_FIT[0]))
     window = Damaged.of(sound[whole], np.zeros(len(sound[whole]), bool), channel.rate)
     if not window.level[1]:  # digital silence, in which any tail is plain to see
         near = channel.cut(part)
-        return tails.tails(near, sound[part], 1e-12 * near.samples.var() * np.eye(len(near.samples)))
+        return Tails.of(near, sound[part], 1e-12 * near.samples.var() * np.eye(len(near.samples)))
     mean, covariance = fitter.gaussian(window, inner, _TAIL_FIT[1])
-    return tails.tails(channel.cut(part), mean, akaike_factor(window, _TAIL_FIT[1]) * covariance)
+    return Tails.of(channel.cut(part), mean, akaike_factor(window, _TAIL_FIT[1]) * covariance)
 
 
 def _filled(fitter: WindowFitter, channel: Damaged) -> Fill:

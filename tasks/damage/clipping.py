@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter
 from ...inference.threads import thread_map
@@ -25,7 +25,7 @@ class _Stage(NamedTuple):
 _STARTS = (_Stage(24, 2, 5), _Stage(112, 15, 5, 0.5))
 _MEMBERS = (_Stage(64, 12, 4, 0.5), _Stage(208, 20, 4, 0.5), _Stage(384, 32, 4))
 _JOINING = _Stage(24, 0.8, 8)
-_LOCAL_MS = 20.0
+_LOCAL_MS, _CORNER_MS = 20.0, 1 / 16
 
 
 def limited(channel: Damaged) -> tuple[Damaged, Float[np.ndarray, "time"]]:
@@ -43,6 +43,15 @@ def limited(channel: Damaged) -> tuple[Damaged, Float[np.ndarray, "time"]]:
 
 
 def declipped(fitter: WindowFitter, channel: Damaged) -> Fill:
+    """A codec's error lies evenly round a plateau, and a filter's is largest at its corners. Both accounts count."""
+    if channel.noise_sd is None or not np.any(channel.noise_sd > SHARP * np.abs(channel.samples)):
+        return _mixed(fitter, channel)
+    corners = maximum_filter1d(channel.noise_sd > 0, 1 + 2 * channel.count(_CORNER_MS)) & (channel.sides == 0)
+    rung = channel._replace(missing=channel.missing | corners, noise_sd=2 * channel.noise_sd)
+    return mixture([_mixed(fitter, channel), _mixed(fitter, rung)], np.ones((2, 1)))
+
+
+def _mixed(fitter: WindowFitter, channel: Damaged) -> Fill:
     """A mixture of autoregressions on windows of several lengths. Each counts for most where it is surest."""
     fills: list[Fill] = []
     for stage in (*_STARTS, *_MEMBERS):

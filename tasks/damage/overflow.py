@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d
 
 from ...audio.clip import runs
-from .ceilings import two_valued
+from .crests import two_valued
 
 _TURNS = np.array([0, 1, -1])
 _CREST_MS = 8.0  # half of the longest that overflows

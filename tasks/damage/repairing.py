@@ -187,6 +187,7 @@ def _draws(
         axis=1,
     )
     outwards = recorded - np.mean(recorded, axis=1, keepdims=True)
+    clipped = clipped & (outwards * (mean - recorded) >= 0)  # an overflow comes back on the other side
     return np.where(clipped & (outwards * (found - recorded) < 0), recorded, found).reshape(
         count, *clip.samples.shape
     )

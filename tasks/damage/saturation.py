@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .ceilings import quantum, two_valued
+from .ceilings import quantum
+from .crests import two_valued
 
 _KNEES = (1.0, 1.5, 2.0, None, 4.0, 8.0)  # p in x / (1 + |x|^p)^(1/p), or None for tanh
 _HEADROOM = np.geomspace(3e-4, 1, 19)  # of the ceiling over the highest sample

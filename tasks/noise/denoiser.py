@@ -107,9 +107,7 @@ class Denoiser:
             pool = Pool.of(rest, lambda channel: replace(model, noise="white").analyse(channel).frames)
             informed, inputs = self.with_known_noise(model, pool.clip, pool.live)
             if self.inferring:
-                pool = pool.analysed(
-                    informed.analyse(pool.clip, **inputs).frames
-                )  # so the noise is surveyed once
+                pool = pool.analysed(informed.analyse(pool.clip, **inputs).frames)
                 added, disputed = _added_variance(model, pool, hum, self.sample is not None)
             wiener = wiener_posterior(informed, pool.clip, inputs, self.seed, progress) if quick else None
         if wiener is None:
@@ -152,7 +150,7 @@ def _with_noise_held(model: ISTNMF, channel: Clip, inputs: Inputs) -> Analysed:
 
 def _filtered(wiener: Wiener, pool: Pool, added: Float[np.ndarray, "#frequency"]) -> Signal:
     """Every channel through the one filter. `added` is variance that the filter knows nothing of."""
-    frames, unknown = wiener.frames, 0.0
+    frames, unknown = wiener.frames, np.zeros(())
     if frames.background is not None:
         unknown = np.outer(added / frames.level + _lost_rumble(wiener), frames.background.presence)
     return each_channel(pool.whole, lambda _, index: wiener.signal(pool.channels[index], unknown))

@@ -108,6 +108,14 @@ def test_ceilings_are_found_only_where_they_were_made(seed, share, bits):
     assert np.array_equal(found.sides, np.sign(samples) * (np.abs(samples) >= level))
 
 
+@pytest.mark.parametrize("hz", [50, 997, 1000])
+@pytest.mark.parametrize("limits", [(-0.6, 0.6), (-1, 0.6), (-0.1, 0.1)])
+def test_a_clipped_test_tone_is_found(hz, limits):
+    tone, (low, high) = as_integers(0.9 * np.sin(2 * np.pi * hz * SECONDS)), as_integers(np.array(limits))
+    found = find_ceilings(tone.clip(low, high), RATE)
+    assert np.array_equal(found.sides, 1 * (tone >= high) - (tone <= low))
+
+
 @given(st.integers(0, 1000), st.floats(1.1, 2.2), st.sampled_from([1.0, 0.3]))
 @settings(max_examples=15, deadline=None, derandomize=True)
 def test_overflow_is_undone_even_if_the_file_was_then_turned_down(seed, peak, gain):
@@ -121,6 +129,11 @@ def test_overflow_is_undone_even_if_the_file_was_then_turned_down(seed, peak, ga
 
 
 TAKE = SPEECH.cut(0.1, 0.8)
+
+
+def test_the_draws_of_an_overflow_are_unwrapped_too():
+    clean, wrapped = damage.overloaded(TAKE, "overflow", None)
+    np.testing.assert_allclose(repair(wrapped, find="clipping").draws(1)[0], clean.samples, atol=1e-3)
 
 
 def gain_and_coverage(clean, damaged):

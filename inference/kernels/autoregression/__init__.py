@@ -1,7 +1,7 @@
 """The kernels of `AR`: exact Gibbs sampling, and expectation-maximisation."""
 
-from . import tails
 from .clicks import find_clicks
+from .tails import Tails, shared_posterior
 from .windows import Damaged, Fill, WindowFitter
 
-__all__ = ["Damaged", "Fill", "WindowFitter", "find_clicks", "tails"]
+__all__ = ["Damaged", "Fill", "Tails", "WindowFitter", "find_clicks", "shared_posterior"]

@@ -17,7 +17,6 @@ from scipy.special import logsumexp, softmax
 from .unknown import cholesky
 from .windows import Damaged, Fill
 
-BEFORE_MS, AFTER_MS = 2.0, 4.0
 _EDGES, _EDGE_MS = (
     (0.0, 0.02, 0.3),
     0.1,
@@ -38,33 +37,36 @@ class Tails(NamedTuple):
     means: Float[np.ndarray, "kinds time"]
     variances: Float[np.ndarray, "kinds time"]
 
+    @staticmethod
+    def of(
+        near: Damaged, mean: Float[np.ndarray, "time"], covariance: Float[np.ndarray, "time time"]
+    ) -> "Tails":
+        """`near` lies round a click, whose samples are missing. The Gaussian is the sound's, given all else."""
+        error, size = near.samples - mean, len(mean)
+        lags = np.arange(size)[:, None] - np.flatnonzero(near.missing)
+        power = np.mean(error[near.missing] ** 2)
+        edge = np.exp(-2 * np.abs(lags).min(axis=1) * 1000 / near.rate / _EDGE_MS)
+        found, roots = Tails(np.zeros(len(_KINDS)), *np.zeros((2, len(_KINDS), size))), []
+        for index, (chain, height) in enumerate(_KINDS):
+            click = np.diag(4.0 * near.missing + height**2 * edge)
+            if chain is not None:
+                responses = np.hstack(list(_responses(*chain, near.rate)[:, lags]))
+                click += responses @ responses.T
+            roots.append(cholesky(covariance + power * click))
+            white = solve_triangular(roots[-1], error, lower=True, check_finite=False)
+            found.log_evidence[index] = -np.log(roots[-1].diagonal()).sum() - white @ white / 2
+        by_filter = found.log_evidence.reshape(len(_FILTERS), -1)
+        by_filter[by_filter < by_filter.max(axis=1, keepdims=True) - 10] = -np.inf
+        for index in np.flatnonzero(np.isfinite(found.log_evidence)).tolist():
+            found.means[index] = mean + covariance @ cho_solve(
+                (roots[index], True), error, check_finite=False
+            )
+            explained = solve_triangular(roots[index], covariance, lower=True, check_finite=False)
+            found.variances[index] = np.maximum(covariance.diagonal() - np.sum(explained**2, axis=0), 0)
+        return found
+
     def fills(self) -> list[Fill]:
         return [Fill(*one) for one in zip(self.means, self.variances, strict=True)]
-
-
-def tails(
-    near: Damaged, mean: Float[np.ndarray, "time"], covariance: Float[np.ndarray, "time time"]
-) -> Tails:
-    """`near` lies round a click, whose samples are the missing ones. The Gaussian is the sound's, given all else."""
-    error, size = near.samples - mean, len(mean)
-    lags, power = np.arange(size)[:, None] - np.flatnonzero(near.missing), np.mean(error[near.missing] ** 2)
-    edge = np.exp(-2 * np.abs(lags).min(axis=1) * 1000 / near.rate / _EDGE_MS)
-    found, roots = Tails(np.zeros(len(_KINDS)), *np.zeros((2, len(_KINDS), size))), []
-    for index, (chain, height) in enumerate(_KINDS):
-        click = np.diag(4.0 * near.missing + height**2 * edge)
-        if chain is not None:
-            responses = np.hstack(list(_responses(*chain, near.rate)[:, lags]))
-            click += responses @ responses.T
-        roots.append(cholesky(covariance + power * click))
-        white = solve_triangular(roots[-1], error, lower=True, check_finite=False)
-        found.log_evidence[index] = -np.log(roots[-1].diagonal()).sum() - white @ white / 2
-    by_filter = found.log_evidence.reshape(len(_FILTERS), -1)
-    by_filter[by_filter < by_filter.max(axis=1, keepdims=True) - 10] = -np.inf
-    for index in np.flatnonzero(np.isfinite(found.log_evidence)):
-        found.means[index] = mean + covariance @ cho_solve((roots[index], True), error, check_finite=False)
-        explained = solve_triangular(roots[index], covariance, lower=True, check_finite=False)
-        found.variances[index] = np.maximum(covariance.diagonal() - np.sum(explained**2, axis=0), 0)
-    return found
 
 
 @cache
