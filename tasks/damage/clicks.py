@@ -15,7 +15,7 @@ _TAIL_FIT = (24.0, 8.0)
 _TAIL_MS = (2.0, 4.0)  # before a click, and after it
 _SPAN_MS, _ONE_CLICK_MS = 16.0, 3.0
 _WIDER_MS = 0.5
-_FADED = 0.03  # of the variance of the hit samples
+_FADED = 0.1  # of the variance of the hit samples
 _MOST_TAIL = 250  # samples on a side, since the cost goes as their cube
 
 
