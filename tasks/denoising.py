@@ -45,8 +45,9 @@ def denoise(
         noise: A recording of the noise alone, at least 0.1 s long. To show a hum it needs 0.3 s.
         kind: What is to be kept; "free" is any sound. By default the result is averaged over speech and music,
             by how probable each is at each moment. The result's `kinds` tell which was the more probable.
-        limit_db: The most by which the noise is turned down. By default a trace is left in music, 37 dB or
-            more below the sound, which hides the filter's artefacts. With `math.inf` none is.
+        limit_db: The most by which the noise is turned down. By default speech is filtered a little more
+            firmly than the posterior mean is, and music keeps a trace of its noise, which hides the filter's
+            artefacts. `math.inf` gives the posterior mean itself.
         model: `GTF`, `ISNMF`, `ISTNMF`, `GTFTNMF` or `LearnedSpeech`. By default speech gets the last of those,
             and other sound `ISTNMF` with a shipped dictionary. With a `method` or `keep_posteriors`,
             speech gets a dictionary too.

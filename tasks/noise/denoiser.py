@@ -26,6 +26,7 @@ from .sample import Sample
 Inputs = dict[str, Any]
 
 _TRACE_DB, _LARGEST_TRACE = -37.0, 0.3  # below the sound; of the noise's amplitude
+_FIRMER = 1.3  # the power of speech's gains; the ear minds the noise that a mean leaves more than a little lost speech
 
 
 class Findings(NamedTuple):
@@ -97,7 +98,12 @@ class Denoiser:
         inputs = self.with_known_noise(model, pool.clip, pool.live)[1]
         pool = pool.analysed(model.surveyed(pool.clip.features, self.noise_sd))
         wiener, verdicts = speech_posterior(model, pool.clip, inputs, progress)
-        return _filtered(wiener, pool, line_spectrum(hum.sure, "variance", pool)), verdicts
+        signal = _filtered(wiener, pool, line_spectrum(hum.sure, "variance", pool))
+        if self.limit_db is None:
+            signal = signal.shifted(
+                _filtered(wiener._replace(gain=wiener.gain**_FIRMER), pool, np.zeros(1)).mean - signal.mean
+            )
+        return signal, verdicts
 
     def by_dictionary(self, model: Any, piece: Clip, hum: Hum, progress: bool | None) -> tuple[Signal, float]:
         """Or by any other model that `fit` takes. With it comes the share of the power that is kept in doubt."""

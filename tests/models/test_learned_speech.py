@@ -49,4 +49,6 @@ def test_a_bins_prior_heeds_its_neighbours_and_not_itself(bin_, frame):
 
 def test_fit_gives_what_denoise_does():
     posterior = fit(MODEL, NOISY, noise_sd=SD)
-    assert snr(SPEECH, posterior.signal) == pytest.approx(snr(SPEECH, denoise(NOISY, noise_sd=SD)), abs=0.3)
+    assert snr(SPEECH, posterior.signal) == pytest.approx(
+        snr(SPEECH, denoise(NOISY, noise_sd=SD, limit_db=np.inf)), abs=0.3
+    )

@@ -167,7 +167,7 @@ def test_a_limit_holds(plain):
     quiet = ~active(SPEECH)
     assert 5 < -snr(limited.mean, limited.mean - NOISY.samples, quiet) < 6.03
     assert coverage(SPEECH, limited) > 0.85
-    np.testing.assert_array_equal(denoise(NOISY, limit_db=np.inf).mean, plain.mean)
+    assert denoise(NOISY, limit_db=np.inf).mean[quiet].std() > plain.mean[quiet].std()
     traced, bare = (denoise(NOISY, kind="free", limit_db=limit).mean[quiet] for limit in (None, np.inf))
     assert bare.std() < traced.std()
 

@@ -26,7 +26,8 @@ from ..nmf.wiener import Blend, Grid, Wiener
 
 _DRAWS = 8  # in each chain; a draw is as large as the spectrogram
 _PARTIALS, _ENVELOPE_BINS, _HELD_FRAMES = slice(4, 150), 11, 8  # 80 to 3100 Hz, and 128 ms
-_HELD_MEAN, _HELD_SD = 0.11, 0.06  # in the training readers; singers have 0.3 to 0.8
+# That correlation in speech with so many voiced frames. In singing it is 0.3 to 0.8.
+_HELD_MEAN, _HELD_SD, _USUAL_VOICED = 0.11, 0.06, 100
 
 
 class Verdicts(NamedTuple):
@@ -109,8 +110,10 @@ def _held_nats(power: Grid) -> float:
     """
     levels = np.log(power[_PARTIALS] + 1e-3 * power[_PARTIALS].mean() + 1e-30)
     fine = levels - uniform_filter1d(levels, _ENVELOPE_BINS, axis=0)
-    held = np.sum(fine[:, _HELD_FRAMES:] * fine[:, :-_HELD_FRAMES]) / (np.sum(fine**2) + 1e-30)
-    return -(np.clip((held - _HELD_MEAN) / _HELD_SD, 0, 7) ** 2) / 2
+    energy = np.sum(fine**2, axis=0) + 1e-30
+    held = np.sum(fine[:, _HELD_FRAMES:] * fine[:, :-_HELD_FRAMES]) / energy.sum()
+    voiced = energy.sum() ** 2 / (energy @ energy)  # frames; a single word may well be held
+    return -(np.clip((held - _HELD_MEAN) / _HELD_SD, 0, 7) ** 2) / 2 * voiced / _USUAL_VOICED
 
 
 def _moments(gain: Grid, variance: Grid, count: int, _: np.random.Generator) -> Iterator[tuple[Grid, Grid]]:
