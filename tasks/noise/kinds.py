@@ -12,9 +12,8 @@ from ...inference import Signal
 from ...models import ISTNMF, Dictionary
 
 KINDS = ("speech", "music", "free")
-_PRIOR_NATS = (
-    3.0  # taken off each window's odds: training had more speech, and lost music costs more than kept noise
-)
+# Taken off each window's odds, since training had more speech, and lost music costs more than kept noise
+_PRIOR_NATS = 2.0
 _CHANGE_NATS = 10.0  # against a change of kind between one window and the next
 _NEGLIGIBLE = 0.1  # a kind that is less probable is not fitted
 

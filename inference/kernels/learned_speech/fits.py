@@ -28,6 +28,7 @@ _DRAWS = 8  # in each chain; a draw is as large as the spectrogram
 _PARTIALS, _ENVELOPE_BINS, _HELD_FRAMES = slice(4, 150), 11, 8  # 80 to 3100 Hz, and 128 ms
 # That correlation in speech with so many voiced frames. In singing it is 0.3 to 0.8.
 _HELD_MEAN, _HELD_SD, _USUAL_VOICED = 0.11, 0.06, 100
+_FAINT = 0.04  # of the power
 
 
 class Verdicts(NamedTuple):
@@ -93,9 +94,8 @@ def speech_posterior(
             spread = gain * context.noise + (gain - mean[..., None]) ** 2 * context.frames.power[..., None]
             gains.add(part, mean)
             variances.add(part, np.sum(chances * spread, axis=-1))
-            odds.append(
-                context.speech_log_odds + _held_nats((mean**2 * context.frames.power)[:, : len(part)])
-            )
+            own = slice(len(part))
+            odds.append(context.speech_log_odds + _held_nats(context.frames.power[:, own], mean[:, own]))
             advance(1)
     gain, variance = np.where(frames.observed, gains.mean, 1.0), variances.mean
     sampler = partial(_moments, gain.astype(np.float32), variance.astype(np.float32))
@@ -103,17 +103,21 @@ def speech_posterior(
     return Wiener(frames, gain, variance, np.zeros(()), sampler), Verdicts(centres, np.array(odds))
 
 
-def _held_nats(power: Grid) -> float:
+def _held_nats(noisy: Grid, gain: Grid) -> float:
     """The evidence against speech of partials that hold their pitch. The network was trained on no real singing.
 
-    It comes from the correlation of the spectrum's fine structure with itself a little later.
+    It comes from the correlation of the spectrum's fine structure with itself a little later. Some talkers are as
+    steady as a singer. So it counts only in faint noise, since in more this model serves a singer as well as any.
     """
+    power = gain**2 * noisy
+    removed = 1 - np.sum(gain * noisy) / noisy.sum()
     levels = np.log(power[_PARTIALS] + 1e-3 * power[_PARTIALS].mean() + 1e-30)
     fine = levels - uniform_filter1d(levels, _ENVELOPE_BINS, axis=0)
     energy = np.sum(fine**2, axis=0) + 1e-30
     held = np.sum(fine[:, _HELD_FRAMES:] * fine[:, :-_HELD_FRAMES]) / energy.sum()
     voiced = energy.sum() ** 2 / (energy @ energy)  # frames; a single word may well be held
-    return -(np.clip((held - _HELD_MEAN) / _HELD_SD, 0, 7) ** 2) / 2 * voiced / _USUAL_VOICED
+    nats = np.clip((held - _HELD_MEAN) / _HELD_SD, 0, 7) ** 2 / 2 * voiced / _USUAL_VOICED
+    return -nats / (1 + (removed / _FAINT) ** 2)
 
 
 def _moments(gain: Grid, variance: Grid, count: int, _: np.random.Generator) -> Iterator[tuple[Grid, Grid]]:
