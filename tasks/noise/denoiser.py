@@ -99,11 +99,7 @@ class Denoiser:
         pool = pool.analysed(model.surveyed(pool.clip.features, self.noise_sd))
         wiener, verdicts = speech_posterior(model, pool.clip, inputs, progress)
         signal = _filtered(wiener, pool, line_spectrum(hum.sure, "variance", pool))
-        if self.limit_db is None:
-            signal = signal.shifted(
-                _filtered(wiener._replace(gain=wiener.gain**_FIRMER), pool, np.zeros(1)).mean - signal.mean
-            )
-        return signal, verdicts
+        return signal.shifted(_firmer(wiener, pool)) if self.limit_db is None else signal, verdicts
 
     def by_dictionary(self, model: Any, piece: Clip, hum: Hum, progress: bool | None) -> tuple[Signal, float]:
         """Or by any other model that `fit` takes. With it comes the share of the power that is kept in doubt."""
@@ -188,6 +184,14 @@ def _lost_rumble(wiener: Wiener) -> Float[np.ndarray, "frequency"] | float:
     removed *= frames.transform.frequencies < RUMBLE_HZ
     whole = float(removed.mean()) + 1e-30
     return removed * own_rumble(whole) / whole
+
+
+def _firmer(wiener: Wiener, pool: Pool) -> Float[np.ndarray, "*channels time"]:
+    change, shift = wiener.gain**_FIRMER - wiener.gain, np.zeros(pool.whole.samples.shape)
+    for index, channel in pool.channels.items():
+        transform = channel.transform
+        np.atleast_2d(shift)[index] = istft(replace(transform, values=change * transform.values)).samples
+    return shift
 
 
 def _trace(clip: Clip, signal: Signal) -> Float[np.ndarray, "*channels time"]:
