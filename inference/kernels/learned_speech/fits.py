@@ -28,7 +28,7 @@ _DRAWS = 8  # in each chain; a draw is as large as the spectrogram
 _PARTIALS, _ENVELOPE_BINS, _HELD_FRAMES = slice(4, 150), 11, 8  # 80 to 3100 Hz, and 128 ms
 # That correlation in speech with so many voiced frames. In singing it is 0.3 to 0.8.
 _HELD_MEAN, _HELD_SD, _USUAL_VOICED = 0.11, 0.06, 100
-_FAINT = 0.04  # of the power
+_IN_NOISE, _IN_QUIET, _FAINT = 0.3, 2.0, 0.01  # its weights, and a faint noise's share of the power
 
 
 class Verdicts(NamedTuple):
@@ -107,7 +107,7 @@ def _held_nats(noisy: Grid, gain: Grid) -> float:
     """The evidence against speech of partials that hold their pitch. The network was trained on no real singing.
 
     It comes from the correlation of the spectrum's fine structure with itself a little later. Some talkers are as
-    steady as a singer. So it counts only in faint noise, since in more this model serves a singer as well as any.
+    steady as a singer. So it counts mostly in faint noise, since in more this model serves a singer as well as any.
     """
     power = gain**2 * noisy
     removed = 1 - np.sum(gain * noisy) / noisy.sum()
@@ -117,7 +117,7 @@ def _held_nats(noisy: Grid, gain: Grid) -> float:
     held = np.sum(fine[:, _HELD_FRAMES:] * fine[:, :-_HELD_FRAMES]) / energy.sum()
     voiced = energy.sum() ** 2 / (energy @ energy)  # frames; a single word may well be held
     nats = np.clip((held - _HELD_MEAN) / _HELD_SD, 0, 7) ** 2 / 2 * voiced / _USUAL_VOICED
-    return -nats / (1 + (removed / _FAINT) ** 2)
+    return -nats * (_IN_NOISE + _IN_QUIET / (1 + removed / _FAINT))
 
 
 def _moments(gain: Grid, variance: Grid, count: int, _: np.random.Generator) -> Iterator[tuple[Grid, Grid]]:
