@@ -138,7 +138,7 @@ def test_an_edit_that_no_method_of_the_task_can_follow_is_named(name, site):
     [
         (lambda: tasks.inpaint(HOLED).mean, AR, "coefficients"),
         (lambda: tasks.repair(CLICKED).sd, AR, "coefficients"),
-        (lambda: tasks.denoise(HUMMING, kind="speech").mean, Hum, "steady"),
+        (lambda: tasks.denoise(HUMMING, kind="music").mean, Hum, "steady"),
     ],
     ids=["inpaint", "repair", "denoise"],
 )

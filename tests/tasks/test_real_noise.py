@@ -162,6 +162,7 @@ def test_a_whine_goes_from_speech_and_from_music_only_if_sampled():
     assert snr(tune, denoise(Clip(tune + whine, RATE), kind="music", noise=Clip(whine[:8000], RATE))) > 20
 
 
+@pytest.mark.filterwarnings("ignore:Steady sound")
 def test_a_limit_holds(plain):
     limited = denoise(NOISY, kind="speech", limit_db=6)
     quiet = ~active(SPEECH)

@@ -109,7 +109,7 @@ def test_ceilings_are_found_only_where_they_were_made(seed, share, bits):
 
 
 @pytest.mark.parametrize("hz", [50, 997, 1000])
-@pytest.mark.parametrize("limits", [(-0.6, 0.6), (-1, 0.6), (-0.1, 0.1)])
+@pytest.mark.parametrize("limits", [(-0.6, 0.6), (-1, 0.6), (-0.4, 0.4)])
 def test_a_clipped_test_tone_is_found(hz, limits):
     tone, (low, high) = as_integers(0.9 * np.sin(2 * np.pi * hz * SECONDS)), as_integers(np.array(limits))
     found = find_ceilings(tone.clip(low, high), RATE)
