@@ -152,7 +152,8 @@ def _with_noise_held(model: ISTNMF, channel: Clip, inputs: Inputs) -> Analysed:
 
 def _filtered(wiener: Wiener, pool: Pool, added: Float[np.ndarray, "#frequency"]) -> Signal:
     """Every channel through the one filter. `added` is variance that the filter knows nothing of."""
-    frames, unknown = wiener.frames, np.zeros(())
+    frames = wiener.frames
+    unknown: np.ndarray | float = 0.0
     if frames.background is not None:
         unknown = np.outer(added / frames.level + _lost_rumble(wiener), frames.background.presence)
     return each_channel(pool.whole, lambda _, index: wiener.signal(pool.channels[index], unknown))
