@@ -85,7 +85,7 @@ class LearnedSpeech(Model):
         found = survey(
             frames.transform, frames.observed, known_spectrum(noise_sd, None, frames.transform.frequencies)
         )
-        return replace(frames, observed=found.presence > 0.5, background=found)
+        return replace(frames, observed=found.presence >= min(0.5, found.presence.max()), background=found)
 
     def analyse(self, clip: Any, noise_sd: Any = None, noise_spectrum: Any = None) -> Context:
         """The network reads about three seconds at a time."""

@@ -18,10 +18,8 @@ _KNEES = (1.0, 1.5, 2.0, None, 4.0, 8.0)  # p in x / (1 + |x|^p)^(1/p), or None 
 _HEADROOM = np.geomspace(3e-4, 1, 19)  # of the ceiling over the highest sample
 _CURVES = list(product(_KNEES, _HEADROOM))
 _FRAME_SAMPLES, _FRAMES, _ORDER = 512, 24, 16
-_LEAST_NATS, _LEAST_IN_ALL = (
-    0.03,
-    0.6,
-)  # a sample's mean gain, and its sum over the frames; clean sound gains 0.01
+# A sample's mean gain, and its sum over the frames. Clean sound gains about 0.01.
+_LEAST_NATS, _LEAST_IN_ALL = 0.03, 0.6
 _MODERATE, _DROP = (0.4, 0.85), 1.9  # shares of the peak, and of a frame's own top
 _ROUNDING = 1e-4
 _STEEPEST = 8.0  # where the inverse is steeper, a sample says only that the sound was beyond that point

@@ -58,7 +58,9 @@ def test_sound_above_the_dictionarys_band_is_kept():
 
 @pytest.mark.filterwarnings("ignore:Steady sound")
 @pytest.mark.parametrize(
-    "samples", [NOISY.samples[5000:5040], np.pad(NOISY.samples[4000:9000], 4000)], ids=["tiny", "silence"]
+    "samples",
+    [NOISY.samples[5000:5040], np.pad(NOISY.samples[4000:9000], 4000), np.pad([0.5], 4000)],
+    ids=["tiny", "silence", "click"],
 )
 def test_awkward_clips_give_finite_results(samples):
     signal = denoise(Clip(samples, 16000))

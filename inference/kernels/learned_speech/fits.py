@@ -109,9 +109,10 @@ def _held_nats(noisy: Grid, gain: Grid) -> float:
     It comes from the correlation of the spectrum's fine structure with itself a little later. Some talkers are as
     steady as a singer. So it counts mostly in faint noise, since in more this model serves a singer as well as any.
     """
-    power = gain**2 * noisy
+    if not (power := (gain**2 * noisy)[_PARTIALS]).size:  # the rate is too low for any
+        return 0.0
     removed = 1 - np.sum(gain * noisy) / noisy.sum()
-    levels = np.log(power[_PARTIALS] + 1e-3 * power[_PARTIALS].mean() + 1e-30)
+    levels = np.log(power + 1e-3 * power.mean() + 1e-30)
     fine = levels - uniform_filter1d(levels, _ENVELOPE_BINS, axis=0)
     energy = np.sum(fine**2, axis=0) + 1e-30
     held = np.sum(fine[:, _HELD_FRAMES:] * fine[:, :-_HELD_FRAMES]) / energy.sum()
