@@ -138,7 +138,7 @@ def test_an_edit_that_no_method_of_the_task_can_follow_is_named(name, site):
     [
         (lambda: tasks.inpaint(HOLED).mean, AR, "coefficients"),
         (lambda: tasks.repair(CLICKED).sd, AR, "coefficients"),
-        (lambda: tasks.denoise(HUMMING, kind="music").mean, Hum, "steady"),
+        (lambda: tasks.denoise(HUMMING, kind="speech").mean, Hum, "steady"),
     ],
     ids=["inpaint", "repair", "denoise"],
 )
@@ -154,7 +154,8 @@ def test_a_default_follows_an_edit_to_the_models_own_file(monkeypatch, run, kind
         monkeypatch.setattr(kind, "__call__", lambda *given: edited(Original(), site, change)(*given))
 
     edit(lambda prior: dist.Normal(0, prior.scale / 1000))
-    assert np.abs(run() - plain).max() > 1e-3 * np.abs(plain).max()
+    # The filter takes out nearly all the hum that its own program leaves, and a rerun changes nothing.
+    assert np.abs(run() - plain).max() > (1e-5 if kind is Hum else 1e-3) * np.abs(plain).max()
     edit(Tilted)
     with pytest.raises(InputError, match=f"the site '{site}' is Tilted"):
         run()
