@@ -19,7 +19,8 @@ from audiobayes.tasks import denoise
 warnings.simplefilter("ignore")
 speech = example("speech").cut(0.3, 1.3)
 noisy = Clip(speech.samples + np.random.default_rng(0).normal(0, 0.03, len(speech)), speech.rate)
-for signal in (denoise(noisy, kind="speech"), fit(ISTNMF(), noisy, chains=2, warmup=4, draws=8).signal):
+denoised = [denoise(noisy, kind="speech", method=method) for method in (None, "langevin")]
+for signal in (*denoised, fit(ISTNMF(), noisy, chains=2, warmup=4, draws=8).signal):
     print(hashlib.sha256(signal.mean.tobytes()).hexdigest())
 """
 
@@ -38,5 +39,5 @@ def test_denoise_and_fit_give_the_same_on_one_core_and_on_two():
         ).stdout.split()
         for count in "12"
     )
-    assert len(one) == 2
+    assert len(one) == 3
     assert one == two

@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jax.stages import Compiled
 from jax.tree_util import Partial
 
+from ...models.features.rounding import steady_rounding
 from . import rounding
 
 # JAX 0.10 compiles slowly, and these save over a fifth of a notebook's wait. Later versions gain a tenth at most.
@@ -82,7 +83,7 @@ def _executable(code: _Code, optimised: bool) -> Compiled:
 def compiler_options(optimised: bool = False) -> dict[str, Any]:
     """Without any that the user has set in `XLA_FLAGS`."""
     quick = not optimised and jax.__version_info__ < (0, 11)
-    options = rounding.options() | (_QUICK_COMPILATION if quick else {})
+    options = steady_rounding() | (_QUICK_COMPILATION if quick else {})
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 

@@ -1,7 +1,7 @@
 """Keeping XLA's rounding from depending on the number of cores. A chain would turn that into other draws.
 
-By default, XLA splits loops, sums and transposed products between threads. `options` and `rows_first` leave only splits
-that never vary.
+By default, XLA splits loops, sums and transposed products between threads. `rows_first`, with the options of
+`steady_rounding`, leaves only splits that never vary.
 """
 
 from operator import is_
@@ -10,16 +10,6 @@ from typing import Any
 import jax
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
-
-
-def options() -> dict[str, Any]:
-    """For the compiler. It refuses any that it does not know, so a new version of JAX needs a look at these."""
-    if jax.default_backend() != "cpu" or jax.__version_info__ >= (0, 13):
-        return {}
-    return {
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-        "xla_disable_hlo_passes": "transpose-folding,cpu-parallel-task-assigner",
-    }
 
 
 def rows_first(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,10 @@ import numpy as np
 import xarray as xr
 from jax import Array
 from jaxtyping import Float
+from threadpoolctl import threadpool_limits
 
 from ...audio.output import PathLike
+from ..features.rounding import steady_rounding
 from ..features.surroundings import BANDS, BINS, FEATURES, FRAMES, Inputs, Surroundings
 from . import netcdf
 
@@ -40,9 +43,10 @@ def prior(
 ) -> tuple[Float[np.ndarray, "3 frequency frames states"], float]:
     """As `predict`, but for the logarithms, under the shipped weights. Fewer than `FRAMES` frames are repeated."""
     size, count = power.shape
-    around = Surroundings(power[:, np.arange(FRAMES) % count], noise, known)
     chunks = (np.arange(start, start + BINS).clip(max=size - 1) for start in range(0, size, BINS))
-    logs, odds = zip(*(_compiled(shipped(), around.of(bins)) for bins in chunks), strict=True)
+    with threadpool_limits(1):  # for one rounding on any number of cores
+        around = Surroundings(power[:, np.arange(FRAMES) % count], noise, known)
+        logs, odds = zip(*(_compiled()(shipped(), around.of(bins)) for bins in chunks), strict=True)
     tables = np.exp(np.moveaxis(np.concatenate(logs, axis=2), 1, -1)[:, :size, :count])
     if known:
         tables[2] = noise
@@ -70,7 +74,9 @@ def predict(
     return jnp.stack([jax.nn.log_softmax(odds, axis=0), *variances]), _dense(weights["speech"], kind)[0]
 
 
-_compiled = jax.jit(predict)
+@cache
+def _compiled() -> Any:
+    return jax.jit(predict, compiler_options=steady_rounding())
 
 
 def _dense(matrix: Float[Array, "inputs outputs"], values: Float[Array, "*lead inputs"]) -> Array:
