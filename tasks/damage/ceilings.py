@@ -18,7 +18,6 @@ SHARP = 1e-3
 """A plateau whose noise is a smaller share of its level is made by no instrument, and by no soft curve."""
 _NOISES = np.array([1e-6, 1e-4, 4e-4, 1.2e-3, 3e-3, 6e-3, 0.01, 0.016, 0.025])  # shares of the level
 _BEYOND = 8.0  # standard deviations of the noise, since a filter rings at a plateau's corners
-_CLIMBING = {False: 0.01, True: 0.08}  # for a sharp level and a blurred one; see `is_square`
 _CANDIDATES = 8  # levels, for each noise
 _LEAST_NATS, _FLAT_NATS = 3.0, 5.0
 _START_NATS, _CHANGE_NATS = 11.0, 8.0  # the prior against any clipping, and against a change of level
@@ -147,7 +146,7 @@ def _stretches(
         copies = np.bincount(alike)[alike] ** np.where(nats[first:last] > _FLAT_NATS, 0.5, 1)
         total = float(np.sum(nats[first:last] / copies))
         part = slice(spans[first - 1, 1] if first else 0, spans[last, 0] if last < len(spans) else None)
-        if total < _LEAST_NATS or is_square(heights[part] / level, _CLIMBING[blurred]):
+        if total < _LEAST_NATS or is_square(heights[part] / level, blurred):
             continue
         if not (blurred and flat_below(heights[part], level, sd)):
             changes = int(first > 0) + int(last < len(spans))

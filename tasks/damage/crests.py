@@ -21,6 +21,8 @@ _OVERSHOOT, _OVERSHOOT_SD = 0.3, 1.2  # a clipped crest's median, as a share of 
 _ON_NATS, _SHORT_NATS = 0.5, -0.25  # for a crest that ends on the level, and one that ends just short
 _ALIKE = 0.2  # crests are of one shape if the logs of their widths and slopes are this near
 _FLANK = 16  # samples beside a top
+# Where a top begins, and the most samples that a square wave has on the way up, for each on it
+_BLURRED, _SHARP = (0.8, 0.08), (0.98, 0.01)
 _TWO_VALUED = 0.85  # the share of the time; a sine's is two thirds
 
 
@@ -81,9 +83,10 @@ def flat_below(heights: Heights, level: float, sd: float) -> bool:
     return flat_at(0.85) and flat_at(0.65)
 
 
-def is_square(heights: Heights, climbing: float) -> bool:
-    """Whether a wave with a level of 1 leaps to its tops, with fewer samples on the way than this share of theirs."""
-    top = heights > 0.8
+def is_square(heights: Heights, blurred: bool) -> bool:
+    """Whether a wave with a level of 1 leaps to its tops, as a synthesiser's does, and hardly climbs to them."""
+    lowest, climbing = _BLURRED if blurred else _SHARP
+    top = heights > lowest
     near = maximum_filter1d(top, 1 + 2 * _FLANK)
     return bool(np.sum(near & ~top & (heights > 0.2)) < climbing * top.sum())
 
