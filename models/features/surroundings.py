@@ -1,4 +1,4 @@
-"""What lies round each bin of three seconds of spectrogram, as the input of `SpeechNetwork`.
+"""What lies round each bin of three seconds of spectrogram, as the input of `LearnedSpeech`'s network.
 
 A bin's own power is left out, so that the network gives a prior and Bayes' rule takes the bin in. It enters only
 the averages over all three seconds, which set the scale.

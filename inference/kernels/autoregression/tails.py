@@ -10,21 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use, and scipy.signal is slow
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.special import logsumexp, softmax
 
 from .unknown import cholesky
 from .windows import Damaged, Fill
 
-_EDGES, _EDGE_MS = (
-    (0.0, 0.02, 0.3),
-    0.1,
-)  # the amplitude beside the hit, as a share of the click's, and its decay
-_FILTERS = [
-    None,
-    *product((300.0, 600.0, 1200.0), (False, True)),
-]  # the corner, and whether the phase is linear
+# The amplitude beside the hit, as a share of the click's, and its decay
+_EDGES, _EDGE_MS = (0.0, 0.02, 0.3), 0.1
+# The corner, and whether the phase is linear
+_FILTERS = [None, *product((300.0, 600.0, 1200.0), (False, True))]
 _KINDS = list(product(_FILTERS, _EDGES))
 _EDGE_PRIOR = (0.9, 0.06, 0.04)
 _NO_FILTER, _BYPASSED = 0.9, 0.05  # prior probabilities; a click may also arise after the filter
@@ -47,11 +43,9 @@ class Tails(NamedTuple):
         power = np.mean(error[near.missing] ** 2)
         edge = np.exp(-2 * np.abs(lags).min(axis=1) * 1000 / near.rate / _EDGE_MS)
         found, roots = Tails(np.zeros(len(_KINDS)), *np.zeros((2, len(_KINDS), size))), []
+        ringing = {chain: _ringing(chain, lags, near.rate) for chain in _FILTERS}
         for index, (chain, height) in enumerate(_KINDS):
-            click = np.diag(4.0 * near.missing + height**2 * edge)
-            if chain is not None:
-                responses = np.hstack(list(_responses(*chain, near.rate)[:, lags]))
-                click += responses @ responses.T
+            click = np.diag(4.0 * near.missing + height**2 * edge) + ringing[chain]
             roots.append(cholesky(covariance + power * click))
             white = solve_triangular(roots[-1], error, lower=True, check_finite=False)
             found.log_evidence[index] = -np.log(roots[-1].diagonal()).sum() - white @ white / 2
@@ -67,6 +61,16 @@ class Tails(NamedTuple):
 
     def fills(self) -> list[Fill]:
         return [Fill(*one) for one in zip(self.means, self.variances, strict=True)]
+
+
+def _ringing(
+    chain: tuple[float, bool] | None, lags: Int[np.ndarray, "time hit"], rate: int
+) -> Float[np.ndarray, "time time"] | float:
+    """The covariance that a filter makes of a burst of unit variance."""
+    if chain is None:
+        return 0.0
+    responses = np.hstack(list(_responses(*chain, rate)[:, lags]))
+    return responses @ responses.T
 
 
 @cache
