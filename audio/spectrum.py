@@ -71,7 +71,8 @@ def istft(transform: STFT) -> Clip:
     expected = (len(window) // 2 + 1, (length + len(window) - 1) // hop)
     if transform.values.shape[-2:] != expected:
         raise InputError(f"The STFT's values must end in the shape {expected}, not {transform.values.shape}.")
-    pieces = scipy.fft.irfft(np.swapaxes(transform.values, -1, -2), len(window)) * window
+    pieces = scipy.fft.irfft(np.swapaxes(transform.values, -1, -2), len(window))
+    pieces *= window
     weight = overlap_add(np.broadcast_to(window**2, pieces.shape[-2:]), hop, length)
     return Clip(overlap_add(pieces, hop, length) / weight, transform.rate)
 

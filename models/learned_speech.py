@@ -9,12 +9,11 @@ import numpyro.distributions as dist
 from jaxtyping import Float
 from numpyro import sample
 
-from ..audio import InputError
 from .distributions.spectrogram import Spectrogram
 from .features.background import survey
-from .features.frames import Frames, framed
+from .features.frames import Frames
 from .features.noise_spectrum import known_spectrum
-from .features.recording import Analysed, measure, mono_clip
+from .features.recording import Analysed, mono_clip
 from .features.surroundings import FRAMES, OVERLAP
 from .parts.base import Model
 from .parts.priors import over
@@ -73,12 +72,7 @@ class LearnedSpeech(Model):
         sample("power", Spectrogram(speech, noise, frames), obs=frames.power)
 
     def frames(self, clip: Any) -> Frames:
-        clip = mono_clip(clip, None)
-        offset, level_db = measure(clip)
-        frames = ConditionalFrames(*framed(clip, offset, OVERLAP), offset, 10 ** (level_db / 10))
-        if not frames.observed.any():
-            raise InputError("Every frame of the spectrogram has too many missing samples. Use a GTF model.")
-        return frames
+        return ConditionalFrames.of(mono_clip(clip, None), OVERLAP)
 
     def surveyed(self, frames: Frames, noise_sd: Any) -> Frames:
         """With digital silence and fades not observed, since they say nothing of the noise."""

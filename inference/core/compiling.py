@@ -4,7 +4,6 @@ A NumPyro program closes over its data, and `jax.jit` would compile it afresh fo
 the closed-over arrays become arguments, and code is recognised by the form of what is left.
 """
 
-import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -81,10 +80,8 @@ def _executable(code: _Code, optimised: bool) -> Compiled:
 
 
 def compiler_options(optimised: bool = False) -> dict[str, Any]:
-    """Without any that the user has set in `XLA_FLAGS`."""
     quick = not optimised and jax.__version_info__ < (0, 11)
-    options = steady_rounding() | (_QUICK_COMPILATION if quick else {})
-    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    return steady_rounding(**(_QUICK_COMPILATION if quick else {}))
 
 
 def once(function: Callable[..., Any], *arguments: Any) -> Any:

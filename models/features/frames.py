@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +31,15 @@ class Frames:
     level: float
     background: Background | None = None  # for the models that infer their noise
     gap_variance: Float[np.ndarray, "frequency frames"] | float = 0.0  # see `averaged_over_gaps`
+
+    @classmethod
+    def of(cls, clip: Clip, overlap: int = 2) -> Self:
+        """Of a mono clip, in windows of so many hops. Frames that lie on gaps are not observed."""
+        offset, level_db = measure(clip)
+        frames = cls(*framed(clip, offset, overlap), offset, 10 ** (level_db / 10))
+        if not frames.observed.any():
+            raise InputError("Every frame of the spectrogram has too many missing samples. Use a SubbandSum.")
+        return frames
 
     @cached_property
     def power(self) -> Float[np.ndarray, "frequency frames"]:
@@ -86,10 +95,7 @@ def frames_of(clip: Clip) -> Frames:
     (257, 64)
     """
     clip = mono_clip(clip, None)
-    offset, level_db = measure(clip)
-    frames = Frames(*framed(clip, offset, 2), offset, 10 ** (level_db / 10))
-    if not frames.observed.any():
-        raise InputError("Every frame of the spectrogram has too many missing samples. Use a SubbandSum.")
+    frames = Frames.of(clip)
     return frames if frames.observed.all() else averaged_over_gaps(frames, clip.mask)
 
 

@@ -31,15 +31,16 @@ _LOCAL_MS, _CORNER_MS = 20.0, 1 / 16
 def limited(channel: Damaged) -> tuple[Damaged, Float[np.ndarray, "time"]]:
     """The channel with any overflow or soft curve undone and with its `sides`, and the variance that this leaves."""
     samples, seen = unwrapped(channel.samples, channel.rate), ~channel.missing
-    if np.any(wrapped := samples != channel.samples):
-        return channel._replace(samples=samples), wrapped * quantum(channel.samples) ** 2 / 12
+    wrapped = samples != channel.samples
+    rounding = wrapped * quantum(channel.samples) ** 2 / 12 if wrapped.any() else 0 * samples
     found = find_ceilings(samples, channel.rate)
     sharp = np.any(found.sides * (found.noise_sd < SHARP * np.abs(found.level)))
-    soft = None if sharp else desaturated(samples, channel.rate)
+    soft = None if sharp or wrapped.any() else desaturated(samples, channel.rate)
     if soft is not None and not (soft.hard and found.sides.any()):
         return channel._replace(samples=soft.mean, sides=soft.sides * seen), soft.variance
-    limits = np.where(found.sides * (samples - found.level) > 0, found.level, samples)
-    return Damaged(limits, channel.missing, found.sides * seen, channel.rate, found.noise_sd), 0 * samples
+    sides = found.sides * ~wrapped
+    limits = np.where(sides * (samples - found.level) > 0, found.level, samples)
+    return Damaged(limits, channel.missing, sides * seen, channel.rate, found.noise_sd), rounding
 
 
 def declipped(fitter: WindowFitter, channel: Damaged) -> Fill:

@@ -138,7 +138,7 @@ def _mended(
 ) -> tuple[Float[np.ndarray, "time"], Float[np.ndarray, "time"], Int[np.ndarray, "time"]]:
     """Each sample's mean, sd and kind. Clicks come last, since the edges of the rest would pass for them."""
     rate, lost = piece.rate, piece.missing
-    cut, variance = limited(piece)
+    cut, variance = (piece, np.zeros(len(lost))) if set(find) == {"click"} else limited(piece)
     if "dropout" in find:
         lost = lost | find_dropouts(fitter, piece._replace(sides=cut.sides))
     mean, sd = piece.samples, np.zeros(len(lost))

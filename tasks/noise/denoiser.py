@@ -191,7 +191,8 @@ def _firmer(wiener: Wiener, pool: Pool) -> Float[np.ndarray, "*channels time"]:
     change, shift = wiener.gain**_FIRMER - wiener.gain, np.zeros(pool.whole.samples.shape)
     for index, channel in pool.channels.items():
         transform = channel.transform
-        np.atleast_2d(shift)[index] = istft(replace(transform, values=change * transform.values)).samples
+        values = change * (transform.values / channel.level**0.5).astype(np.complex64)  # half the memory
+        np.atleast_2d(shift)[index] = channel.level**0.5 * istft(replace(transform, values=values)).samples
     return shift
 
 

@@ -131,6 +131,14 @@ def test_overflow_is_undone_even_if_the_file_was_then_turned_down(seed, peak, ga
 TAKE = SPEECH.cut(0.1, 0.8)
 
 
+def test_clipping_is_found_beside_an_overflow():
+    clean, wrapped = damage.overloaded(TAKE, "overflow", None)
+    found = repair(Clip(np.append(wrapped.samples, clean.samples.clip(-0.9, 0.9)), RATE), find="clipping")
+    first, second = np.split(found.mean, 2)
+    np.testing.assert_allclose(first, clean.samples, atol=1e-3)
+    assert snr(clean, Clip(second, RATE)) > snr(clean, Clip(clean.samples.clip(-0.9, 0.9), RATE)) + 5
+
+
 def test_the_draws_of_an_overflow_are_unwrapped_too():
     clean, wrapped = damage.overloaded(TAKE, "overflow", None)
     np.testing.assert_allclose(repair(wrapped, find="clipping").draws(1)[0], clean.samples, atol=1e-3)

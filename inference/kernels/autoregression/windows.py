@@ -153,23 +153,25 @@ class WindowFitter:
         """The mean and covariance of a part given the rest, under a fit to the whole window, which must vary."""
         offset, scale = window.level
         order = max(1, min(window.count(order_ms), len(window.samples) // 3))
-        whole = self.problem(window, order=order, swell_ms=None, clicks_per_second=0.0)
         hidden = np.zeros_like(window.missing)
         hidden[part] = True
-        holed = whole._replace(missing=hidden)
-        found = em.gaussian(holed, em.expected(holed, em.maximised(whole, em.State.first(whole), 2)))
+        found = em.gaussian(*self._given_the_rest(window._replace(missing=hidden), order))
         return offset + scale * found.mean, scale**2 * found.covariance
 
     def standard_errors(
         self, window: Damaged, order: int, count: int, generator: np.random.Generator
     ) -> Float[np.ndarray, "count missing"]:
         """Draws of unit variance, which depend on each other as the errors of the window's filled samples do."""
+        holed, state = self._given_the_rest(window, order)
+        found = em.gaussian(holed, state)
+        return (found.draws(count, generator) - found.mean) / np.sqrt(state.sample_variance[window.missing])
+
+    def _given_the_rest(self, window: Damaged, order: int) -> tuple[Problem, em.State]:
+        """The posterior of the missing samples, under a fit to all the samples as they stand."""
         unbroken = window._replace(missing=np.zeros_like(window.missing))
         whole = self.problem(unbroken, order=order, swell_ms=None, clicks_per_second=0.0)
         holed = whole._replace(missing=window.missing)
-        state = em.expected(holed, em.maximised(whole, em.State.first(whole), 2))
-        found = em.gaussian(holed, state)
-        return (found.draws(count, generator) - found.mean) / np.sqrt(state.sample_variance[window.missing])
+        return holed, em.expected(holed, em.maximised(whole, em.State.first(whole), 2))
 
 
 def _read(model: AR, rate: int, clipped: bool) -> Problem:

@@ -98,7 +98,7 @@ def speech_posterior(
             odds.append(context.speech_log_odds + _held_nats(context.frames.power[:, own], mean[:, own]))
             advance(1)
     gain, variance = np.where(frames.observed, gains.mean, 1.0), variances.mean
-    sampler = partial(_moments, gain.astype(np.float32), variance.astype(np.float32))
+    sampler = partial(_moments, gain, variance)
     centres = frames.transform.times[[part[len(part) // 2] for part in parts]]
     return Wiener(frames, gain, variance, np.zeros(()), sampler), Verdicts(centres, np.array(odds))
 

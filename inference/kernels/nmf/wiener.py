@@ -34,9 +34,11 @@ class Wiener(NamedTuple):
         scale = self.gain * of_noise + (1 - self.gain) * of_signal
         # Of silence and fades nothing is known. They are kept, and might be all noise.
         extra = np.where(self.frames.observed, of_signal * added_variance, channel.power)
-        variance = scale * self.spread + self.gain_variance * channel.power + extra
-        sd = np.sqrt(framewise.sample_variance(channel, variance.mean(axis=0)))
-        draws = partial(_draws, self.sampler, channel, scale.astype(np.float32), extra.astype(np.float32))
+        scale, extra = scale.astype(np.float32), extra.astype(np.float32)  # the draws keep these
+        variance = np.mean(scale * self.spread + self.gain_variance * channel.power + extra, axis=0)
+        sd = np.sqrt(framewise.sample_variance(channel, variance))
+        channel = replace(channel)  # without its cached power
+        draws = partial(_draws, self.sampler, channel, scale, extra)
         return Signal(framewise.filtered(channel, self.gain), sd, channel.transform.rate, draws)
 
     def _share(self, channel: Frames, gain: Grid) -> Float[np.ndarray, "frequency 1"]:
@@ -51,7 +53,7 @@ class Blend:
     """An average over overlapping pieces, each of which fades in and out. It is zero where there is none."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self._total, self._weight = np.zeros(shape), np.zeros(shape[-1])
+        self._total, self._weight = np.zeros(shape, np.float32), np.zeros(shape[-1], np.float32)
 
     def add(self, part: slice | Int[np.ndarray, "frames"], values: Grid) -> None:
         """Any frames of `values` beyond the part's are padding."""
