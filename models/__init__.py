@@ -6,24 +6,28 @@ from typing import Any
 from ..audio.errors import one_of
 from .ar import AR
 from .binaural import BinauralMixture
-from .chord import Chord
 from .deformation import Deformation
+from .demodulation import Demodulation
 from .distributions.ar_process import ARProcess
-from .distributions.circulant import CirculantSubbandSum
 from .distributions.spectrogram import Spectrogram
-from .distributions.subband_sum import SubbandSum
+from .distributions.subbands.circulant import CirculantSubbandSum
+from .distributions.subbands.subband_sum import SubbandSum
 from .features.cues import interaural_cues
 from .features.frames import frames_of
+from .gamma_chain_nmf import GammaChainNMF
+from .gamma_process_nmf import GammaProcessNMF
 from .gtf import GTF
 from .gtf_tnmf import GTFTNMF
-from .hum import Hum
 from .is_nmf import ISNMF
 from .is_tnmf import ISTNMF
-from .learned_speech import LearnedSpeech
 from .local_gaussian import LocalGaussian
 from .local_gtf import LocalGTF
-from .parts.base import Model
+from .matern_gtf import MaternGTF
+from .parts.base import Model, MonoModel
 from .parts.priors import over
+from .steps.chord import Chord
+from .steps.hum import Hum
+from .steps.learned_speech import LearnedSpeech
 from .timbre import Timbre
 from .trained.dictionary import Dictionary
 from .trained.instruments import Instruments
@@ -40,13 +44,18 @@ __all__ = [
     "Chord",
     "CirculantSubbandSum",
     "Deformation",
+    "Demodulation",
     "Dictionary",
+    "GammaChainNMF",
+    "GammaProcessNMF",
     "Hum",
     "Instruments",
     "LearnedSpeech",
     "LocalGTF",
     "LocalGaussian",
+    "MaternGTF",
     "Model",
+    "MonoModel",
     "Spectrogram",
     "SpicMap",
     "SubbandSum",
@@ -70,10 +79,13 @@ ZOO: dict[str, type[Model]] = {
         Deformation,
         Timbre,
         AR,
+        GammaProcessNMF,
+        GammaChainNMF,
+        MaternGTF,
+        Demodulation,
     )
 }
-"""The built-in models by the names that saved files and the command line use. `Hum`, `Chord` and `LearnedSpeech` are
-the programs of steps within tasks, and cannot draw a whole recording."""
+"""The built-in models by the names that saved files and the command line use."""
 
 
 def build(name: str, settings: dict[str, Any]) -> Model:

@@ -13,8 +13,8 @@ from numpyro import plate, sample
 from ..audio import InputError
 from .distributions.ar_process import ARProcess, Damage
 from .distributions.bursts import Bursts
-from .features.recording import Waveform, mono_clip, waveform
-from .parts.base import Model
+from .features.recording import Waveform, waveform
+from .parts.base import MonoModel
 from .parts.priors import power
 from .parts.settings import Count, Finite, NonNegative, Positive, Range
 
@@ -44,7 +44,7 @@ class Seen(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class AR(Model):
+class AR(MonoModel):
     """Each sample is a weighted sum of those before it, plus noise. Some may be missing, hit by a click or clipped.
 
     Args:
@@ -136,6 +136,3 @@ class AR(Model):
             sides = data.mask * (1 * (samples >= limits[1]) - (samples <= limits[0]))
         opening = self.floor if data.samples is None else 1.0
         return Seen(data, sides, self.blocks(len(sides), data.rate), np.array(limits), opening)
-
-    def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        return mono_clip(data, inputs.pop("rate", None)), inputs

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from numpyro import plate, sample
 
 from ..audio import Clip, InputError
-from .distributions.circulant import CirculantSubbandSum, StationarySubbandSum
-from .distributions.subband_sum import SubbandSum
+from .distributions.subbands.circulant import CirculantSubbandSum, StationarySubbandSum
+from .distributions.subbands.subband_sum import SubbandSum
 from .features.recording import FLOOR_DB, Waveform, constant, known_noise_variance, waveform
 from .parts import priors
 from .parts.bank import BankModel
@@ -101,17 +101,17 @@ class GTF(BankModel):
         stationary = noise_variance.ndim == 0 and data.mask.all()
         if stationary and self.likelihood != "kalman":
             return CirculantSubbandSum(
-                omega, psi, variance, noise_variance, len(data.mask), offset=data.offset, sharp=self.sharp
+                omega, psi, variance, noise_variance, len(data.mask), offset=data.offset, cascade=self.cascade
             )
         if self.likelihood == "fft":
             raise InputError('The FFT likelihood cannot take gaps or varying noise. Use likelihood="auto".')
         if noise_variance.ndim == 0 and self.likelihood == "auto":
             return StationarySubbandSum(
-                omega, psi, variance, noise_variance, data.mask, offset=data.offset, sharp=self.sharp
+                omega, psi, variance, noise_variance, data.mask, offset=data.offset, cascade=self.cascade
             )
         noise_variance = jnp.broadcast_to(noise_variance, data.mask.shape)
         return SubbandSum(
-            omega, psi, variance, noise_variance, mask=data.mask, offset=data.offset, sharp=self.sharp
+            omega, psi, variance, noise_variance, mask=data.mask, offset=data.offset, cascade=self.cascade
         )
 
     def coordinates(self, estimate: dict[str, np.ndarray], clip: Clip) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ from numpyro import deterministic, plate, sample
 
 from ..audio import InputError
 from .distributions.spectrogram import Spectrogram
-from .distributions.subband_sum import SubbandSum
+from .distributions.subbands.subband_sum import SubbandSum
 from .features.frames import FLOOR, Scene, between_frames
 from .features.recording import constant
 from .parts import priors
@@ -117,12 +117,12 @@ class GTFTNMF(TemporalModel, BankModel):
                 amplitude=between_frames(jnp.sqrt(variances), frames),
                 mask=None if data.clip is None else data.clip.mask,
                 offset=constant(frames.offset),
-                sharp=self.sharp,
+                cascade=self.cascade,
             )
         elif self.likelihood == "kalman":
             raise InputError('The Kalman likelihood needs white noise. Use likelihood="spectrogram".')
         return Spectrogram(
-            window_spectra(omega, psi, self.sharp, transform.window) @ variances, noise, frames, exact
+            window_spectra(omega, psi, self.cascade, transform.window) @ variances, noise, frames, exact
         )
 
     def fixed_bank(self, rate: int, narrowest_hz: float = 0.0) -> tuple[np.ndarray, np.ndarray]:

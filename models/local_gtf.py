@@ -10,16 +10,16 @@ from jax import Array
 from jaxtyping import Float
 from numpyro import plate, sample
 
-from .distributions.subband_sum import SubbandSum
-from .features.recording import Analysed, Waveform, mono_clip, waveform
+from .distributions.subbands.subband_sum import SubbandSum
+from .features.recording import Analysed, Waveform, waveform
 from .features.survey import WIDE_BANDS, Survey, survey
 from .parts import priors
-from .parts.base import Model
+from .parts.base import MonoModel
 from .parts.settings import Bands, Positive
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class LocalGTF(Model):
+class LocalGTF(MonoModel):
     """Narrow bands on the partials of a short clip, which glide in pitch together, and swell and drift a little.
 
     A few wide bands and a little white noise take the rest. Priors are centred on the peaks of the
@@ -99,6 +99,3 @@ class LocalGTF(Model):
             observed = np.asarray(data.samples)[data.mask]
             seen = (np.asarray(data.samples) - observed.mean()) / observed.std()
         return data, survey(seen, data.mask, data.rate, self.partials)
-
-    def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        return mono_clip(data, inputs.pop("rate", None)), inputs

@@ -18,9 +18,9 @@ from ..inference import Posterior
 from ..inference.fitting import fit_plan, plan_fit
 from ..inference.kernels.timbre import require_own_likelihood
 from ..models import Instruments, Timbre
-from ..models.chord import TRAIT_FREEDOM
 from ..models.features.notes.harmonic_bands import ORACLE_DB
 from ..models.features.notes.hearing import Heard, hear_with_parts
+from ..models.steps.chord import TRAIT_FREEDOM
 from ..models.timbre import SLOPE_SD
 from ..models.trained.instruments import PITCHES
 from .fits import configured, with_progress

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from ...audio import Clip
 from ...audio.clip import runs
 from ...models import Dictionary
-from ...models.distributions.whittle import Rational
+from ...models.distributions.subbands.whittle import Rational
 from ...models.parts import priors
 from ..plots import basic as plots
 from .claims import MEASURES, OURS

@@ -18,8 +18,8 @@ from ...inference import Posterior, Signal, View
 from ...inference.core import averaging
 from ...inference.core.program import LARGE
 from ...models import Dictionary, SubbandSum
-from ...models.distributions.subband_sum import ar1_terms
-from ...models.distributions.whittle import Rational
+from ...models.distributions.subbands.cascade import ar1_terms
+from ...models.distributions.subbands.whittle import Rational
 from ...models.features.periodogram import pooled_periodogram
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#e07b00", "#9a9a9a"
@@ -114,7 +114,7 @@ def plot_filter_bank(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
     def spectra(observed: SubbandSum, _: Any) -> tuple[Any, Any]:
         gain = 1.0 if observed.amplitude is None else (abs(observed.amplitude) ** 2).mean(axis=1)
         terms = Rational.of(
-            *ar1_terms(observed.omega, observed.psi, observed.variance * gain, observed.sharp)
+            *ar1_terms(observed.omega, observed.psi, observed.variance * gain, observed.cascade)
         )
         return terms.spectra(omega).reshape(-1, len(observed.omega), len(omega)).sum(
             axis=0

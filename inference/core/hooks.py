@@ -15,6 +15,7 @@ from numpyro.distributions import Distribution, ExpandedDistribution, Independen
 
 from ...audio import STFT, Clip, InputError
 from ...models.features.recording import LONGEST_HIDDEN
+from ...models.parts.base import Model
 from .averaging import for_each
 from .program import Program, Values
 from .reading import Reading
@@ -93,7 +94,8 @@ def variant(model: Any, method: str) -> Any:
 @singledispatch
 def start(model: Any, reading: Reading, init: Values) -> Start:
     """Good starting values, beginning from any in `init`. Those that the program cannot take are dropped."""
-    return Start({})
+    guess = model.first_guess(*reading.program.arguments or [None]) if isinstance(model, Model) else {}
+    return Start({**guess, **init})
 
 
 @singledispatch

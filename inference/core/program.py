@@ -15,12 +15,12 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 from numpyro import handlers
 from numpyro.distributions import Distribution, ExpandedDistribution, Independent, MaskedDistribution, Normal
-from numpyro.distributions.transforms import biject_to
+from numpyro.distributions.transforms import IdentityTransform, IndependentTransform, biject_to
 from numpyro.infer import init_to_feasible
 from numpyro.infer.util import compute_log_probs, log_density
 from numpyro.primitives import Messenger
 
-from ...audio import Clip, InputError
+from ...audio import STFT, Clip, InputError
 from ...models.features.multichannel import Layout
 from ...models.parts.base import Model
 from .compiling import once
@@ -239,6 +239,8 @@ class Site:
     standard: bool = False
     free_shape: tuple[int, ...] = ()
     scaled: bool = False  # by `numpyro.handlers.scale`
+    transform: STFT | None = None  # whose bins the site's distribution is over
+    bounded: bool = False  # a continuous latent site that is sampled as a logarithm, or the like
 
     @staticmethod
     def of(site: dict[str, Any]) -> "Site":
@@ -261,13 +263,20 @@ class Site:
             and site["scale"] is None
             and all(np.isscalar(one) and one == value for one, value in ((prior.loc, 0), (prior.scale, 1)))
         )
-        free_shape = shape
+        free_shape, bounded = shape, False
         if kind == "latent" and not discrete:
             with suppress(NotImplementedError):  # only a kernel of the user's can move such a site
-                free_shape = biject_to(fn.support).inverse_shape(shape)
+                link = biject_to(fn.support)
+                free_shape = link.inverse_shape(shape)
+                while isinstance(link, IndependentTransform):
+                    link = link.base_transform
+                bounded = not isinstance(link, IdentityTransform)
         layout = getattr(fn, "layout", None)
+        transform = getattr(layout or getattr(fn, "frames", None), "transform", None)
         scaled = site["scale"] is not None and not (np.isscalar(site["scale"]) and site["scale"] == 1)
-        return Site(kind, tuple(dims), shape, family, discrete, layout, standard, free_shape, scaled)
+        return Site(
+            kind, tuple(dims), shape, family, discrete, layout, standard, free_shape, scaled, transform, bounded
+        )
 
 
 class _WholePlates(Messenger):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_median, init_to_uniform
@@ -102,6 +102,12 @@ class Target:
     def large(self) -> bool:
         """Many hundreds of parameters call for fewer draws and looser tolerances."""
         return self.size > LARGE
+
+    @property
+    def bounded(self) -> Bool[np.ndarray, "size"]:
+        """Which coordinates belong to a site whose values have a bound."""
+        flags = {name: np.full(shape, self.program.sites[name].bounded) for name, shape in self.shapes.items()}
+        return self._packed(flags, np)
 
     @property
     def size(self) -> int:

@@ -24,7 +24,7 @@ from ..core.result import Options, Run
 from ..core.target import Target
 from .engine import Kernel
 from .gradients import GradientSampler, resumed
-from .optimise import climbed, rescaled
+from .optimise import WIDEST_LOG, climbed, rescaled
 from .sampling import Placed
 
 KEYWORDS = ("step_size",)
@@ -46,7 +46,7 @@ class State(NamedTuple):
 class Tuning(NamedTuple):
     step: float  # in units of each parameter's conditional standard deviation
     pool: int = 1  # this many neighbours along the last axis share a mass
-    least_mass: float = 1.0  # which standard normal priors guarantee
+    least_mass: Any = 1.0  # which standard normal priors guarantee
     adaptation: float = 0.005  # the share of each mass that a step renews, once the warm-up is over
 
 
@@ -114,6 +114,9 @@ class Langevin(GradientSampler):
             return jax.grad(self.completed(target, state.position, jax.random.fold_in(key, ROUND)).energy)
 
         tuning = GENERAL_TUNING._replace(step=self.keywords["step_size"])
+        if target.scale.ndim == 1:
+            least = jnp.maximum(tuning.least_mass, target.bounded * (target.scale / WIDEST_LOG) ** 2)
+            tuning = tuning._replace(least_mass=least)
         found = kernel(gradient, tuning, context["warmup"])
         return found._replace(position=lambda state: target.values(state.position))
 
@@ -136,7 +139,8 @@ class Langevin(GradientSampler):
     def warnings(self, stats: Values) -> tuple[str, ...]:
         """Chains can agree with each other and still be wrong, if their steps are too long for the posterior."""
         batches = np.array([part.mean() for part in np.array_split(stats["temperature"].ravel(), 8)])
-        if abs(batches.mean() - 1) < _HEAT_LIMIT + 3 * batches.std() / 7**0.5:
+        error = min(batches.std(), 1.0) / 7**0.5  # or else a few wild steps would excuse themselves
+        if abs(batches.mean() - 1) < _HEAT_LIMIT + 3 * error:
             return ()
         shorter = self.keywords["step_size"] / 2
         return (

@@ -20,6 +20,8 @@ from ..progress import bar
 
 STEPS = 1000
 _STIFF = 100.0  # a whitened coordinate curves so much only if its start missed an edit to the program
+# The widest unit for a logarithm. A sparse prior's flat tail ends at a wall, which a longer step would leap into.
+WIDEST_LOG = 1.5
 _MANY = 150  # parameters; with more, a climb is ended once ten steps gain little for each
 
 
@@ -114,6 +116,8 @@ def rescaled(
         factor /= np.sqrt(
             np.maximum(curvature, 0.01) if rounds else np.where(curvature > _STIFF, curvature, 1.0)
         )
+    if rounds:
+        factor = np.where(target.bounded, np.minimum(factor, WIDEST_LOG / target.scale), factor)
     return replace(target, scale=target.scale * factor)
 
 

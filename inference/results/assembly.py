@@ -172,8 +172,8 @@ def _coordinates(program: Program, values: Values) -> dict[str, Any]:
     }
     coords = {"time": np.arange(sizes["time"]) / program.rate} if "time" in sizes else {}
     for site in program.sites.values():
-        if site.layout is not None:
-            coords |= {"frequency": site.layout.transform.frequencies, "frame": site.layout.transform.times}
+        if site.transform is not None:
+            coords |= {"frequency": site.transform.frequencies, "frame": site.transform.times}
     if isinstance(program.model, Model) and isinstance(program.data, Clip):
         coords |= program.model.coordinates(_medians(values), *program.arguments)
     return {dim: coord for dim, coord in coords.items() if dim in sizes}

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution, constraints
 
 from ...audio import InputError
 from ..features.frames import FLOOR, Frames, synthesise
-from .subband_sum import SubbandSum
+from .subbands.subband_sum import SubbandSum
 
 
 class Spectrogram(Distribution):

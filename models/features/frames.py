@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,7 @@ from ...audio import STFT, Clip, InputError, stft
 from ...audio.autoregression import interpolate
 from ...audio.spectrum import frames as cut_frames
 from .background import Background
-from .recording import FLOOR_DB, constant, measure, mono_clip
+from .recording import FLOOR_DB, PRIOR_LEVEL_DB, constant, measure, mono_clip, prior_size
 
 HOP_SECONDS = 0.016
 FLOOR = 10 ** (FLOOR_DB / 10)
@@ -84,17 +84,21 @@ class Scene(NamedTuple):
         return self.frames.transform.values.shape  # type: ignore[return-value]
 
 
-def frames_of(clip: Clip) -> Frames:
+def frames_of(clip: Any, rate: int | None = None, length: int | None = None) -> Frames:
     """The spectrogram of a mono clip, for a program that observes a `Spectrogram`.
 
     Its `power` is shaped `(frequency, frame)`, in units of the clip's variance. Windows last 32 ms and are
     16 ms apart. Gaps and hidden blocks are filled roughly, and the power allows for that fill's error.
+    With no clip, they are the empty frames of a prior draw of this `rate` and `length`.
 
     >>> from audiobayes.audio import example
     >>> frames_of(example("speech").cut(0, 1)).power.shape
     (257, 64)
     """
-    clip = mono_clip(clip, None)
+    if clip is None:
+        rate, length = prior_size(rate, length)
+        return Frames(*framed(Clip(np.zeros(length), rate), 0.0, 2), 0.0, 10 ** (PRIOR_LEVEL_DB / 10))
+    clip = mono_clip(clip, rate)
     frames = Frames.of(clip)
     return frames if frames.observed.all() else averaged_over_gaps(frames, clip.mask)
 

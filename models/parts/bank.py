@@ -11,16 +11,16 @@ from jax import Array
 from jaxtyping import Float
 
 from ...audio import Clip, InputError
-from ..distributions.subband_sum import ar1_terms
+from ..distributions.subbands.cascade import PLAIN, SHARP, Cascade, ar1_terms
 from . import priors
-from .base import MonoModel
+from .base import NoisyModel
 from .settings import Bands, Flag, PositiveRange, Range
 
 FIXED_RELATIVE_BANDWIDTH = 0.05
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class BankModel(MonoModel):
+class BankModel(NoisyModel):
     """The settings are described under `GTF`."""
 
     bands: Bands = field(default=8, kw_only=False)
@@ -28,6 +28,10 @@ class BankModel(MonoModel):
     frequency_hz: PositiveRange = (50.0, 6000.0)
     bandwidth_hz: PositiveRange = (15.0, 600.0)
     sharp: Flag = False
+
+    @property
+    def cascade(self) -> Cascade:
+        return SHARP if self.sharp else PLAIN
 
     def frequency_prior(self, rate: int) -> dist.TransformedDistribution:
         """Close to log-normal, but with no mass above half the rate."""
@@ -62,11 +66,14 @@ def hz_labels(frequency_hz: Float[np.ndarray, "bands"]) -> Float[np.ndarray, "ba
 
 
 def window_spectra(
-    omega: Float[Array, "bands"], psi: Float[Array, "bands"], sharp: bool, window: Float[np.ndarray, "size"]
+    omega: Float[Array, "bands"],
+    psi: Float[Array, "bands"],
+    cascade: Cascade,
+    window: Float[np.ndarray, "size"],
 ) -> Float[Array, "frequency bands"]:
     """The power that a band of unit variance puts in each STFT bin: its spectrum seen through the window."""
     lags, size = np.arange(len(window)), len(window)
-    centres, decays, shares = (part[:, None] for part in ar1_terms(omega, psi, jnp.ones(len(omega)), sharp))
+    centres, decays, shares = (part[:, None] for part in ar1_terms(omega, psi, jnp.ones(len(omega)), cascade))
     # A lag is so many strides and a remainder. That takes far fewer sines and cosines, which are most of the cost.
     stride = isqrt(size) + 1
     (far_cos, far_sin), (near_cos, near_sin) = (

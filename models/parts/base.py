@@ -72,6 +72,10 @@ class Model(ABC):
         """
         return {}
 
+    def first_guess(self, clip: Any) -> dict[str, Any]:
+        """Values of any sites, at which a search begins. The others begin near their priors' medians."""
+        return {}
+
     def exchangeable(self) -> dict[str, str]:
         """Each plate whose members can swap labels, with the site that puts them in order."""
         return {}
@@ -101,12 +105,16 @@ class Model(ABC):
         return self.name
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
 class MonoModel(Model):
-    """A model of one channel, in white noise of unknown level unless it is told otherwise."""
-
-    noise_db: Range = (-60.0, 0.0)
-    reference_db: Finite | None = None
+    """A model of one channel. Its program gets a mono `Clip`, even if `fit` is given an array and a `rate`."""
 
     def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         return mono_clip(data, inputs.pop("rate", None)), inputs
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class NoisyModel(MonoModel):
+    """In white noise of unknown level, unless it is told otherwise."""
+
+    noise_db: Range = (-60.0, 0.0)
+    reference_db: Finite | None = None

@@ -11,12 +11,12 @@ from ..features.noise_spectrum import known_spectrum, quiet_spectrum
 from ..features.recording import Analysed, measure, mono_clip, waveform
 from ..trained.dictionary import Dictionary
 from .activations import ActivationPrior, independent_prior, trained_prior
-from .base import MonoModel
+from .base import NoisyModel
 from .settings import Count, Positive, Range
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class NMFModel(MonoModel):
+class NMFModel(NoisyModel):
     """The settings are described under `ISNMF`."""
 
     components: Count = field(default=16, kw_only=False)

@@ -8,7 +8,7 @@ import numpyro
 import pytest
 from audiobayes.audio import Clip, InputError
 from audiobayes.models import GTF, CirculantSubbandSum, SubbandSum
-from audiobayes.models.distributions.circulant import StationarySubbandSum
+from audiobayes.models.distributions.subbands.circulant import StationarySubbandSum
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoNormal

@@ -62,7 +62,9 @@ def test_window_spectra_are_the_mean_power_of_draws(x64, sharp):
     transform = stft(Clip(sound, 16000), 128, 64)
     power = np.mean(np.abs(transform.values[:, 2:-2]) ** 2, axis=1)
     np.testing.assert_allclose(
-        window_spectra(omega, psi, sharp, transform.window)[:, 0], power, rtol=4.5 * np.sqrt(2 / 3000)
+        window_spectra(omega, psi, GTF(sharp=sharp).cascade, transform.window)[:, 0],
+        power,
+        rtol=4.5 * np.sqrt(2 / 3000),
     )
 
 

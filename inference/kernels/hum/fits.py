@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float
 
 from ....models import Hum
 from ....models.features.demodulation import Demodulated
-from ....models.hum import as_pairs
+from ....models.steps.hum import as_pairs
 from ...core.hooks import ascend
 from ...core.program import Values
 from ...core.reading import Reading, read

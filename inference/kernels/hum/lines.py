@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from ....models import Hum
 from ....models.features.demodulation import WINDOW_SECONDS, Demodulated, demodulate, tuned
-from ....models.hum import SHORTEST_SECONDS
+from ....models.steps.hum import SHORTEST_SECONDS
 from ...core.program import Program
 from ...core.reading import Reading
 from .fits import LineFit, LinePrior

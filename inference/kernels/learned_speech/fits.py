@@ -16,7 +16,7 @@ from ....models import LearnedSpeech, Spectrogram
 from ....models.features.frames import FLOOR, Frames
 from ....models.features.recording import Analysed
 from ....models.features.surroundings import FRAMES
-from ....models.learned_speech import Context
+from ....models.steps.learned_speech import Context
 from ...core.hooks import ascend
 from ...core.program import Program, Values
 from ...core.reading import Reading, read

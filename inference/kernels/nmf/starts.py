@@ -54,7 +54,7 @@ def _(model: GTFTNMF, reading: Reading, init: Values) -> Start:
     else:
         hz, widths = model.fixed_bank(transform.rate, model.narrowest_hz)
     omega, psi = priors.radians(hz, transform.rate), priors.decay(widths, transform.rate)
-    basis = np.asarray(window_spectra(omega, psi, model.sharp, transform.window))
+    basis = np.asarray(window_spectra(omega, psi, model.cascade, transform.window))
     parts = _temporal(model, scene, basis, reading.seed, init)
     if model.bank == "learned":
         # A band's width is known about as well as its level is, over all frames; its centre to a share of its width.

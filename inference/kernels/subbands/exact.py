@@ -12,8 +12,8 @@ from jaxtyping import ArrayLike, Float
 
 from ....audio import Clip, InputError
 from ....models import CirculantSubbandSum, SubbandSum
-from ....models.distributions.circulant import StationarySubbandSum
-from ....models.distributions.whittle import Rational
+from ....models.distributions.subbands.circulant import StationarySubbandSum
+from ....models.distributions.subbands.whittle import Rational
 from ...core import averaging, hooks
 from ...core.identified import places
 from ...core.program import Program, Values

@@ -23,8 +23,8 @@ from scipy.fft import next_fast_len
 
 from ....audio.clip import runs
 from ....models import GTF
-from ....models.distributions.circulant import StationarySubbandSum
-from ....models.distributions.whittle import Rational, misfit
+from ....models.distributions.subbands.circulant import StationarySubbandSum
+from ....models.distributions.subbands.whittle import Rational, misfit
 from ....models.features.periodogram import bin_counts
 from ...core import hooks
 from ...core.program import Program, Values

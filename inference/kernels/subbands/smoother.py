@@ -18,8 +18,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Complex, Float
 
 from ....models import SubbandSum
-from ....models.distributions import kalman
-from ....models.distributions.kalman import System, Visit
+from ....models.distributions.subbands import kalman
+from ....models.distributions.subbands.kalman import System, Visit
 
 # Of the noise's variance. A posterior variance below this would lose too many digits as a difference from it.
 _LEAST_SHARE = 1e-5

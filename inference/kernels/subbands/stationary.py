@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.fft import irfft, next_fast_len, rfft
 
-from ....models.distributions.whittle import Rational
+from ....models.distributions.subbands.whittle import Rational
 
 _NEGLIGIBLE = 1e-7  # what the dropped tail of the filter may add to a whitened sample
 

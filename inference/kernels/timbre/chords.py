@@ -11,9 +11,9 @@ from scipy.special import log_ndtr, logsumexp, softmax
 
 from ....audio import InputError
 from ....models import Chord, Instruments
-from ....models.chord import LOUDNESS_DB, SCATTERS, TRAIT_FREEDOM, own_levels, typical_traits
 from ....models.distributions.bounded import COVER_DB, ERROR_DB, Bounded
 from ....models.features.notes.hearing import Heard
+from ....models.steps.chord import LOUDNESS_DB, SCATTERS, TRAIT_FREEDOM, own_levels, typical_traits
 from ...core.program import Program, Values
 from ...core.reading import Reading, read
 

@@ -8,7 +8,7 @@ from audiobayes.inference.core import hooks
 from audiobayes.inference.core.program import Program
 from audiobayes.inference.kernels.subbands import exact, smoother, stationary
 from audiobayes.models import GTF, CirculantSubbandSum, SubbandSum
-from audiobayes.models.distributions.whittle import Rational
+from audiobayes.models.distributions.subbands.whittle import Rational
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal, norm

@@ -10,7 +10,7 @@ from audiobayes.evaluation import compare, hide_blocks
 from audiobayes.inference import fit
 from audiobayes.inference.kernels.subbands import gaps
 from audiobayes.models import GTF, ISNMF
-from audiobayes.models.distributions.circulant import StationarySubbandSum
+from audiobayes.models.distributions.subbands.circulant import StationarySubbandSum
 from hypothesis import given
 from hypothesis import strategies as st
 

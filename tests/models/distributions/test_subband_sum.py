@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from audiobayes.audio import InputError
 from audiobayes.models import CirculantSubbandSum, SubbandSum
-from audiobayes.models.distributions import kalman
+from audiobayes.models.distributions.subbands import kalman
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -10,9 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from ...audio import InputError
-from ..features.periodogram import bin_counts
-from ..features.recording import constant
+from ....audio import InputError
+from ...features.periodogram import bin_counts
+from ...features.recording import constant
+from .cascade import PLAIN, Cascade
 from .subband_sum import SubbandSum
 from .whittle import Rational, misfit
 
@@ -39,16 +40,16 @@ class StationarySubbandSum(SubbandSum):
         mask: Bool[np.ndarray, "time"],
         *,
         offset: ArrayLike = 0.0,
-        sharp: bool = False,
+        cascade: Cascade = PLAIN,
     ) -> None:
         noise = jnp.full(len(mask), noise_variance)
-        super().__init__(omega, psi, variance, noise, mask=mask, offset=offset, sharp=sharp)
+        super().__init__(omega, psi, variance, noise, mask=mask, offset=offset, cascade=cascade)
         self.packed_mask = np.asarray(mask, bool).tobytes()  # as bytes, so that JAX can compare it
 
     def wrapped(self, length: int) -> "CirculantSubbandSum":
         """The same bands and noise round a circle of so many samples, with no offset."""
         return CirculantSubbandSum(
-            self.omega, self.psi, self.variance, self.noise_variance[0], length, sharp=self.sharp
+            self.omega, self.psi, self.variance, self.noise_variance[0], length, cascade=self.cascade
         )
 
 
@@ -76,13 +77,23 @@ class CirculantSubbandSum(SubbandSum):
         length: int,
         *,
         offset: ArrayLike = 0.0,
+        cascade: Cascade = PLAIN,
         sharp: bool = False,
         validate_args: bool | None = None,
     ) -> None:
         if jnp.ndim(noise_variance) != 0:
             raise InputError("The FFT likelihood takes one noise variance. Use SubbandSum if it varies.")
         noise = jnp.full(length, noise_variance)
-        super().__init__(omega, psi, variance, noise, offset=offset, sharp=sharp, validate_args=validate_args)
+        super().__init__(
+            omega,
+            psi,
+            variance,
+            noise,
+            offset=offset,
+            cascade=cascade,
+            sharp=sharp,
+            validate_args=validate_args,
+        )
         self.noise_floor = jnp.asarray(noise_variance, float)
 
     def spectrum(self) -> Float[Array, "frequency"]:

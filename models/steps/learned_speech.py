@@ -9,15 +9,15 @@ import numpyro.distributions as dist
 from jaxtyping import Float
 from numpyro import sample
 
-from .distributions.spectrogram import Spectrogram
-from .features.background import survey
-from .features.frames import Frames
-from .features.noise_spectrum import known_spectrum
-from .features.recording import Analysed, mono_clip
-from .features.surroundings import FRAMES, OVERLAP
-from .parts.base import Model
-from .parts.priors import over
-from .trained import speech_network
+from ..distributions.spectrogram import Spectrogram
+from ..features.background import survey
+from ..features.frames import Frames
+from ..features.noise_spectrum import known_spectrum
+from ..features.recording import Analysed, mono_clip
+from ..features.surroundings import FRAMES, OVERLAP
+from ..parts.base import MonoModel
+from ..parts.priors import over
+from ..trained import speech_network
 
 
 class ConditionalFrames(Frames):
@@ -39,7 +39,7 @@ class Context(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class LearnedSpeech(Model):
+class LearnedSpeech(MonoModel):
     """Speech and noise, whose variances in each bin have a prior that depends on the bins round it.
 
     A network gives that prior. It was trained on speech in steady noise, babble, clatter and passing events, so a
@@ -101,10 +101,3 @@ class LearnedSpeech(Model):
                 odds.append(own)
         probability, speech, noise = tables
         return Context(frames, probability, speech, noise, float(np.sum(odds)))
-
-    def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        return mono_clip(data, inputs.pop("rate", None)), inputs
-
-    def coordinates(self, estimate: dict[str, np.ndarray], clip: Any) -> dict[str, np.ndarray]:
-        transform = self.frames(clip).transform
-        return {"frequency": transform.frequencies, "frame": transform.times}

@@ -9,12 +9,12 @@ from jaxtyping import Float
 from numpyro import plate, sample
 from scipy.special import softmax
 
-from ..audio import InputError
-from .distributions.bounded import Bounded
-from .features.notes.hearing import Heard
-from .parts.base import Model
-from .parts.settings import Flag
-from .trained.instruments import Instruments
+from ...audio import InputError
+from ..distributions.bounded import Bounded
+from ..features.notes.hearing import Heard
+from ..parts.base import Model
+from ..parts.settings import Flag
+from ..trained.instruments import Instruments
 
 LOUDNESS_DB = 100.0
 """The prior spread of a note's overall level, so wide that only differences between its bands count."""

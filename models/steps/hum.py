@@ -8,18 +8,18 @@ import numpyro.distributions as dist
 from jaxtyping import Float
 from numpyro import deterministic, plate, sample
 
-from ..audio import InputError
-from .features.demodulation import WINDOW_SECONDS, Demodulated, demodulate, tuned
-from .features.recording import measure, mono_clip
-from .parts.base import Model
-from .parts.priors import over
-from .parts.settings import NonNegative, Positive
+from ...audio import InputError
+from ..features.demodulation import WINDOW_SECONDS, Demodulated, demodulate, tuned
+from ..features.recording import measure, mono_clip
+from ..parts.base import MonoModel
+from ..parts.priors import over
+from ..parts.settings import NonNegative, Positive
 
 SHORTEST_SECONDS = 3 * WINDOW_SECONDS
 
 
 @dataclass(frozen=True, repr=False)
-class Hum(Model):
+class Hum(MonoModel):
     """A sinusoid that never stops, and whose amplitude and phase drift slowly. `denoise` fits one to each line.
 
     Args:
@@ -80,9 +80,6 @@ class Hum(Model):
                 f"Hum needs {SHORTEST_SECONDS:.1f} s with no gaps, at a rate of over twice its frequency."
             )
         return tuned(demodulate(clip.samples - measure(clip)[0], clip.rate, self.frequency_hz))
-
-    def prepared(self, data: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        return mono_clip(data, inputs.pop("rate", None)), inputs
 
     def coordinates(self, estimate: dict[str, np.ndarray], clip: Any) -> dict[str, np.ndarray]:
         return {"frame": self.analyse(clip).seconds}

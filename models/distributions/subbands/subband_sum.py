@@ -1,8 +1,6 @@
 """The Gaussian that sums modulated AR(1) sub-bands, with its exact Kalman likelihood."""
 
 import warnings
-from functools import partial
-from math import sqrt
 from typing import Any, ClassVar
 
 import jax
@@ -10,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Float, Inexact
 from numpyro.distributions import Distribution, constraints
 
-from ...audio import InputError
+from ....audio import InputError
 from . import kalman, kalman_adjoint
+from .cascade import PLAIN, SHARP, Cascade, ar1_terms, draw_bands
 
 # Single precision cannot hold ψ^−32 for a wide band.
 _FLOAT32_BLOCK = 8
@@ -38,8 +37,9 @@ class SubbandSum(Distribution):
         amplitude: `(bands, time)` modulators a. One by default. A complex one shifts the phase too.
         mask: `(time,)`, true where observed. Other samples are summed out, and may be NaN.
         offset: A constant added to every sample.
-        sharp: Make each band a cascade of two AR(1) processes, with the same variance and width at
-            half power. Its skirts fall by 12 dB an octave, not 6. The cost is that of twice the bands.
+        cascade: Pass each band through AR(1) stages that decay at these relative rates, and keep its variance and
+            its width at half power. With n stages its skirts fall by 6n dB an octave, at the cost of n times the bands.
+        sharp: Short for the cascade (1, 2).
 
     >>> with jax.enable_x64(True):
     ...     tone = SubbandSum(omega=[0.3], psi=[0.99], variance=[1.0], noise_variance=np.full(100, 0.1))
@@ -55,7 +55,7 @@ class SubbandSum(Distribution):
     }
     support = constraints.real_vector
     pytree_data_fields = ("omega", "psi", "variance", "noise_variance", "amplitude", "observed", "offset")
-    pytree_aux_fields = ("sharp",)
+    pytree_aux_fields = ("cascade",)
 
     def __init__(
         self,
@@ -67,6 +67,7 @@ class SubbandSum(Distribution):
         mask: ArrayLike | None = None,
         *,
         offset: ArrayLike = 0.0,
+        cascade: Cascade = PLAIN,
         sharp: bool = False,
         validate_args: bool | None = None,
     ) -> None:
@@ -76,11 +77,13 @@ class SubbandSum(Distribution):
         self.amplitude = None if amplitude is None else jnp.asarray(amplitude) * jnp.ones((), float)
         # Not `self.mask`, which is a method of every NumPyro distribution.
         self.observed = jnp.ones(self.noise_variance.shape, bool) if mask is None else jnp.asarray(mask, bool)
-        self.sharp = bool(sharp)
+        self.cascade = SHARP if sharp else tuple(sorted(map(float, cascade)))
         self._check()
         super().__init__(event_shape=self.noise_variance.shape, validate_args=validate_args)
 
     def _check(self) -> None:
+        if not self.cascade or not np.all(np.diff([0, *self.cascade]) >= 0.01 * np.array(self.cascade[-1])):
+            raise InputError(f"cascade needs positive rates that differ by 1% or more, not {self.cascade}.")
         for name, axis in (("omega", "bands"), ("noise_variance", "time")):
             if (value := getattr(self, name)).ndim != 1 or value.size == 0:
                 raise InputError(f"{name} must be shaped ({axis},), not {value.shape}.")
@@ -103,14 +106,13 @@ class SubbandSum(Distribution):
         # Below this much noise, rounding could make the covariance indefinite and the result NaN.
         power = self.variance.sum() if self.amplitude is None else self.variance @ _squared(self.amplitude)
         noise = jnp.maximum(self.noise_variance, 100 * jnp.finfo(self.psi.dtype).eps * power)
-        twice = self.sharp and self.amplitude is not None
-        amplitude = jnp.concatenate([self.amplitude] * 2) if twice else self.amplitude  # type: ignore[list-item]
+        amplitude = None if self.amplitude is None else jnp.tile(self.amplitude, (len(self.cascade), 1))
         return kalman.System(*self.terms, noise, amplitude, self.observed)
 
     @property
     def terms(self) -> tuple[Float[Array, "terms"], Float[Array, "terms"], Float[Array, "terms"]]:
         """See `ar1_terms`. Term i belongs to band i modulo the number of bands."""
-        return ar1_terms(self.omega, self.psi, self.variance, self.sharp)
+        return ar1_terms(self.omega, self.psi, self.variance, self.cascade)
 
     @property
     def mean(self) -> Float[Array, "time"]:
@@ -149,50 +151,9 @@ class SubbandSum(Distribution):
     def draw_parts(self, key: Array) -> tuple[Float[Array, "time"], Float[Array, "time"]]:
         """Draw the signal from the prior, and the same signal in noise. Neither has the offset."""
         band_key, noise_key = jax.random.split(key)
-        bands = _draw_bands(self.omega, self.psi, band_key, self.event_shape[0], self.sharp)
+        bands = draw_bands(self.omega, self.psi, band_key, self.event_shape[0], self.cascade)
         signal = jnp.sqrt(self.variance) @ (bands if self.amplitude is None else self.amplitude * bands).real
         return signal, signal + jnp.sqrt(self.noise_variance) * jax.random.normal(noise_key, signal.shape)
-
-
-def ar1_terms(
-    omega: Float[Array, "bands"], psi: Float[Array, "bands"], variance: Float[Array, "bands"], sharp: bool
-) -> tuple[Float[Array, "terms"], Float[Array, "terms"], Float[Array, "terms"]]:
-    """The ω, ψ and variance of AR(1) covariances that add up to the bands'.
-
-    A cascade's covariance is a difference of two, so the second has a negative variance. It is no
-    process by itself, but the Kalman and FFT algebra needs only the sum to be one.
-    """
-    if not sharp:
-        return omega, psi, variance
-    slow, fast = _cascade_poles(psi)
-    share = (1 + slow) * (1 + fast) / (1 + slow * fast)  # with fast = slow², 1 − slow cancels
-    return jnp.tile(omega, 2), jnp.append(slow, fast), jnp.append(variance * share, variance * (1 - share))
-
-
-def _cascade_poles(psi: Float[Array, "bands"]) -> tuple[Float[Array, "bands"], Float[Array, "bands"]]:
-    """Two decays, one twice as fast, whose cascade is as wide at half power as an AR(1) band of decay ψ."""
-    slow = jnp.maximum(psi, 1e-3) ** sqrt(2 / (sqrt(41) - 5))
-    return slow, slow**2
-
-
-@partial(jax.jit, static_argnums=(3, 4))
-def _draw_bands(
-    omega: Float[Array, "bands"], psi: Float[Array, "bands"], key: Array, length: int, sharp: bool
-) -> Complex[Array, "bands time"]:
-    """Stationary bands whose real parts have unit variance."""
-    shocks = lax.complex(*jax.random.normal(key, (2, length + 2, len(psi)), psi.dtype))
-
-    def filtered(decay: Array, start: Array, inputs: Array) -> Array:
-        pole = decay * jnp.exp(1j * omega)
-        return lax.scan(lambda state, shock: (pole * state + shock,) * 2, start, inputs)[1]
-
-    slow, fast = _cascade_poles(psi) if sharp else (psi, psi)
-    first = filtered(fast, shocks[0], jnp.sqrt(1 - fast**2) * shocks[2:])
-    if not sharp:
-        return first.T
-    gain = jnp.sqrt((1 - slow**2) * (1 - slow * fast) / (1 + slow * fast))
-    correlation = jnp.sqrt((1 + slow) / ((1 + slow + fast) * (1 + slow * fast)))  # gain / (1 − slow·fast)
-    return filtered(slow, correlation * shocks[0] + jnp.sqrt(1 - correlation**2) * shocks[1], gain * first).T
 
 
 def _squared(amplitude: Inexact[Array, "bands time"]) -> Float[Array, "bands time"]:

@@ -1,0 +1,1 @@
+"""Sums of sub-bands, with their Kalman and FFT likelihoods."""
