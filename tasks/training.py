@@ -39,6 +39,7 @@ def train_speech(
     method: str | None = None,
     *,
     steps: int | None = None,
+    init: dict[str, Any] | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Dictionary:
@@ -52,6 +53,7 @@ def train_speech(
             With under ten minutes of sound, it adds copies at other speeds and tone colours. A method of
             `fit` gives the paper's independent activations instead.
         steps: Rounds of EM (40), or the optimiser's steps.
+        init: Values that a method of `fit` starts from, such as a bank's `frequency_hz` and `bandwidth_hz`.
     """
     model, seed = ISTNMF(128) if model is None else model, seed_number(seed)
     if not isinstance(model, NMFModel) or model.dictionary is not None:
@@ -72,6 +74,8 @@ def train_speech(
     quiet: dict[str, Any] = {"noise_sd": 10 ** (-45 / 20)}
     joined = Clip(np.concatenate(sounds), RATE)
     by_em = isinstance(model, ISTNMF) and method in (None, "em")
+    if by_em and init:
+        raise InputError('"em" takes no init. Leave it out, or use method="map".')
     if by_em and can_train(model, joined.cut(0, 1), quiet, methods[1:] if method else None):  # type: ignore[arg-type]
         found = _by_em(sounds, model.components, 40 if steps is None else steps, seed, progress)
         return replace(found, source=_SOURCE.format(model, "em", seconds, seed))
@@ -81,7 +85,7 @@ def train_speech(
             '"em" with an unedited ISTNMF.'
         )
     plan = plan_fit(model, joined, method, methods, **quiet)
-    posterior = fit_plan(plan, seed, steps=steps, progress=progress)
+    posterior = fit_plan(plan, seed, init, steps=steps, progress=progress)
     return replace(_from_fit(model, posterior), source=_SOURCE.format(model, plan.method, seconds, seed))
 
 

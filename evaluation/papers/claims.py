@@ -22,7 +22,16 @@ _UNSTATED = (np.nan,) * 3
 _CLAIMS = {
     "denoising": (
         Claim("GTF-tNMF beats the other models", "GTF-tNMF", ("NMF", "tNMF", "GTF"), (2.8, 0.48, 3.2)),
+        Claim("GTF-tNMF beats GTF", "GTF-tNMF", ("GTF",), (2.8, np.nan, np.nan)),
         Claim("GTF-tNMF beats block thresholding", "GTF-tNMF", ("block thresholding",), (0.94, 0.46, 1.35)),
+        Claim(
+            "Its posterior mean beats block thresholding",
+            "GTF-tNMF, posterior mean",
+            ("block thresholding",),
+            (0.94, 0.46, 1.35),
+        ),
+        Claim("Its posterior mean beats GTF", "GTF-tNMF, posterior mean", ("GTF",), (2.8, np.nan, np.nan)),
+        Claim("Temporal priors help GTF-NMF", "GTF-tNMF", ("GTF-NMF",), _UNSTATED),
         Claim("Adapting filters helps GTF", "GTF", ("GTF, unadapted",), (1.0, 0.28, 0.80)),
         Claim("Adapting filters helps GTF-tNMF", "GTF-tNMF", ("GTF-tNMF, unadapted",), (0.33, 0.05, 0.36)),
         Claim("GTF beats tNMF on the waveform", "GTF", ("tNMF",), _UNSTATED[:1]),
@@ -36,6 +45,8 @@ _CLAIMS = {
     ),
     "inpainting": (
         Claim("GTF-tNMF beats GTF", "GTF-tNMF", ("GTF",), (4.2, 0.57, 4.7)),
+        Claim("GTF-tNMF beats tNMF", "GTF-tNMF", ("tNMF",), _UNSTATED),
+        Claim("Temporal priors help GTF-NMF", "GTF-tNMF", ("GTF-NMF",), _UNSTATED),
         Claim("Adapting filters helps GTF", "GTF", ("GTF, unadapted",), (1.8, 0.22, 1.4)),
         Claim("Adapting filters helps GTF-tNMF", "GTF-tNMF", ("GTF-tNMF, unadapted",), (2.7, 0.34, 5.0)),
     ),

@@ -13,7 +13,15 @@ from ...models.parts import priors
 from ..plots import basic as plots
 from .claims import MEASURES, OURS
 
-_COLOURS = {"GTF": "tab:blue", "GTF-tNMF": "tab:red", "tNMF": "tab:green", "NMF": "tab:olive", OURS: "black"}
+_COLOURS = {
+    "GTF": "tab:blue",
+    "GTF-tNMF": "tab:red",
+    "tNMF": "tab:green",
+    "NMF": "tab:olive",
+    "GTF-NMF": "tab:orange",
+    OURS: "black",
+}
+_VARIANTS = {"": "-", "unadapted": "--", "posterior mean": ":"}  # those that are drawn
 _CLASSIC_STYLES = ("-", "--", "-.", ":")
 
 
@@ -58,10 +66,11 @@ def results(
         else:
             places = np.unique(scores["condition"])
             plots.axes(ax).set(xlabel="Gap (ms)", ylabel=measure)
-        for method in table:
+        for method in (name for name in table if name.partition(", ")[2] in _VARIANTS):
             mean, error = (table[method].groupby("condition").agg(how) for how in ("mean", "sem"))
-            colour = _COLOURS.get(method.removesuffix(", unadapted"), plots.GREY)
-            style = next(styles) if colour == plots.GREY else "--" if "unadapted" in method else "-"
+            name, _, variant = method.partition(", ")
+            colour = _COLOURS.get(name, plots.GREY)
+            style = next(styles) if colour == plots.GREY else _VARIANTS[variant]
             ax.plot(places, mean, style, color=colour, label=method)
             ax.fill_between(places, mean - error, mean + error, color=colour, alpha=0.1, lw=0)
     top.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)

@@ -2,27 +2,21 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from ...audio import Clip
-from ...inference import Posterior, fit
-from ...inference.kernels.subbands import exact
-from ...models import GTF, GTFTNMF, ISNMF, ISTNMF, Dictionary
-from ...tasks import denoise, inpaint, train_speech
+from ...tasks import denoise, inpaint
 from ..measures import baselines, metrics
 from . import claims, paper_figures, trials
 from .experiments import Experiment, Findings
+from .speaker_models import QUIET_DB, SpeakerModels, trained
 
-TIME_CONSTANT_S = 0.047
 CONDITIONS = {"denoising": (-5.0, 5.0, 15.0), "inpainting": (0.62, 2.5, 8.0, 19.0)}  # dB of SNR; ms
 _GAPS = 10
-_QUIET_DB = -45.0  # the noise that models of clean speech are allowed, as in training
 
 
 def run(setup: Experiment) -> Findings:
@@ -46,14 +40,14 @@ def run(setup: Experiment) -> Findings:
     )
 
 
-def _trial(
-    item: tuple[int, trials.Speaker], name: str, quick: bool, seed: int
-) -> tuple[list, list, Dictionary]:
+def _trial(item: tuple[int, trials.Speaker], name: str, quick: bool, seed: int) -> tuple[list, list, Any]:
     (index, speaker), conditions, rows, snippets = item, CONDITIONS[name][-2 if quick else 0 :], [], []
     clean = trials.middle(speaker.tests[0], 1.0) if quick else speaker.tests[0]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*short of a mode")  # the paper too stops after so many steps
-        models = _train(speaker.training.samples.tobytes(), 8 if quick else 40, seed)
+        warnings.filterwarnings(
+            "ignore", ".* by (map|kalman|mu|langevin): "
+        )  # the paper too stops after so many steps
+        models = trained(speaker.training.samples.tobytes(), *((8, 3) if quick else (40, 50)), seed)
         for place, condition in enumerate(conditions):
             generator = np.random.default_rng([seed, index, place])
             estimates = (_denoised if name == "denoising" else _filled)(
@@ -68,68 +62,23 @@ def _trial(
                 snippets.append(
                     (f"{speaker.name}, {condition:g} {'dB' if where is None else 'ms'}", clean, estimates)
                 )
-    return rows, snippets, models["GTF-tNMF"].dictionary
-
-
-@lru_cache(maxsize=6)  # both experiments use the same models
-def _train(samples: bytes, size: int, seed: int) -> dict[str, Any]:
-    speech = Clip(np.frombuffer(samples), trials.RATE)
-    quiet = {"noise_sd": speech.samples.std() * 10 ** (_QUIET_DB / 20)}
-    untrained = {
-        "NMF": ISNMF(size),
-        "tNMF": ISTNMF(size, time_constant_s=TIME_CONSTANT_S),
-        "GTF-tNMF, unadapted": GTFTNMF(size, size, time_constant_s=TIME_CONSTANT_S, bank="fixed"),
-        "GTF-tNMF": GTFTNMF(size, size, time_constant_s=TIME_CONSTANT_S),
-    }
-    banks = {"GTF, unadapted": GTF(size, bank="fixed"), "GTF": GTF(size)}
-    return {
-        name: fit(model, speech, "map", seed=seed, progress=False, **quiet) for name, model in banks.items()
-    } | {  # type: ignore[arg-type]
-        name: replace(
-            model,
-            dictionary=train_speech(
-                [speech], model, "mu" if name == "NMF" else "map", seed=seed, progress=False
-            ),
-        )
-        for name, model in untrained.items()
-    }
-
-
-def _smoothed(trained: Posterior, clip: Clip, noise_sd: float) -> Clip:
-    """The exact posterior mean under a GTF bank that was fitted to other speech."""
-    with jax.enable_x64(True):
-        program = replace(trained.program, data=clip, inputs={"noise_sd": noise_sd})
-        return Clip(exact.smooth(*program.observation(trained.estimate)).mean, clip.rate)
+    return rows, snippets, models.hybrids["GTF-tNMF"].dictionary
 
 
 def _denoised(
-    clean: Clip, snr_db: float, models: dict[str, Any], generator: np.random.Generator, seed: int
+    clean: Clip, snr_db: float, models: SpeakerModels, generator: np.random.Generator, seed: int
 ) -> dict[str, Clip]:
     noisy, sd = trials.add_noise(clean, snr_db, generator)
-    task = partial(denoise, noisy, noise_sd=sd, seed=seed, progress=False)
     found = {"input": noisy} | {name: method(noisy, sd) for name, method in _CLASSICS.items()}
-    for name, model in models.items():
-        found[name] = (
-            _smoothed(model, noisy, sd)
-            if isinstance(model, Posterior)
-            else task(model=model, method="mu" if name == "NMF" else "map").clip
-        )
-    return found | {claims.OURS: task().clip}
+    ours = denoise(noisy, noise_sd=sd, seed=seed, progress=False).clip
+    return found | models.denoised(noisy, sd) | {claims.OURS: ours}
 
 
 def _filled(
-    clean: Clip, gap_ms: float, models: dict[str, Any], generator: np.random.Generator, seed: int
+    clean: Clip, gap_ms: float, models: SpeakerModels, generator: np.random.Generator, seed: int
 ) -> dict[str, Clip]:
-    holed, sd = trials.add_gaps(clean, gap_ms, _GAPS, generator), clean.samples.std() * 10 ** (_QUIET_DB / 20)
-    found = {"input": holed, "Janssen": baselines.janssen(holed)}
-    for name, model in models.items():
-        if isinstance(model, Posterior):
-            mean = _smoothed(model, holed, sd).samples
-        elif name != "NMF":  # as in the paper
-            mean = fit(model, holed, "map", seed=seed, progress=False, noise_sd=sd).signal.mean  # type: ignore[union-attr]
-        else:
-            continue
-        found[name] = Clip(np.where(holed.mask, holed.samples, mean), holed.rate)
+    holed, sd = trials.add_gaps(clean, gap_ms, _GAPS, generator), clean.samples.std() * 10 ** (QUIET_DB / 20)
+    found = {"input": holed, "Janssen": baselines.janssen(holed)} | models.filled(holed, sd)
     return found | {claims.OURS: inpaint(holed, seed=seed, progress=False).clip}
 
 

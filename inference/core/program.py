@@ -275,7 +275,17 @@ class Site:
         transform = getattr(layout or getattr(fn, "frames", None), "transform", None)
         scaled = site["scale"] is not None and not (np.isscalar(site["scale"]) and site["scale"] == 1)
         return Site(
-            kind, tuple(dims), shape, family, discrete, layout, standard, free_shape, scaled, transform, bounded
+            kind,
+            tuple(dims),
+            shape,
+            family,
+            discrete,
+            layout,
+            standard,
+            free_shape,
+            scaled,
+            transform,
+            bounded,
         )
 
 

@@ -106,7 +106,9 @@ class Target:
     @property
     def bounded(self) -> Bool[np.ndarray, "size"]:
         """Which coordinates belong to a site whose values have a bound."""
-        flags = {name: np.full(shape, self.program.sites[name].bounded) for name, shape in self.shapes.items()}
+        flags = {
+            name: np.full(shape, self.program.sites[name].bounded) for name, shape in self.shapes.items()
+        }
         return self._packed(flags, np)
 
     @property

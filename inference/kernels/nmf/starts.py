@@ -51,6 +51,7 @@ def _(model: GTFTNMF, reading: Reading, init: Values) -> Start:
     transform = scene.frames.transform
     if model.bank == "learned":
         hz, widths = _tiling(model, transform.rate)
+        hz, widths = init.get("frequency_hz", hz), init.get("bandwidth_hz", widths)
     else:
         hz, widths = model.fixed_bank(transform.rate, model.narrowest_hz)
     omega, psi = priors.radians(hz, transform.rate), priors.decay(widths, transform.rate)
