@@ -19,8 +19,12 @@ from audiobayes.models import (
     ISNMF,
     ISTNMF,
     BinauralMixture,
+    Demodulation,
+    GammaChainNMF,
+    GammaProcessNMF,
     LocalGaussian,
     LocalGTF,
+    MaternGTF,
     SpicMap,
     Timbre,
 )
@@ -30,11 +34,9 @@ CUES = np.random.default_rng(0).normal(size=(2, 3, 3)) * [[[1.0]], [[0.3]]]
 MAP = SpicMap(np.array([[0.0, 0], [90, 0], [170, 0]]), *CUES, *np.zeros((2, 3, 3)), 32.0)
 NOTES = np.column_stack([np.arange(6) % 2, 50 + 4 * np.arange(6), np.zeros((6, 3))])
 MILD = {"atom_db": (-6.0, 6.0), "activation_db": (-10.0, 10.0), "noise_db": (-15.0, 0.0)}
+BAND = {"bandwidth_hz": (40, 200), "level_db": (-10, 5), "noise_db": (-10, 0)}
 CASES: dict[str, tuple[Any, dict[str, Any]]] = {
-    "gtf": (
-        GTF(1, bandwidth_hz=(40, 200), level_db=(-10, 5), noise_db=(-10, 0)),
-        {"rate": 1000, "length": 32},
-    ),
+    "gtf": (GTF(1, **BAND), {"rate": 1000, "length": 32}),
     "is-nmf": (ISNMF(2, shape=4.0, floor_db=20.0, noise_db=(10.0, 20.0)), FRAMES),
     "is-tnmf": (ISTNMF(1, **MILD), FRAMES),
     "gtf-tnmf": (GTFTNMF(1, 1, frequency_hz=(10, 50), **MILD), FRAMES),
@@ -47,6 +49,10 @@ CASES: dict[str, tuple[Any, dict[str, Any]]] = {
     ),
     "binaural": (BinauralMixture(2, map=MAP, level_sd_db=3.0, phase_sd=0.7), {"rate": 64, "length": 32}),
     "ar": (AR(2, swell_ms=8.0, shape=3.0, floor_db=0.0, reference_db=-26.0), {"rate": 1000, "length": 24}),
+    "gamma-process-nmf": (GammaProcessNMF(2, atom_shape=2.0, activation_shape=2.0), FRAMES),
+    "gamma-chain-nmf": (GammaChainNMF(1, atom_shape=2.0), FRAMES),
+    "matern-gtf": (MaternGTF(1, **BAND), {"rate": 1000, "length": 32}),
+    "demodulation": (Demodulation(depth_db=6.0), {"rate": 1000, "length": 64}),
     "timbre": (Timbre(2), {"clip": NOTES, "draw": True}),
 }
 FAULTS = {

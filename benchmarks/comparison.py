@@ -17,7 +17,18 @@ import numpyro.distributions as dist
 from audiobayes.audio import Clip, InputError
 from audiobayes.evaluation import compare, cross_validate, hide_blocks, plot_comparison
 from audiobayes.inference import fit
-from audiobayes.models import AR, GTF, GTFTNMF, ISNMF, ISTNMF, ARProcess
+from audiobayes.models import (
+    AR,
+    GTF,
+    GTFTNMF,
+    ISNMF,
+    ISTNMF,
+    ARProcess,
+    Demodulation,
+    GammaChainNMF,
+    GammaProcessNMF,
+    MaternGTF,
+)
 from audiobayes.tasks import Workers
 from defaults import MODELS, RATE, loudest_second
 from numpyro import handlers, sample
@@ -42,9 +53,12 @@ def study(data: Path) -> None:
             "IS-NMF": ISNMF(),
             "IS-tNMF": ISTNMF(),
             "GTF-tNMF": GTFTNMF(),
+            "Matérn GTF": MaternGTF(),
+            "gamma-process NMF": GammaProcessNMF(),
+            "gamma-chain NMF": GammaChainNMF(),
+            "demodulation": Demodulation(),
         },
         {"speech": speech, "music": music},
-        repeats=2,
         method={"AR": "em"},
         workers=Workers(2),
     )

@@ -16,12 +16,11 @@ import numpy as np
 import pandas as pd
 import scipy.signal
 from audiobayes.audio import Clip, load, resample
-from audiobayes.audio.mel import cosines, mel_filters
+from audiobayes.evaluation.papers.recognisers import Chords, Peers
 from audiobayes.models import Instruments
 from audiobayes.tasks import recognize, train_instruments
 from audiobayes.tasks.labelled_notes import read_notes
 from scipy.special import softmax
-from sklearn.mixture import GaussianMixture
 
 RATE, LENGTH, REPORT_ONLY = 24000, 33600, "sonatina"
 Rows = Iterator[dict[str, Any]]
@@ -147,27 +146,19 @@ def melodies(instruments: Instruments, notes: list[Any], size: int, **_: Any) ->
         }
 
 
-def baseline(notes: list[Any], training: list[Any], size: int, **_: Any) -> Rows:
-    """Ten Gaussians for each instrument on the MFCCs of the chords that hold it."""
-
-    def cepstra(parts: np.ndarray) -> np.ndarray:
-        hz, _, power = scipy.signal.spectrogram(parts.sum(axis=0), RATE, "hann", 2048, 0)
-        mel = (mel_filters(hz[hz <= 10_000], 40) @ power[hz <= 10_000]).T
-        return np.log(mel + 1e-6 * mel.max()) @ cosines(13, 40)[1:].T
-
-    practice = [
-        ({note.instrument for note in picked}, cepstra(parts)) for picked, parts in chords(training, 2, 1000)
-    ]
-    scale = np.concatenate([rows for _, rows in practice]).std(axis=0)
-    models = {
-        name: GaussianMixture(10, covariance_type="diag", reg_covar=0.3, random_state=0).fit(
-            np.concatenate([rows for names, rows in practice if name in names]) / scale
-        )
-        for name in sorted({note.instrument for note in training})
+def baseline(instruments: Instruments, notes: list[Any], training: list[Any], size: int, **_: Any) -> Rows:
+    """Ten Gaussians for each instrument, on the MFCCs of the chords that hold it; and the same with our features."""
+    names, picks = instruments.names, [picked for picked, _ in chords(notes, 2, size)]
+    peers = Peers(Chords.of(((picked, None) for picked, _ in chords(training, 2, 1000)), names))
+    tests = Chords.of(((picked, None) for picked in picks), names)
+    each_note = softmax(peers.informed(instruments, tests, tests.heard()), axis=1).reshape(size, 2, -1)
+    present = {
+        "GMM on MFCCs": peers.logs("cepstra", tests).mean(axis=1),
+        "GMM on our features": 1 - np.prod(1 - each_note, axis=1),
     }
-    for picked, parts in chords(notes, 2, size):
-        chances = softmax([model.score(cepstra(parts) / scale) for model in models.values()])
-        yield {"case": "two notes, GMM on MFCCs", "top-P": top(pd.Series(chances, list(models)), picked)}
+    for case, rows in present.items():
+        for picked, row in zip(picks, rows, strict=True):
+            yield {"case": f"two notes, {case}", "top-P": top(pd.Series(row, names), picked)}
 
 
 PARTS = {part.__name__: part for part in (pairs, baseline, variants, absence, melodies)}

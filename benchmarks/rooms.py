@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import running
 from audiobayes.audio import Clip, istft, load, stft
-from audiobayes.evaluation import coverage, sdr
+from audiobayes.evaluation import baselines, coverage, sdr
 from audiobayes.evaluation.papers import mixtures, trials
 from audiobayes.models import LocalGaussian
 from audiobayes.tasks import separate
@@ -98,12 +98,28 @@ def peers(clip: Clip, count: int) -> dict[str, np.ndarray]:
     for name, method in {"AuxIVA": bss.auxiva, "ILRMA": bss.ilrma}.items() if count == 2 else ():
         apart = method(spectra, n_iter=100, proj_back=False)
         found[name] = np.array([apart * bss.projection_back(apart, spectra[..., at]).conj() for at in (0, 1)])
-    return {"the mixture, shared equally": np.array([clip.samples / count] * count)} | {
-        name: np.array(
-            [istft(replace(transform, values=scale * one)).samples for one in images.transpose(3, 0, 2, 1)]
-        )
-        for name, images in found.items()
+    return (
+        {"the mixture, shared equally": np.array([clip.samples / count] * count)}
+        | clusterings(clip, count)
+        | {
+            name: np.array(
+                [
+                    istft(replace(transform, values=scale * one)).samples
+                    for one in images.transpose(3, 0, 2, 1)
+                ]
+            )
+            for name, images in found.items()
+        }
+    )
+
+
+def clusterings(clip: Clip, count: int) -> dict[str, np.ndarray]:
+    found = {
+        "DUET, for 1 m": baselines.duet(clip, count, delay_ms=3.2),
+        "DUET, for 5 cm": baselines.duet(clip, count, delay_ms=0.16, top_hz=3400),
+        "cACGMM": baselines.cacgmm(clip, count),
     }
+    return {name: np.array([one.samples for one in parts]) for name, parts in found.items()}
 
 
 def scores(scene: Scene, images: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:

@@ -1,6 +1,6 @@
 """Blind separation beside FastMNMF2 and MNMF, and the error bars of MFCCs.
 
-python benchmarks/separation.py DATA_DIR [--only blind mfcc]
+python benchmarks/separation.py DATA_DIR [--only blind mfcc scale room]
 """
 
 import itertools
@@ -15,14 +15,15 @@ import running
 from audiobayes.audio import Clip, istft, stft
 from audiobayes.evaluation import mfcc_error, sdr
 from audiobayes.evaluation.papers.mixtures import Mix, mixtures
-from audiobayes.inference import mfcc
+from audiobayes.inference import fit, mfcc
+from audiobayes.models import LocalGaussian
 from audiobayes.tasks import Workers, separate
+from rooms import Scene, clusterings, scores
 
 
 def best_order(mix: Mix, estimates: np.ndarray) -> float:
-    """Mean SDR of the images, under the best matching of estimates to sources."""
-    table = np.array([sdr(mix.images, [one] * 3) for one in estimates])
-    return max(table[order, range(3)].mean() for order in itertools.permutations(range(3)))
+    """Mean image SDR, under the best matching of estimates to sources."""
+    return scores(Scene("", mix.images, None), estimates)[0]["image SDR"]
 
 
 def blind_trial(mix: Mix) -> dict[str, Any]:
@@ -50,6 +51,7 @@ def blind_trial(mix: Mix) -> dict[str, Any]:
         "FastMNMF2": best_order(mix, sounds(fast.transpose(3, 0, 2, 1))),
         "ssspy MNMF": best_order(mix, sounds(np.stack(channels, axis=1))),
     }
+    row |= {name: best_order(mix, images) for name, images in clusterings(mix.clip, 3).items()}
     if panned:
         error = np.abs(ours.pan - mix.mixing["pan"])
         row |= {"pan error": error.mean(), "pan coverage": np.mean(error < 1.645 * ours.pan_sd)}
@@ -85,5 +87,57 @@ def cepstra(folder: Path) -> None:
     print(table.groupby(["mixing", "features"], sort=False).mean().round(3).to_string())
 
 
+def _as_published(mix: Mix, preset: str = "paper", method: str = "vb", **settings: Any) -> Any:
+    own, inputs = ({}, mix.mixing) if "filters" in mix.mixing else (mix.mixing, {})
+    lengths = {"chains": 1, "warmup": 100, "draws": 200} if method == "gibbs" else {}
+    return fit(LocalGaussian.preset(preset, **own, **settings), mix.clip, method, **lengths, **inputs).sources
+
+
+def _mfcc_error(mix: Mix, found: Any, features: str, bands: int = 40) -> float:
+    size = len(found.coefficients.window)
+    truth = stft(Clip(mix.sources, mix.clip.rate), size, size // 2, "sine")
+    return mfcc_error([truth], [mfcc(found, features, bands=bands)], bands=bands).rms["all"]
+
+
+def _with_hiss(mix: Mix, level_db: float) -> Mix:
+    """Each source has white noise of its own, as one that was recorded on tape has."""
+    hiss = np.random.default_rng(0).normal(0, mix.sources.std() * 10 ** (level_db / 20), mix.sources.shape)
+    return Mix.of(mix.content, mix.sources + hiss, mix.mixing)
+
+
+def scale(folder: Path) -> None:
+    """Why are the MFCCs' errors larger than those of Adiloğlu and Vincent? Each column changes one thing."""
+    rows = []
+    for mix in mixtures(folder, 6, 5.0, 0):
+        found, hissing = _as_published(mix), _with_hiss(mix, -30)
+        hissed = _as_published(hissing)
+        for features in ("deterministic", "moments"):
+            rows.append(
+                {"mixing": mix.kind, "features": features, "content": mix.content}
+                | {
+                    "as run": _mfcc_error(mix, found, features),
+                    "20 bands": _mfcc_error(mix, found, features, 20),
+                }
+                | {
+                    "hiss": _mfcc_error(hissing, hissed, features),
+                    "both": _mfcc_error(hissing, hissed, features, 20),
+                }
+            )
+    print(pd.DataFrame(rows).groupby(["mixing", "features", "content"]).mean().round(2).to_string())
+
+
+def room(folder: Path) -> None:
+    """When does Gibbs sampling lead maximum likelihood in a room? The noise is what each method assumes."""
+    rows = []
+    for mix, window_s in itertools.product(mixtures(folder, 4, 4.0, 0)[4:], (0.064, 0.128)):
+        for method, noise_db in [("em", -90), *itertools.product(("em", "gibbs"), (-35, -20, -10))]:
+            preset = "paper" if method == "em" else "paper-gibbs"
+            found = _as_published(mix, preset, method, window_s=window_s, noise_db=noise_db)
+            ratio = sdr(list(mix.sources), found.signals).mean()
+            rows.append({"window": window_s, "method": method, "noise": noise_db, "SDR": ratio})
+    print(pd.DataFrame(rows).pivot_table("SDR", ["window", "method"], "noise").round(2).to_string())
+
+
 if __name__ == "__main__":
-    running.run(__doc__, {"blind": blind, "mfcc": cepstra})
+    warnings.simplefilter("ignore")
+    running.run(__doc__, {"blind": blind, "mfcc": cepstra, "scale": scale, "room": room})

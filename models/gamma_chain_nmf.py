@@ -18,7 +18,7 @@ from .parts.base import MonoModel
 from .parts.priors import over
 from .parts.settings import Count, Positive
 
-_FIRST = (-4.0, 3.0)
+_FIRST = (-4.0, 3.0)  # the mean and standard deviation of a chain's first logarithm
 
 
 class GammaChain(dist.Distribution):
@@ -45,28 +45,44 @@ class GammaChain(dist.Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*batch frames"]:
         first, rest = jax.random.split(key)
-        over_, under = jax.random.loggamma(rest, self.coupling, (2, *self.shape(sample_shape)))
-        steps = (over_ - under).at[..., 0].set(dist.Normal(*_FIRST).sample(first, sample_shape))
+        above, below = jax.random.loggamma(rest, self.coupling, (2, *self.shape(sample_shape)))
+        steps = (above - below).at[..., 0].set(dist.Normal(*_FIRST).sample(first, sample_shape))
         return jnp.exp(jnp.cumsum(steps, axis=-1))
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class GammaChainNMF(MonoModel):
-    """NMF whose activations are Markov chains, so that each is near the one before but can also leap."""
+    """NMF whose activations are Markov chains, so that each is near the one before but can also leap.
+
+    How tightly the chains hold is inferred, as `coupling`. Variances are in units of the clip's.
+
+    Args:
+        components: The number of atoms.
+        atom_shape: Of the prior of each atom in each bin. Smaller is sparser.
+
+    >>> import jax
+    >>> from numpyro.infer import Predictive
+    >>> Predictive(GammaChainNMF(4), num_samples=1)(jax.random.key(0), length=800)["y"].shape
+    (1, 800)
+    """
 
     components: Count = field(default=16, kw_only=False)
-    atom_shape: Positive = 0.3
+    atom_shape: Positive = 0.1
 
     name: ClassVar[str] = "gamma-chain-nmf"
     methods: ClassVar[tuple[str, ...]] = ("langevin", "map", "svi", "nuts")
 
     def __call__(self, clip: Any = None, *, rate: int | None = None, length: int | None = None) -> None:
+        """The program. With no clip it draws one, of this `rate` and `length`.
+
+        atoms W[f, k] ~ Gamma,    activations H[k, ·] ~ GammaChain(coupling)
+        power[f, n] ~ Gamma, with mean Σ_k W[f, k] H[k, n] + noise_variance
+        """
         frames, size = frames_of(clip, rate, length), self.components
         bins, count = frames.power.shape
+        sparse = dist.Gamma(self.atom_shape, self.atom_shape)
 
-        atoms = sample(
-            "atoms", over(dist.Gamma(self.atom_shape, self.atom_shape), frequency=bins, component=size)
-        )
+        atoms = sample("atoms", over(sparse, frequency=bins, component=size))
         coupling = sample("coupling", dist.LogNormal(1.0, 1.0))
         activations = sample("activations", over(GammaChain(coupling, count), component=size, frame=count))
         noise = sample("noise_variance", dist.LogNormal(-9.0, 3.5))

@@ -53,7 +53,7 @@ def test_no_folder_holds_more_than_sixteen_modules():
 
 def test_the_models_folder_lists_the_zoo():
     files = {path.stem for path in (ROOT / "models").glob("[!_]*.py")}
-    assert files == {kind.__module__.rpartition(".")[2] for kind in PROGRAMS}
+    assert files == {kind.__module__.rpartition(".")[2] for kind in ZOO.values()}
 
 
 @pytest.mark.parametrize("kind", PROGRAMS)

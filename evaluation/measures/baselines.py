@@ -9,23 +9,24 @@ from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import gaussian_filter, maximum_filter
 from scipy.signal import butter, sosfiltfilt
 from scipy.special import exp1
 from scipy.stats import chi2
 
 from ...audio import STFT, Clip, InputError, istft, stft
 from ...audio.autoregression import interpolate
-from ...audio.errors import finite_number, whole_number
-from ...models.features.recording import mixture_clip
+from ...audio.errors import finite_number
+from .clustering import cacgmm, duet, messl
 
 __all__ = [
     "block_thresholding",
+    "cacgmm",
     "duet",
     "high_pass",
     "janssen",
     "liftered",
     "log_mmse",
+    "messl",
     "spectral_subtraction",
     "tracking_log_mmse",
     "true_envelope",
@@ -173,37 +174,6 @@ def janssen(
         for samples in np.atleast_2d(clip.samples)
     ]
     return Clip(np.array(filled), clip.rate)
-
-
-def duet(clip: Clip, sources: int) -> list[Clip]:
-    """Yilmaz and Rickard's DUET: peaks of a histogram of level and delay, and a binary mask for each.
-
-    The histogram uses frequencies below 1 kHz, where the delay across a head does not wrap far.
-    """
-    transform = stft(mixture_clip(clip), 4 * round(0.016 * clip.rate))
-    (left, right), omega = transform.values[:2] + 1e-30, 2 * np.pi * transform.frequencies[:, None]
-    ratio, low = right / left, (transform.frequencies > 60) & (transform.frequencies < 1000)
-    points = [(abs(ratio) - 1 / abs(ratio))[low].ravel(), (-np.angle(ratio[low]) / omega[low]).ravel()]
-    counts, *edges = np.histogram2d(
-        points[0],
-        points[1],
-        (35, 50),
-        [(-3, 3), (-1e-3, 1e-3)],
-        weights=np.sqrt(abs(left * right))[low].ravel(),
-    )
-    counts = gaussian_filter(counts, 0.8)
-    peaks = np.argsort(counts * (counts == maximum_filter(counts, 3)), axis=None)[
-        -whole_number("sources", sources) :
-    ]
-    lean, delay = (
-        (edge[at] + edge[at + 1]) / 2
-        for edge, at in zip(edges, np.unravel_index(peaks, counts.shape), strict=True)
-    )
-    gain = ((lean + np.sqrt(lean**2 + 4)) / 2)[:, None, None]
-    owner = np.argmin(
-        abs(gain * np.exp(-1j * omega * delay[:, None, None]) * left - right) ** 2 / (1 + gain**2), axis=0
-    )
-    return [istft(replace(transform, values=transform.values * (owner == index))) for index in range(sources)]
 
 
 def yin(clip: Clip, times: Float[np.ndarray, "frames"]) -> Float[np.ndarray, "frames"]:

@@ -74,6 +74,7 @@ def mfcc_error(
     estimates: Sequence[Cepstra],
     seconds: float | None = 1.0,
     which: slice = slice(1, None),
+    bands: int = 40,
 ) -> pd.DataFrame:
     """Adiloğlu and Vincent's `rms` error, `bias` and `deviation` in dB (eqs. 25 to 29), by source and for "all".
 
@@ -82,6 +83,7 @@ def mfcc_error(
         seconds: Features are first averaged over this long, or with None not at all. Stretches
             more than 20 dB below a source's loudest are left out.
         which: The coefficients to count. By default, all but the level.
+        bands: The mel bands that the estimates were made with.
     """
     errors, weights = [], []
     for truth, estimate in zip(truths, estimates, strict=True):
@@ -90,7 +92,8 @@ def mfcc_error(
             raise InputError("The true sources' STFT must have the same window and hop as the estimate.")
         size = 1 if seconds is None else min(frames, max(1, round(seconds * truth.rate / truth.hop)))
         error = (
-            estimate.mean[..., :frames] - mfcc(truth, coefficients=estimate.mean.shape[1]).mean[..., :frames]
+            estimate.mean[..., :frames]
+            - mfcc(truth, coefficients=estimate.mean.shape[1], bands=bands).mean[..., :frames]
         )
         energy = _averaged(np.mean(abs(truth.values[..., :frames]) ** 2, axis=1), size)
         errors.append(_averaged(error[:, which], size))

@@ -16,16 +16,30 @@ from ...tasks import Decomposition, decompose
 from ..measures import baselines
 from ..measures.separation_metrics import ratios
 from . import trials, voices
+from .claims import ONE_LAYER, OURS, TWO_LAYERS
 from .trials import RATE
 
-OURS, SECONDS = "model", 2.0
+SECONDS = 2.0
 Rows = Iterator[tuple[str, str, float]]
+MODELS = {
+    OURS: Deformation(2, initial_states=4),
+    f"{OURS}, one layer": Deformation(1),
+    ONE_LAYER: Deformation.preset("paper", layers=1),
+    TWO_LAYERS: Deformation.preset("paper", layers=2),
+}
 _TIME = np.arange(round(SECONDS * RATE)) / RATE
 _HOLE = (60, 4)
 
 
-def layers(clip: Clip, count: int = 2, missing: np.ndarray | None = None) -> Decomposition:
-    return decompose(clip, missing, model=Deformation(1) if count == 1 else None, progress=False)
+def layers(
+    clip: Clip, count: int | None = None, missing: np.ndarray | None = None
+) -> dict[str, Decomposition]:
+    """Under each model, or those with so many layers. The paper's have none of our corrections."""
+    return {
+        name: decompose(clip, missing, model=model, progress=False, corrections=name.startswith(OURS))
+        for name, model in MODELS.items()
+        if count in (None, model.layers)
+    }
 
 
 def speech(data: Path | None, generator: np.random.Generator, count: int = 1) -> list[Clip]:
@@ -45,27 +59,23 @@ def glide(generator: np.random.Generator, speed: float) -> Float[np.ndarray, "ti
 def shifts(data: Path | None, generator: np.random.Generator) -> Rows:
     vibrato = generator.uniform(150, 250) + 4 * np.sin(2 * np.pi * 5 * _TIME)
     for name, pitch in (("glide", glide(generator, 50)), ("vibrato", vibrato)):
-        found = layers(voices.voice(pitch, 30, generator), 1)
-        truth, estimate = _at_harmonics(found, np.interp(found.times, _TIME, pitch), int(4000 / pitch.max()))
-        yield f"shift error on a {name} (bins)", OURS, _rms(truth - estimate)
+        for method, found in layers(voices.voice(pitch, 30, generator), 1).items():
+            course = np.interp(found.times, _TIME, pitch)
+            truth, estimate = _at_harmonics(found, course, int(4000 / pitch.max()))
+            yield f"shift error on a {name} (bins)", method, _rms(truth - estimate)
         yield f"shift error on a {name} (bins)", "no shift", _rms(truth)
     (clip,) = speech(data, generator)
-    found = layers(clip)
-    truth, estimate = _at_harmonics(found, baselines.yin(clip, found.times), 8)
-    if len(truth) > 20:
-        yield "shift against YIN, 8 harmonics (bins)", OURS, _rms(truth - estimate)
-        yield "shift against YIN, 8 harmonics (bins)", "no shift", _rms(truth)
-        yield "correlation with YIN's shift", OURS, np.corrcoef(truth, estimate)[0, 1]
-    loud = found.formants > found.formants.max() - 35
-    for snr_db in (20, 10):
-        noisy = layers(trials.add_noise(clip, snr_db, generator)[0])
-        measure = f"correlation with the clean map at {snr_db} dB SNR"
-        for name in ("formant_shift", "shift"):
-            yield (
-                measure,
-                name.replace("_", " "),
-                np.corrcoef(getattr(found, name)[loud], getattr(noisy, name)[loud])[0, 1],
-            )
+    clean = layers(clip)
+    pitch = baselines.yin(clip, clean[OURS].times)
+    if len(truth := _at_harmonics(clean[OURS], pitch, 8)[0]) > 20:
+        yield "shift error against YIN (bins)", "no shift", _rms(truth)
+        for method, found in clean.items():
+            yield "shift error against YIN (bins)", method, _rms(truth - _at_harmonics(found, pitch, 8)[1])
+    measure = "formant map's correlation at 10 dB SNR"
+    for method, noisy in layers(trials.add_noise(clip, 10, generator)[0], 2).items():
+        loud = clean[method].formants > clean[method].formants.max() - 35
+        yield measure, method, np.corrcoef(clean[method].formant_shift[loud], noisy.formant_shift[loud])[0, 1]
+    yield measure, "chance", 0.0
 
 
 def _at_harmonics(
@@ -91,16 +101,17 @@ def holes(data: Path | None, generator: np.random.Generator) -> Rows:
         missing = cut_holes(np.isfinite(baselines.yin(clip, times)), len(level), generator)
         if not missing.any():
             continue
-        found = layers(clip, 1, missing)
-        measure, error = f"error in holes in {name} (dB)", (found.level - level)[missing]
-        yield measure, OURS, _rms(error)
+        measure = f"error in holes in {name} (dB)"
+        for method, found in layers(clip, 1 if name == "glides" else None, missing).items():
+            error, sd = (found.level - level)[missing], found.level_sd[missing]
+            yield measure, method, _rms(error)
+            yield f"90% coverage in holes in {name}", method, np.mean(abs(error) < 1.645 * sd)
         for method, blur in (("linear", 0), ("blurred linear", 1.5)):
             ends = gaussian_filter1d(level, blur, axis=0) if blur else level
             lines = np.array(
                 [np.interp(times, times[~gone], row[~gone]) for row, gone in zip(ends, missing, strict=True)]
             )
             yield measure, method, _rms((lines - level)[missing])
-        yield f"90% coverage in holes in {name}", OURS, np.mean(abs(error) < 1.645 * found.level_sd[missing])
 
 
 def cut_holes(
@@ -119,11 +130,12 @@ def envelopes(data: Path | None, generator: np.random.Generator) -> Rows:
     """From 100 Hz to 4 kHz, up to a constant. Each baseline takes the order that suits it best."""
     vowel = list(voices.VOWELS)[generator.integers(len(voices.VOWELS))]
     for hz in (110, 220):
-        found = layers(voices.voice(hz * (1 + 0.01 * np.sin(2 * np.pi * 5 * _TIME)), 60, generator, vowel))
+        each = layers(voices.voice(hz * (1 + 0.01 * np.sin(2 * np.pi * 5 * _TIME)), 60, generator, vowel), 2)
+        found = each[OURS]
         truth = voices.envelope_db(vowel, found.frequencies)[:, None]
         band = (found.frequencies > 100) & (found.frequencies < 4000)
         orders = [round(share * RATE / hz) for share in (0.25, 0.4, 0.5, 0.7)]
-        estimates = {OURS: [found.formants]} | {
+        estimates = {method: [one.formants] for method, one in each.items()} | {
             name: [method(found.level, order) for order in orders]
             for name, method in (
                 ("liftering", baselines.liftered),
@@ -154,19 +166,17 @@ def clicks(
 def selections(data: Path | None, generator: np.random.Generator) -> Rows:
     pair = speech(data, generator, 2)
     mixture = Clip(pair[0].samples + pair[1].samples, RATE)
-    found = layers(mixture)
+    each = layers(mixture, 2)
+    found, few, both = each[OURS], "from 20 clicks", "from 20 on each voice"
     own, others = clicks(found, *pair, 20, generator), clicks(found, *pair[::-1], 20, generator)  # type: ignore[call-arg, arg-type]
     # The same clicks with no map to guide them show how much is the model's doing.
-    blind = replace(found, level=0 * found.level, harmonics=0 * found.level, shift=0 * found.shift)
-    estimates = {
-        "20 clicks": found.select(own),
-        "20 clicks on each voice": found.select(own, others),
-        "20 clicks on each voice, no map": blind.select(own, others),
-    }
-    scores = ratios(pair, [[mixture] * 2, *(one[:2] for one in estimates.values())])[..., 0]
-    for name, (sdr, sir) in zip(estimates, (scores[:, 1:] - scores[:, :1]).T, strict=True):
-        yield "SIR gain of the selected voice (dB)", name, sir
-        yield "SDR gain of the selected voice (dB)", name, sdr
+    each["no map"] = replace(found, level=0 * found.level, harmonics=0 * found.level, shift=0 * found.shift)
+    estimates = {(few, method): one.select(own) for method, one in each.items()}
+    estimates |= {(both, method): one.select(own, others) for method, one in each.items()}
+    scores = ratios(pair, [[mixture] * 2, *(one[:2] for one in estimates.values())])[1, :, 0]
+    for (how, method), gain in zip(estimates, scores[1:] - scores[0], strict=True):
+        yield f"SIR gain {how} (dB)", method, gain
+    yield f"SIR gain {few} (dB)", "chance", 0.0
 
 
 def alternating(pair: list[Clip]) -> tuple[Clip, Float[np.ndarray, "switches"]]:
@@ -177,20 +187,19 @@ def alternating(pair: list[Clip]) -> tuple[Clip, Float[np.ndarray, "switches"]]:
 
 def switches(data: Path | None, generator: np.random.Generator) -> Rows:
     clip, times = alternating(speech(data, generator, 2))
-    found = layers(clip)
-    flux = np.append(0, np.mean(abs(np.diff(found.level[:256], axis=1)), axis=0))
+    each = layers(clip, 2)
+    found, measure = each[OURS], "AUC for a switch, by entropy"
     apart = abs(found.times[:, None] - 0.008 - times).min(axis=1)[1:]
-    for name, score in (
-        ("entropy", found.frame_entropy),
-        ("matching", 1 - found.tracking),
-        ("spectral flux", flux),
-    ):
-        near, far = score[1:][apart < 0.016], score[1:][apart > 0.04]
-        yield (
-            "AUC for a switch of speaker",
-            name,
-            scipy.stats.mannwhitneyu(near, far).statistic / (len(near) * len(far)),
-        )
+
+    def area(score: Float[np.ndarray, "steps"]) -> float:
+        near, far = score[apart < 0.016], score[apart > 0.04]
+        return scipy.stats.mannwhitneyu(near, far).statistic / (len(near) * len(far))
+
+    for method, one in each.items():
+        yield measure, method, area(one.frame_entropy[1:])
+    yield measure, "spectral flux", area(np.mean(abs(np.diff(found.level[:256], axis=1)), axis=0))
+    yield measure, "chance", 0.5
+    yield "AUC for a switch, by matching", OURS, area(1 - found.tracking[1:])
 
 
 def _rms(values: np.ndarray) -> float:

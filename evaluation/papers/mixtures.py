@@ -24,6 +24,14 @@ class Mix(NamedTuple):
     images: Float[np.ndarray, "sources 2 time"]
     mixing: dict[str, Any]
 
+    @staticmethod
+    def of(content: str, sources: Float[np.ndarray, "sources time"], mixing: dict[str, Any]) -> "Mix":
+        if "pan" in mixing:
+            gains = np.stack([wave(np.radians(mixing["pan"])) for wave in (np.cos, np.sin)], axis=1)
+            return Mix(content, sources, gains[..., None] * sources[:, None], mixing)
+        images = scipy.signal.fftconvolve(mixing["filters"], sources[:, None], axes=2)
+        return Mix(content, sources, images[..., : sources.shape[1]], mixing)
+
     @property
     def clip(self) -> Clip:
         return Clip(self.images.sum(axis=0), RATE)
@@ -48,11 +56,9 @@ def mixtures(folder: Path | None, count: int, seconds: float, seed: int) -> list
         picks = generator.choice(len(pools[content]), 3, replace=len(pools[content]) < 3)
         sources = np.array([trials.stretch(pools[content][pick], seconds, generator) for pick in picks])
         pan = np.array([15.0, 45.0, 75.0]) + generator.uniform(-10, 10, 3)
-        gains = np.stack([np.cos(np.radians(pan)), np.sin(np.radians(pan))], axis=1)
-        panned.append(Mix(content, sources, gains[..., None] * sources[:, None], {"pan": tuple(pan)}))
+        panned.append(Mix.of(content, sources, {"pan": tuple(pan)}))
         filters = rooms[np.sort(generator.choice(len(rooms), 3, replace=False))]
-        images = scipy.signal.fftconvolve(filters, sources[:, None], axes=2)[..., : sources.shape[1]]
-        convolutive.append(Mix(content, sources, images, {"filters": filters}))
+        convolutive.append(Mix.of(content, sources, {"filters": filters}))
     return panned + convolutive
 
 

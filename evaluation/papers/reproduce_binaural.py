@@ -20,9 +20,10 @@ from ..measures import baselines
 from ..measures.separation_metrics import ratios
 from ..plots import basic as plots
 from . import trials
+from .claims import MESSL, OURS, PAPER_EM, judge
 from .experiments import Experiment, Findings
 
-OURS, PAPER, ORACLE = "audiobayes default", "paper's EM", "oracle mask"
+ORACLE = "oracle mask"
 SECONDS, SNR_DB = 2.0, 30.0
 _OFFICE, _ANECHOIC, _OTHER = "surrey_room_a_brir_16k", "surrey_anechoic_brir_16k", "cipic_003"
 _PUBLISHED = pd.DataFrame(
@@ -30,7 +31,7 @@ _PUBLISHED = pd.DataFrame(
         ("oracle mask", 11.73, 19.23, 9.20, 16.16),
         ("paper's EM, located sources", 5.28, 8.91, 2.44, 3.92),
         ("paper's EM", 5.19, 8.84, 1.72, 2.74),
-        ("MESSL-G, as published; not run here", 2.83, 5.74, 1.48, 1.47),
+        ("MESSL-G", 2.83, 5.74, 1.48, 1.47),
         ("mixture", 0.00, 0.45, -3.50, -2.82),
     ],
     columns=["method", "SDR of 2", "SIR of 2", "SDR of 3", "SIR of 3"],
@@ -61,13 +62,13 @@ def run(setup: Experiment) -> Findings:
     cases += [Case("another head", other, None, 2)] if other else []
     repeats, steps = (2, 2) if setup.quick else (100, 6)
     items = [(case, index) for case in cases for index in range(repeats)]
-    for gap in np.geomspace(5, 160, steps):
+    for step, gap in enumerate(np.geomspace(5, 160, steps)):
         sweeps = {
             "azimuth": ((-90.0, 0.0), (gap - 90, 0.0)),
             "elevation": ((30.0, -40.0), (30.0, gap * 0.7 - 34)),
         }
         items += [
-            (Case(name, None, None, 2, pair), index)
+            (Case(name, None, None, 2, pair), step * steps + index)
             for name, pair in sweeps.items()
             for index in range(steps // 2)
         ]
@@ -91,6 +92,7 @@ def run(setup: Experiment) -> Findings:
     tables = {
         "table_1": table.reset_index(),
         "published": _PUBLISHED,
+        "claims": judge(setup.name, scores),
         "reliability": reliability.reset_index(),
     }
     return Findings(tables, {"figure_1": _figure(scores[swept])}, {"scores": scores})
@@ -135,7 +137,7 @@ def _trial(item: tuple[Case, int], data: Path | None, seed: int) -> list[dict[st
         found = {OURS: ours}
         if case.head == case.map:  # the paper searches the frontal half, and has a recording of silence
             model = BinauralMixture.preset("paper", sources=case.sources, map=_frontal(case.map))
-            found[PAPER] = localize(mixture, model=model, silence=silence, seed=seed, progress=False)
+            found[PAPER_EM] = localize(mixture, model=model, silence=silence, seed=seed, progress=False)
     transform, estimates, located = stft(mixture, 1024, 128), {}, {}
 
     def masked(masks: np.ndarray) -> list[Clip]:
@@ -160,12 +162,12 @@ def _trial(item: tuple[Case, int], data: Path | None, seed: int) -> list[dict[st
     estimates[ORACLE] = masked(
         np.sum(abs(spectra) ** 2, axis=1) >= np.sum(abs(spectra.sum(axis=0) - spectra) ** 2, axis=1)
     )
-    duet = baselines.duet(mixture, case.sources)
-    distance = [[np.sum((image - one.samples) ** 2) for one in duet] for image in images]
-    estimates |= {
-        "DUET": [duet[at] for at in linear_sum_assignment(distance)[1]],
-        "mixture": [mixture] * case.sources,
-    }
+    peers: dict[str, Any] = {"DUET": baselines.duet, MESSL: baselines.messl}
+    for name, method in (peers | {f"{MESSL}, binary masks": partial(baselines.messl, binary=True)}).items():
+        parts = method(mixture, case.sources)
+        distance = [[np.sum((image - one.samples) ** 2) for one in parts] for image in images]
+        estimates[name] = [parts[at] for at in linear_sum_assignment(distance)[1]]
+    estimates["mixture"] = [mixture] * case.sources
     labels = {
         "case": case.name,
         "sources": case.sources,

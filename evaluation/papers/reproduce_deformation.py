@@ -10,12 +10,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ...audio import Clip
-from ...tasks import Decomposition
+from ...models import Deformation
+from ...tasks import Decomposition, decompose
 from ..measures import baselines
 from ..plots.basic import axes
 from ..plots.layers import draw_mask, draw_traces, plot_layer
 from . import deformation_checks as checks
 from . import trials
+from .claims import judge
 from .experiments import Experiment, Findings
 
 _CHECKS = (checks.shifts, checks.holes, checks.envelopes, checks.selections, checks.switches)
@@ -25,17 +27,21 @@ def run(setup: Experiment) -> Findings:
     items = [(index, repeat) for index in range(len(_CHECKS)) for repeat in range(1 if setup.quick else 12)]
     setup.say(f"Running {len(items)} checks")
     found = setup.workers.map(partial(_trial, data=setup.data, seed=setup.seed), items, "checks")
-    scores = pd.DataFrame([row for rows in found for row in rows], columns=["measure", "method", "value"])
-    table = (
-        scores.groupby(["measure", "method"], sort=False).value.agg(["mean", "sem", "count"]).reset_index()
+    scores = pd.DataFrame(
+        [row for rows in found for row in rows], columns=["clip", "measure", "method", "value"]
     )
-    return Findings(
-        {"checks": table}, _figures(setup.data, np.random.default_rng(setup.seed)), {"scores": scores}
-    )
+    table = scores.groupby(["measure", "method"], sort=False).value.agg(["mean", "sem", "count"])
+    claims = judge(setup.name, scores.pivot_table("value", ["clip", "method"], "measure").reset_index())
+    figures = _figures(setup.data, np.random.default_rng(setup.seed))
+    return Findings({"checks": table.reset_index(), "claims": claims}, figures, {"scores": scores})
 
 
-def _trial(item: tuple[int, int], data: Path | None, seed: int) -> list[tuple[str, str, float]]:
-    return list(_CHECKS[item[0]](data, np.random.default_rng([seed, *item])))
+def _trial(item: tuple[int, int], data: Path | None, seed: int) -> list[tuple[int, str, str, float]]:
+    return [(item[1], *row) for row in _CHECKS[item[0]](data, np.random.default_rng([seed, *item]))]
+
+
+def _layers(clip: Clip, count: int = 2, missing: np.ndarray | None = None) -> Decomposition:
+    return decompose(clip, missing, model=Deformation(1) if count == 1 else None, progress=False)
 
 
 def _panels(*rows: list[tuple[Decomposition, str, str]]) -> tuple[Figure, Any]:
@@ -48,26 +54,26 @@ def _panels(*rows: list[tuple[Decomposition, str, str]]) -> tuple[Figure, Any]:
 
 def _figures(data: Path | None, generator: np.random.Generator) -> dict[str, Figure]:
     clip, other = pair = checks.speech(data, generator, 2)
-    single, both, figures = checks.layers(clip, 1), checks.layers(clip), {}
+    single, both, figures = _layers(clip, 1), _layers(clip), {}
     figures["figure_3"] = _panels(
         [(single, "level", "Spectrogram"), (single, "transformation", "Transformation map")]
     )[0]
 
     missing = checks.cut_holes(np.isfinite(baselines.yin(clip, single.times)), len(single.level), generator)
-    filled = checks.layers(clip, 1, missing)
+    filled = _layers(clip, 1, missing)
     holed = replace(single, level=np.where(missing, single.level.min(), single.level))
     figures["figure_5"] = _panels(
         [(single, "level", "Original"), (holed, "level", "With holes")],
         [(filled, "level", "Filled"), (filled, "level_sd", "How surely")],
     )[0]
 
-    noisy = checks.layers(trials.add_noise(clip, 10, generator)[0])
+    noisy = _layers(trials.add_noise(clip, 10, generator)[0])
     figures["figure_6"] = _panels(
         [(both, "level", "Clean"), (noisy, "level", "At 10 dB SNR")],
         [(both, "formant_shift", "Formant map"), (noisy, "formant_shift", "Formant map in noise")],
     )[0]
 
-    mixed = checks.layers(Clip(clip.samples + other.samples, clip.rate))
+    mixed = _layers(Clip(clip.samples + other.samples, clip.rate))
     figures["figure_7"], grid = _panels(
         [
             (both, "level", "A bin's history"),
@@ -88,7 +94,7 @@ def _figures(data: Path | None, generator: np.random.Generator) -> dict[str, Fig
     draw_mask(grid[1, 2], mixed.select(points).mask)
 
     turns, switches = checks.alternating(pair)
-    found = checks.layers(turns)
+    found = _layers(turns)
     figures["figure_8"] = Figure(figsize=(10, 8), layout="constrained")
     top, middle, bottom = figures["figure_8"].subplots(3, sharex=True)
     plot_layer(found, "level", ax=top).set_title("Two voices taking turns")

@@ -14,10 +14,11 @@ from ...tasks import separate
 from ...tasks.separation import VARIANCE_SHARE
 from ..measures.metrics import coverage
 from ..measures.separation_metrics import mfcc_error, sdr
+from .claims import OURS, judge
 from .experiments import Experiment, Findings
 from .mixtures import Mix, mixtures
 
-KINDS, OURS = ("panned", "convolutive"), "audiobayes default"
+KINDS = ("panned", "convolutive")
 _TABLE_1 = {  # SDR of each source
     ("panned", "Gibbs"): (12.6, 3.6, 16.8),
     ("panned", "ML"): (14.7, 5.7, 19.2),
@@ -96,7 +97,21 @@ def run(setup: Experiment) -> Findings:
         "table_4": pd.concat(fourth),
         "by_content": by_content.reset_index(),
     }
-    return Findings(tables, {}, {"scores": scores})
+    features = pd.DataFrame(
+        [
+            {"mixture": index, "mixing": trial.kind} | row
+            for index, trial in enumerate(found)
+            for row in _errors(trial)
+        ]
+    )
+    tables["claims"] = judge(setup.name, pd.concat([scores, features]))
+    return Findings(tables, {}, {"scores": scores, "features": features})
+
+
+def _errors(trial: Trial) -> list[dict[str, Any]]:
+    errors = {", ".join(key): mfcc_error([trial.truth], [one]) for key, one in trial.cepstra.items()}
+    errors["VB, framewise"] = mfcc_error([trial.truth], [trial.cepstra["VB", "moments"]], None)
+    return [{"method": name, "MFCC error": one.rms["all"]} for name, one in errors.items()]
 
 
 def _trial(mix: Mix, seed: int, quick: bool) -> Trial:

@@ -26,6 +26,9 @@ _SMALLER = {
     "local-gaussian": ({"pan": (10, 45, 80), "variances": "independent"}, STEREO),
     "binaural": ({"threshold_db": -10.0}, STEREO),
     "ar": ({"order": 2}, MONO),
+    "gamma-process-nmf": ({"components": 2}, MONO),
+    "gamma-chain-nmf": ({"components": 1}, MONO),
+    "matern-gtf": ({"bands": 1}, MONO),
     "timbre": ({"classes": 2}, TABLE),
 }
 

@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ....models import Instruments
-
 
 def log_likelihood(
     mean: Float[Array, "classes bands"],
@@ -47,14 +45,16 @@ def log_likelihood(
 
 
 def frame_evidence(
-    instruments: Instruments,
+    gaussians: tuple[
+        Float[np.ndarray, "pitches classes bands"], Float[np.ndarray, "pitches classes bands bands"]
+    ],
     pitch: Float[np.ndarray, "notes"],
     levels: Float[np.ndarray, "notes bands"],
     present: Bool[np.ndarray, "notes bands"],
     clean: Bool[np.ndarray, "notes bands"],
     bounded: bool = True,
 ) -> Float[np.ndarray, "notes instruments"]:
-    moments = (table[pitch.round().astype(int)].astype(np.float32) for table in instruments.moments)
+    moments = (table[pitch.round().astype(int)].astype(np.float32) for table in gaussians)
     levels = (levels - levels.max(axis=1, keepdims=True)).astype(np.float32)
     return np.array(
         jax.jit(jax.vmap(partial(log_likelihood, bounded=bounded)))(*moments, levels, present, clean)
