@@ -136,7 +136,7 @@ def models(options: Namespace) -> Outcome:
         }
         for name, kind in ZOO.items()
     ]
-    lines = [f"{row['name']:<16}{', '.join(row['methods'])}\n{'':<16}{row['summary']}" for row in rows]
+    lines = [f"{row['name']:<19}{', '.join(row['methods'])}\n{'':<19}{row['summary']}" for row in rows]
     return Outcome("\n".join([*lines, "", "The first method is the default of `fit`."]), {"models": rows})
 
 

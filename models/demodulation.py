@@ -9,10 +9,11 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.fft import idct
 from jaxtyping import Float
-from numpyro import deterministic, plate, sample
+from numpyro import deterministic, handlers, plate, sample
+from scipy.ndimage import gaussian_filter1d
 
 from ..audio import Clip
-from .features.recording import waveform
+from .features.recording import constant, waveform
 from .parts.base import MonoModel
 from .parts.priors import over
 from .parts.settings import Positive
@@ -52,6 +53,7 @@ class Demodulation(MonoModel):
             y[t] = envelope[t] · carrier[t],    carrier[t] ~ N(0, 1)
 
         The Gaussian process (GP) is a sum of cosines, whose weights have its spectral density as their variance.
+        A real carrier is seldom white, so the likelihood has the power `sample_weight`.
         """
         data = waveform(clip, rate, length, None)
         length, hop = len(data.mask), self.hop(data.rate)
@@ -65,12 +67,27 @@ class Demodulation(MonoModel):
 
         between = np.arange(hop) / hop
         sd = (jnp.stack([envelope[:-1], envelope[1:]], axis=1) @ np.stack([1 - between, between])).ravel()
-        carrier = dist.Normal(data.offset, sd[:length]).mask(data.mask)
-        return sample("y", over(carrier, time=length), obs=data.samples)
+        carrier = over(dist.Normal(data.offset, sd[:length]).mask(data.mask), time=length)
+        with handlers.scale(scale=constant(self.sample_weight(clip)) if isinstance(clip, Clip) else 1.0):
+            return sample("y", carrier, obs=data.samples)
 
     def hop(self, rate: int) -> int:
         """The samples from one knot of the envelope to the next."""
         return max(1, int(self.time_constant_s * rate / _KNOTS))
+
+    def sample_weight(self, clip: Clip) -> float:
+        """How much a sample says of the envelope, beside one of a white carrier.
+
+        The power of a coloured carrier flutters more. That is measured at rates just too fast for the envelope.
+        """
+        hop, centred = self.hop(clip.rate), clip.mask * (clip.samples - clip.samples[clip.mask].mean())
+        starts = np.arange(0, len(clip), hop)
+        energy, counts = (np.add.reduceat(one, starts) for one in (centred**2, 1.0 * clip.mask))
+        local = gaussian_filter1d(energy, _KNOTS) / (gaussian_filter1d(counts, _KNOTS) + 1e-9)
+        ratios = energy / (local + (_FLOOR * centred.std()) ** 2)
+        flutter = np.abs(np.fft.rfft(ratios * counts.sum() / ratios.sum() - counts)) ** 2
+        band = np.fft.rfftfreq(len(starts), 1 / _KNOTS) // _FASTEST == 1
+        return float(1 / max(1, flutter[band].mean() / (2 * counts.sum()))) if band.any() else 1.0
 
     def spread(self, count: int, step_s: float) -> Float[np.ndarray, "terms"]:
         """The standard deviation of each cosine's weight, for so many knots that lie so far apart."""

@@ -6,15 +6,20 @@ import runpy
 import tomllib
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import nbformat
-from audiobayes.models import ZOO
+import numpy as np
+from audiobayes.audio import Clip
+from audiobayes.audio.clip import player as audio_element
+from audiobayes.models import ZOO, Model
+from numpyro.infer import Predictive
 
 _HEAD = """# Gallery of models
 
 In each diagram, white circles are unknown, grey ones are observed, and a box repeats its contents.
-The model's lesson defines the symbols. Each sound is a draw from the prior of the model as that lesson
-builds it, and so tells you what the model believes before it has heard anything.
+The model's lesson or its page defines the symbols. Each sound is a draw from the model's prior,
+and so tells you what the model believes before it has heard anything.
 [The methods](docs/fitting.md#methods) are those of `fit`.
 
 ::::{grid} 1 1 2 2
@@ -47,6 +52,13 @@ def player(lesson: Path, caption: str) -> str:
     return f"<div>{found[1]}</div>"
 
 
+def drawn(model: Model) -> str:
+    """A player for two seconds from the model's prior, at a comfortable level."""
+    with jax.enable_x64(True):
+        samples = np.asarray(Predictive(model, num_samples=1)(jax.random.key(1), length=32_000)["y"][0])
+    return f"<div>{audio_element(Clip(min(0.05 / samples.std(), 0.5 / abs(samples).max()) * samples, 16_000))}</div>"
+
+
 def write(root: Path, folder: Path) -> None:
     cards = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
     if set(cards) != set(ZOO):
@@ -56,7 +68,8 @@ def write(root: Path, folder: Path) -> None:
     for name, model in ZOO.items():
         draw(name).savefig(folder / "diagrams" / f"{name}.png", dpi=130, bbox_inches="tight")
         plt.close()
-        sound = player(root / "notebooks" / f"{cards[name]['lesson']}.ipynb", cards[name]["sound"])
+        lesson = root / "notebooks" / f"{cards[name]['lesson']}.ipynb"
+        sound = player(lesson, cards[name]["sound"]) if "sound" in cards[name] else drawn(model())
         methods = ", ".join(f"`{method}`" for method in model.methods)
         parts.append(
             _CARD.format(name=name, title=model.__qualname__, player=sound, methods=methods, **cards[name])

@@ -59,14 +59,16 @@ def cacgmm(
     """Ito, Araki and Nakatani's mixture of complex angular central Gaussians, fitted at each frequency by EM.
 
     The frequencies' labels are then aligned by Sawada, Araki and Makino's method: masks of one source rise and fall
-    together. A second fit starts from there, with weights that all frequencies share in each frame.
+    together. A fit with weights that all frequencies share in each frame mends what that leaves, and a last one
+    frees the frequencies again.
     """
     transform = stft(mixture_clip(clip), 4 * max(1, round(window_ms * clip.rate / 4000)))
     directions = transform.values / (np.linalg.norm(transform.values, axis=0) + 1e-30)
     size = whole_number("sources", sources)
     masks = np.moveaxis(np.random.default_rng(seed).dirichlet(np.ones(size), directions.shape[1:]), -1, 0)
-    masks = _aligned(_angular_mixture(directions, masks, rounds, shared_along=2))
-    return _masked(transform, _aligned(_angular_mixture(directions, masks, rounds, shared_along=1)))
+    for shared_along in (2, 1, 2):
+        masks = _aligned(_angular_mixture(directions, masks, rounds, shared_along))
+    return _masked(transform, masks)
 
 
 def _angular_mixture(

@@ -73,6 +73,44 @@ GRAPHS = {
             "samples $t$": ("h_{kt} z_{dt} y_t", (0.7, 0.7, 0.7, 0.7)),
         },
     ),
+    "gamma-process-nmf": Graph(
+        {
+            "w_{fk}": (0, 0),
+            r"\theta_k": (0, 1.6),
+            "h_{kn}": (1.7, 1.6),
+            "P_{fn}": (1.7, 0),
+            r"\sigma": (3.5, 0),
+        },
+        r"w_{fk} P_{fn}, \theta_k P_{fn}, h_{kn} P_{fn}, \sigma P_{fn}",
+        "P_{fn}",
+        {
+            "bins $f$": ("w_{fk} P_{fn}", _WIDE),
+            "atoms $k$": (r"\theta_k h_{kn}", _WIDE),
+            "frames $n$": ("h_{kn} P_{fn}", (0.75, 1.0, 0.8, 0.7)),
+        },
+    ),
+    "gamma-chain-nmf": Graph(
+        {"a": (1.5, 2.7), "h_{k,n-1}": (0, 1.5), "h_{kn}": (1.5, 1.5), "h_{k,n+1}": (3, 1.5)}
+        | {"w_{fk}": (0, 0), "P_{fn}": (1.5, 0), r"\sigma": (3, 0)},
+        r"a h_{kn} P_{fn}, a h_{k,n+1}, h_{k,n-1} h_{kn} h_{k,n+1}, w_{fk} P_{fn}, \sigma P_{fn}",
+        "P_{fn}",
+        {"atoms $k$": ("h_{k,n-1} h_{k,n+1}", _WIDE), "bins $f$": ("w_{fk} P_{fn}", _WIDE)},
+    ),
+    "matern-gtf": Graph(
+        {r"\omega_d": (0.4, 2.7), r"\psi_d": (1.5, 2.7), "v_d": (2.6, 2.7), "z_d": (1.5, 1.5)}
+        | {r"\nu": (3.9, 1.5), "y": (1.5, 0.2), r"\sigma": (3, 0.2)},
+        r"\omega_d z_d y, \psi_d z_d, v_d z_d, \nu z_d, \sigma y",
+        "y",
+        {"bands $d$": (r"\omega_d v_d z_d", _WIDE)},
+        given=r"\nu",
+    ),
+    "demodulation": Graph(
+        {r"\tau": (-1.6, 0), "u": (0, 0), "a_t": (1.6, 0), "y_t": (3, 0), "c_t": (4.4, 0)},
+        r"\tau u a_t y_t, c_t y_t",
+        "y_t",
+        {"samples $t$": ("a_t c_t", _PLAIN)},
+        given=r"\tau",
+    ),
     "denoising": Graph(
         {"u_{kn}": (0, 0), "v_{fn}": (1.7, 0), "s_{fn}": (3.1, 0), "y_{fn}": (4.5, 0)}
         | {"w_{fk}": (1.7, 1.2), r"\sigma": (4.5, 1.2)},

@@ -27,6 +27,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpyro import handlers
 from scipy.linalg import toeplitz
+from scipy.signal import lfilter
 
 MODELS = [GammaProcessNMF(4), GammaChainNMF(4), MaternGTF(2), Demodulation()]
 
@@ -118,12 +119,14 @@ def test_the_gamma_process_counts_components_at_the_right_temperature(x64):
 
 
 @pytest.mark.slow
-def test_demodulation_covers_a_known_envelope_at_any_level_and_through_a_gap():
+@pytest.mark.parametrize("memory", [0.0, 0.8])
+def test_demodulation_covers_the_envelope_of_a_white_or_coloured_carrier_through_a_gap(memory):
     def truth(times):
         return 1e-4 * np.exp(np.sin(2 * np.pi * 4 * times) + 0.5 * np.cos(2 * np.pi * 9 * times))
 
     times = np.arange(8000) / 4000
-    samples, gap = truth(times) * np.random.default_rng(0).normal(size=8000), abs(times - 1) < 0.03
+    carrier = lfilter([(1 - memory**2) ** 0.5], [1, -memory], np.random.default_rng(0).normal(size=8000))
+    samples, gap = truth(times) * carrier, abs(times - 1) < 0.03
     posterior = fit(Demodulation(), Clip(samples, 4000, ~gap), chains=2, draws=300)
     envelope = posterior.to_arviz()["posterior"]["envelope"]
     knots = envelope["knot"].values
@@ -131,3 +134,11 @@ def test_demodulation_covers_a_known_envelope_at_any_level_and_through_a_gap():
     assert 0.8 < np.mean((low < truth(knots)) & (truth(knots) < high)) < 0.99
     widths = np.log(high / low)
     assert widths[200] > 2 * np.median(widths)
+
+
+@pytest.mark.parametrize(("memory", "expected"), [(0.0, 1.0), (0.9, 0.19 / 1.81)])
+def test_a_samples_weight_is_one_over_the_sum_of_the_carriers_squared_correlations(memory, expected):
+    carrier = lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=160_000))
+    swelling = np.exp(np.sin(np.arange(160_000) / 1000))
+    assert Demodulation().sample_weight(Clip(swelling * carrier, 16000)) == pytest.approx(expected, rel=0.25)
+    assert Demodulation().sample_weight(Clip(swelling * np.sin(0.17 * np.arange(160_000)), 16000)) == 1

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from audiobayes.audio import Clip, example
+from audiobayes.audio import HRTF, Clip, example
 from audiobayes.evaluation import log_spectrogram_snr, pesq, si_sdr, snr, stoi
 from audiobayes.evaluation.measures import baselines
 from audiobayes.evaluation.papers import claims, trials
@@ -79,3 +79,16 @@ def test_the_high_pass_takes_out_rumble_and_shifts_nothing():
 def test_si_sdr_ignores_level_and_offset():
     assert si_sdr(SPEECH, 7 * NOISY.samples + 1) == pytest.approx(5, abs=0.1)
     assert np.isnan(si_sdr(np.ones(9), np.arange(9.0)))
+
+
+@pytest.mark.parametrize(
+    ("method", "least_db"), [(baselines.cacgmm, 12), (baselines.messl, 10), (baselines.duet, 4)]
+)
+def test_clusterings_separate_two_talkers_at_a_head(method, least_db):
+    talkers = [example(name).cut(0.2, 1.8).samples for name in ("audiobook", "speech_male")]
+    head = HRTF.kemar()
+    images = [
+        head.place(Clip(one / one.std(), 16000), at, 0) for one, at in zip(talkers, (-40, 30), strict=True)
+    ]
+    parts = method(Clip(images[0].samples + images[1].samples, 16000), 2)
+    assert min(max(snr(image, part) for part in parts) for image in images) > least_db
