@@ -1,9 +1,9 @@
 """Recognition on a collection of notes that training has not met.
 
-python benchmarks/recognition.py DATA [--more DIR...] [--leave NAME...] [--only PART...]
+python benchmarks/recognition.py DATA [--leave NAME...] [--only PART...]
 
 DATA holds notes/, notes_more/, noise/ and rir/. Each collection named by --leave is tested in turn, after
-training on all the others but sonatina, which is never trained on. --more adds collections to train on.
+training on all the others but sonatina, which is never trained on.
 """
 
 import argparse
@@ -166,14 +166,13 @@ PARTS = {part.__name__: part for part in (pairs, baseline, variants, absence, me
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--more", type=Path, nargs="+", default=[])
     parser.add_argument("--leave", nargs="+", default=[REPORT_ONLY])
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--size", type=int, default=600, help="chords; the variants get the first half")
     parser.add_argument("--shipped", action="store_true", help="test the shipped parameters, and train none")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    folders = [path for path in (*sorted(options.data.glob("notes*/*")), *options.more) if path.is_dir()]
+    folders = [path for path in sorted(options.data.glob("notes*/*")) if path.is_dir()]
     collections = {folder.name: read_notes(folder) for folder in folders}
     for left in options.leave:
         rest = [

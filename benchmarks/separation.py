@@ -1,6 +1,6 @@
 """Blind separation beside FastMNMF2 and MNMF, and the error bars of MFCCs.
 
-python benchmarks/separation.py DATA_DIR [--only blind mfcc scale room]
+python benchmarks/separation.py DATA_DIR [--only blind mfcc scale room pair]
 """
 
 import itertools
@@ -18,7 +18,7 @@ from audiobayes.evaluation.papers.mixtures import Mix, mixtures
 from audiobayes.inference import fit, mfcc
 from audiobayes.models import LocalGaussian
 from audiobayes.tasks import Workers, separate
-from rooms import Scene, clusterings, scores
+from rooms import Scene, clusterings, scores, shoebox
 
 
 def best_order(mix: Mix, estimates: np.ndarray) -> float:
@@ -138,6 +138,29 @@ def room(folder: Path) -> None:
     print(pd.DataFrame(rows).pivot_table("SDR", ["window", "method"], "noise").round(2).to_string())
 
 
+def pair(folder: Path) -> None:
+    """The paper's comparisons with two plain microphones in a simulated room, in place of a head in an office."""
+    rows, generator = [], np.random.default_rng(0)
+    for office, spacing in itertools.product(mixtures(folder, 4, 4.0, 0)[4:], (0.05, 1.0)):
+        filters = shoebox(3, spacing, 0.25, generator)
+        filters /= np.linalg.norm(filters, axis=(1, 2), keepdims=True)
+        mix = Mix.of(office.content, office.sources, {"filters": filters})
+        found, drawn = _as_published(mix), _as_published(mix, "paper-gibbs", "gibbs")
+        rows.append(
+            {"spacing": spacing}
+            | {
+                name: sdr(list(mix.sources), one.signals).mean()
+                for name, one in {"ML": found, "Gibbs": drawn}.items()
+            }
+            | {features: _mfcc_error(mix, found, features) for features in ("deterministic", "moments")}
+        )
+    print(
+        pd.DataFrame(rows).round(2).to_string(),
+        pd.DataFrame(rows).groupby("spacing").mean().round(2),
+        sep="\n",
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    running.run(__doc__, {"blind": blind, "mfcc": cepstra, "scale": scale, "room": room})
+    running.run(__doc__, {"blind": blind, "mfcc": cepstra, "scale": scale, "room": room, "pair": pair})

@@ -128,7 +128,7 @@ def _smoothed(bank: Posterior, clip: Clip, noise_sd: float) -> Clip:
 
 
 def _from_magnitudes(fitted: Posterior) -> Clip:
-    """The waveform nearest to the model's W H with the noisy phase. Rounds of Griffin and Lim's method only lose."""
+    """The waveform nearest to the model's W H with the noisy phase. The paper too rebuilds from W H."""
     (found,) = framewise.variances(fitted.program, [fitted.estimate])
     gain = np.sqrt(found.signal / found.frames.power)
     return Clip(framewise.filtered(found.frames, gain), RATE)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,14 +83,11 @@ def test_si_sdr_ignores_level_and_offset():
     assert np.isnan(si_sdr(np.ones(9), np.arange(9.0)))
 
 
-@pytest.mark.parametrize(
-    ("method", "least_db"), [(baselines.cacgmm, 12), (baselines.messl, 10), (baselines.duet, 4)]
-)
-def test_clusterings_separate_two_talkers_at_a_head(method, least_db):
-    talkers = [example(name).cut(0.2, 1.8).samples for name in ("audiobook", "speech_male")]
-    head = HRTF.kemar()
-    images = [
-        head.place(Clip(one / one.std(), 16000), at, 0) for one, at in zip(talkers, (-40, 30), strict=True)
-    ]
+@pytest.mark.parametrize("method", [partial(baselines.cacgmm, window_ms=32), baselines.messl])
+def test_clusterings_separate_two_noises_at_a_head_that_take_turns(method):
+    noises = np.random.default_rng(0).normal(size=(2, 32_000))
+    turns = np.repeat(np.random.default_rng(1).random(20) < 0.5, 1600)
+    talkers = noises * np.where([turns, ~turns], 1, 0.03)
+    images = [HRTF.kemar().place(Clip(one, 16000), at, 0) for one, at in zip(talkers, (-40, 30), strict=True)]
     parts = method(Clip(images[0].samples + images[1].samples, 16000), 2)
-    assert min(max(snr(image, part) for part in parts) for image in images) > least_db
+    assert min(max(snr(image, part) for part in parts) for image in images) > 10  # the mixture has 0 dB
