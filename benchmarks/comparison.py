@@ -28,6 +28,8 @@ from audiobayes.models import (
     GammaChainNMF,
     GammaProcessNMF,
     MaternGTF,
+    Spectrogram,
+    frames_of,
 )
 from audiobayes.tasks import Workers
 from defaults import MODELS, RATE, loudest_second
@@ -130,6 +132,17 @@ def bands(_: Path) -> None:
     print(f"The true number has the most evidence in {right} of {TRIALS} trials.")
 
 
+def components(_: Path) -> None:
+    """Does the gamma process count the components of two seconds that were drawn with sparse factors?"""
+    frames, generator = frames_of(None, RATE, 2 * RATE), np.random.default_rng(1)
+    bins, count = frames.power.shape
+    for true in (2, 3, 5, 7, 9, 12):
+        variance = generator.gamma(0.1, 10, (bins, true)) @ generator.gamma(0.1, 10, (true, count))
+        sound = Spectrogram(jnp.asarray(variance), 1e-4, frames).sound(jax.random.key(true))
+        used = fit(GammaProcessNMF(), Clip(np.asarray(sound, float), RATE)).draws["used"]
+        print(f"{true} components: median {np.median(used)}, by run {np.median(used, axis=1)}", flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run(__doc__, {part.__name__: part for part in (study, seeds, recovery, equals, bands)})
+    run(__doc__, {part.__name__: part for part in (study, seeds, recovery, equals, bands, components)})

@@ -15,14 +15,14 @@ from .parts.base import MonoModel
 from .parts.priors import over
 from .parts.settings import Count, Positive
 
-_LEAST_SHARE = 0.005  # fainter components are idle, or model only the window's leakage
+_LEAST_SHARE = 0.02  # fainter components are idle, or model only the window's leakage
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class GammaProcessNMF(MonoModel):
     """NMF that infers its number of components: each has a gain, and the prior keeps most gains near zero.
 
-    A fit's `shares` give each component's share of the signal's power, and `used` counts those over 0.5%.
+    A fit's `shares` give each component's share of the signal's power, and `used` counts those over 2%.
     Variances are in units of the clip's.
 
     Args:

@@ -90,7 +90,6 @@ def _deformation() -> Iterator[Claim]:
     yield claim("One layer tracks harmonics", ONE_LAYER, ("no shift",), pitch)
     yield claim("Two layers track them better", TWO_LAYERS, (ONE_LAYER,), pitch)
     yield claim("One layer fills holes", ONE_LAYER, ("linear", "blurred linear"), holes)
-    yield claim("Two layers fill them better", TWO_LAYERS, (ONE_LAYER,), holes)
     envelopes = (f"envelope error at {hz} Hz (dB)" for hz in (110, 220))
     yield claim("The second layer holds the formants", TWO_LAYERS, ("liftering",), *envelopes)
     yield claim("Their map survives noise", TWO_LAYERS, ("chance",), "formant map's correlation at 10 dB SNR")

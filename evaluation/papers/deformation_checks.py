@@ -102,7 +102,7 @@ def holes(data: Path | None, generator: np.random.Generator) -> Rows:
         if not missing.any():
             continue
         measure = f"error in holes in {name} (dB)"
-        for method, found in layers(clip, 1 if name == "glides" else None, missing).items():
+        for method, found in layers(clip, 1, missing).items():  # a second layer has no part in a fill
             error, sd = (found.level - level)[missing], found.level_sd[missing]
             yield measure, method, _rms(error)
             yield f"90% coverage in holes in {name}", method, np.mean(abs(error) < 1.645 * sd)

@@ -1,7 +1,7 @@
 """Turner and Sahani's models of one speaker, trained and used as section VII describes."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -38,14 +38,13 @@ class SpeakerModels(NamedTuple):
             found |= {name: _from_magnitudes(fitted), f"{name}, Wiener filter": _mean(fitted)}
         found |= {name: _mean(self._exact(model, noisy, sd)) for name, model in self.hybrids.items()}
         # Chains on the exact likelihood are costly, so they start where chains on the spectrogram have settled.
-        hybrid, settings = self.hybrids["GTF-tNMF"], {"seed": self.seed, "progress": False, "noise_sd": sd}
-        rough = fit(
-            hybrid, noisy, "langevin", chains=1, warmup=self.steps, draws=2 * max(4, self.steps), **settings
-        )  # type: ignore[arg-type]
-        lengths = {"chains": 1, "warmup": self.steps // 12, "draws": max(8, self.steps // 3)}
-        averaged = fit(
-            replace(hybrid, likelihood="kalman"), noisy, "langevin", init=rough, **lengths, **settings
-        )  # type: ignore[arg-type]
+        hybrid, steps = self.hybrids["GTF-tNMF"], self.steps
+        chain = partial(
+            fit, data=noisy, method="langevin", chains=1, seed=self.seed, progress=False, noise_sd=sd
+        )
+        rough = chain(hybrid, warmup=steps, draws=2 * max(4, steps))
+        own = replace(hybrid, likelihood="kalman")
+        averaged = chain(own, init=rough, warmup=steps // 12, draws=max(8, steps // 3))
         return found | {
             "GTF-tNMF, posterior mean": _mean(averaged),
             "GTF-tNMF, on the spectrogram": _mean(self._fit(hybrid, noisy, "map", sd)),
@@ -112,7 +111,7 @@ def _without_touched_frames(model: ISNMF | ISTNMF, holed: Clip, sd: float) -> An
     """The library keeps frames that lack a little, after filling them by an autoregression. The paper drops them."""
     frames = model.analyse(holed, sd).frames
     touched = cut_frames(~holed.mask, len(frames.transform.window), frames.transform.hop).any(axis=1)
-    return Analysed.of(holed, replace(frames, observed=~touched))
+    return Analysed.of(holed, replace(frames, observed=np.logical_not(touched)))
 
 
 def _mean(fitted: Posterior) -> Clip:
