@@ -124,6 +124,7 @@ def clusterings(clip: Clip, count: int) -> dict[str, np.ndarray]:
     found = {
         "DUET, for 1 m": baselines.duet(clip, count, delay_ms=3.2),
         "DUET, for 5 cm": baselines.duet(clip, count, delay_ms=0.16, top_hz=3400),
+        "DUET, for panning": baselines.duet(clip, count, delay_ms=5.0, top_hz=8000, widest=12),
         "cACGMM": baselines.cacgmm(clip, count),
     }
     return {name: np.array([one.samples for one in parts]) for name, parts in found.items()}

@@ -18,12 +18,13 @@ from audiobayes.evaluation.papers.mixtures import Mix, mixtures
 from audiobayes.inference import fit, mfcc
 from audiobayes.models import LocalGaussian
 from audiobayes.tasks import Workers, separate
-from rooms import Scene, clusterings, scores, shoebox
+from rooms import clusterings, shoebox
 
 
 def best_order(mix: Mix, estimates: np.ndarray) -> float:
-    """Mean image SDR, under the best matching of estimates to sources."""
-    return scores(Scene("", mix.images, None), estimates)[0]["image SDR"]
+    """BSS Eval's mean SDR of the images, under the best matching of estimates to sources."""
+    table = np.array([sdr(mix.images, [one] * 3) for one in estimates])
+    return max(table[order, range(3)].mean() for order in itertools.permutations(range(3)))
 
 
 def blind_trial(mix: Mix) -> dict[str, Any]:

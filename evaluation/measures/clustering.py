@@ -21,11 +21,13 @@ def _masked(transform: STFT, masks: Masks) -> list[Clip]:
     return [istft(replace(transform, values=transform.values * mask)) for mask in masks]
 
 
-def duet(clip: Clip, sources: int, *, delay_ms: float = 1.0, top_hz: float = 1000.0) -> list[Clip]:
+def duet(
+    clip: Clip, sources: int, *, delay_ms: float = 1.0, top_hz: float = 1000.0, widest: float = 3.0
+) -> list[Clip]:
     """Yilmaz and Rickard's DUET: peaks of a histogram of level and delay, and a binary mask for each.
 
     The histogram holds delays of up to `delay_ms`, and frequencies below `top_hz`, where they do not wrap far.
-    The defaults suit a head.
+    For a ratio a of the channels' levels, it holds a − 1 / a up to `widest`. The defaults suit a head.
     """
     transform = stft(mixture_clip(clip), 4 * round(0.016 * clip.rate))
     (left, right), omega = transform.values[:2] + 1e-30, 2 * np.pi * transform.frequencies[:, None]
@@ -34,8 +36,8 @@ def duet(clip: Clip, sources: int, *, delay_ms: float = 1.0, top_hz: float = 100
     counts, *edges = np.histogram2d(
         points[0],
         points[1],
-        (35, 50),
-        [(-3, 3), (-delay_ms / 1000, delay_ms / 1000)],
+        (round(35 * widest / 3), 50),
+        [(-widest, widest), (-delay_ms / 1000, delay_ms / 1000)],
         weights=np.sqrt(abs(left * right))[low].ravel(),
     )
     counts = gaussian_filter(counts, 0.8)

@@ -35,6 +35,12 @@ def test_a_source_in_antiphase_is_one_source():
 
 
 @pytest.mark.slow
+def test_the_angles_of_panned_music_with_drums_are_not_pulled_together(corpus):
+    found = separate(load(corpus / "sisec" / "dev1_wdrums_inst_mix.flac"), sources=3)
+    np.testing.assert_allclose(found.pan, [37.5, 50, 70], atol=0.7)
+
+
+@pytest.mark.slow
 def test_intervals_allow_for_a_drums_own_offset_and_not_for_the_recorders():
     seconds = np.arange(4000) / 16000
     sources = np.stack([VOICES[0], np.tile(np.sin(400 * seconds) * np.exp(-60 * seconds), 4)])

@@ -21,6 +21,8 @@ from .variance_steps import Beliefs, Field, variance_of
 
 VARIANCE_SITES = ("variance", "patches", "atoms", "activations")
 
+_PAN_HELD = 30  # rounds; variances that have not settled would pull the angles together by degrees
+
 
 class Problem(NamedTuple):
     """`mixing` is None if it is unknown, and `pan_limits` is None unless it is by unknown pan angles."""
@@ -95,11 +97,10 @@ def step(
     variance = variance_of(variance_steps.effective(prior, state.beliefs))
     if state.pan is not None:
         objective += mixing_steps.pan_log_prior(state.pan, problem.pan_limits)
-        state = state._replace(
-            pan=mixing_steps.climb_pan(
-                state.pan, problem.pan_limits, variance, problem.noise, problem.mixture
-            )
+        climbed = mixing_steps.climb_pan(
+            state.pan, problem.pan_limits, variance, problem.noise, problem.mixture
         )
+        state = state._replace(pan=jnp.where(state.turn < _PAN_HELD, state.pan, climbed))
     if state.spatial is not None:
         observations = variance.shape[2] * variance_steps.terms(prior)
         objective += state.spatial.objective(observations, spread)
@@ -109,8 +110,8 @@ def step(
             objective += place_steps.log_prior(places).sum()
             places = place_steps.climb(places, problem.frequencies, scatter, observations, spread, state.turn)
         belief = Wishart.given(observations, place_steps.whitened(places, problem.frequencies, scatter))
-        state = state._replace(spatial=belief, places=places, turn=state.turn + 1)
-    return state, objective
+        state = state._replace(spatial=belief, places=places)
+    return state._replace(turn=state.turn + 1), objective
 
 
 def sweep(
