@@ -20,6 +20,7 @@ from jax.tree_util import Partial
 from ...models.features.rounding import steady_rounding
 from . import rounding
 
+_KEPT = 96  # executables; a comparison of nine models needs 75
 # JAX 0.10 compiles slowly, and these save over a fifth of a notebook's wait. Later versions gain a tenth at most.
 _QUICK_COMPILATION = {
     "xla_backend_optimization_level": 1,
@@ -64,8 +65,11 @@ def compiled(function: Callable[..., Any], *example: Any, optimised: bool = Fals
     )
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=_KEPT)
 def _executable(code: _Code, optimised: bool) -> Compiled:
+    # JAX 0.12 holds on to executables that we have dropped. Each maps memory, and a process may have only so many maps.
+    if _executable.cache_info().misses % _KEPT == 0:
+        jax.clear_caches()
     jaxpr = rounding.rows_first(code.jaxpr)
     count = len(jaxpr.constvars)
 

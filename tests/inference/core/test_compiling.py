@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from audiobayes.models import GTF
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
+from jax.extend.backend import get_backend
 
 X = np.arange(4.0)
 FORMS = [
@@ -71,3 +74,13 @@ def test_an_unfused_stage_keeps_its_values_and_its_branch():
     code = jax.jit(jax.vmap(whole)).lower(X).compile()
     np.testing.assert_array_equal(code(X), 2 * X + 1)
     assert "conditional(" in code.as_text()
+
+
+def test_dropped_executables_are_freed():
+    jax.clear_caches()
+    gc.collect()
+    before = len(get_backend().live_executables())
+    for size in range(1, 3 * compiling._KEPT):
+        compiling.once(lambda values: values + 1, np.ones(size, np.float32))
+    gc.collect()
+    assert len(get_backend().live_executables()) <= before + 2 * compiling._KEPT
