@@ -19,9 +19,7 @@ from .parts.priors import over
 from .parts.settings import Positive
 
 _KNOTS = 4  # in one time constant; the envelope is a straight line between them
-_FASTEST = (
-    0.75  # cycles in one time constant; the prior leaves faster swings a hundred-thousandth of the power
-)
+_FASTEST = 0.75  # cycles in one time constant; the prior leaves faster swings next to no power
 _FLOOR = 1e-5  # of the clip's level, without which digital silence would have an infinite density
 
 

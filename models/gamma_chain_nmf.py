@@ -37,10 +37,9 @@ class GammaChain(dist.Distribution):
         super().__init__(event_shape=(length,), validate_args=False)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
-        logs, coupling = jnp.log(value), self.coupling
-        steps = -2 * coupling * jnp.logaddexp(jnp.diff(logs) / 2, -jnp.diff(logs) / 2) - betaln(
-            coupling, coupling
-        )
+        logs = jnp.log(value)
+        halves, normaliser = jnp.diff(logs) / 2, betaln(self.coupling, self.coupling)
+        steps = -2 * self.coupling * jnp.logaddexp(halves, -halves) - normaliser
         return dist.Normal(*_FIRST).log_prob(logs[..., 0]) + steps.sum(axis=-1) - logs.sum(axis=-1)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*batch frames"]:
