@@ -60,7 +60,8 @@ def relabel(
             order = _match(features, np.concatenate(_take(features, order)))
         keys = _take(moved[order_by], order).reshape(chains * draws, members, -1).mean(axis=2)
         order = order[..., np.argsort(np.median(keys, axis=0))]
-    return {**values, **{name: np.moveaxis(_take(moved[name], order), 2, axes[name]) for name in axes}}
+    # Copies are laid out as a saved file's arrays are, so that a mean of them rounds alike.
+    return {**values, **{name: np.moveaxis(_take(moved[name], order), 2, axes[name]).copy() for name in axes}}
 
 
 def _take(array: np.ndarray, order: Int[np.ndarray, "chains draws members"]) -> np.ndarray:
