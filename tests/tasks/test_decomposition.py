@@ -36,10 +36,11 @@ def test_a_glide_is_traced_and_its_envelope_beats_liftering(found):
 def test_holes_are_filled_far_better_than_by_lines():
     rows = {row[:2]: row[2] for row in deformation_checks.holes(None, np.random.default_rng(0))}
     assert (
-        rows["error in holes in glides (dB)", "model"] < rows["error in holes in glides (dB)", "linear"] / 2
+        rows["error in holes in glides (dB)", "audiobayes default, one layer"]
+        < rows["error in holes in glides (dB)", "linear"] / 2
     )
     assert (
-        rows["error in holes in voiced speech (dB)", "model"]
+        rows["error in holes in voiced speech (dB)", "audiobayes default, one layer"]
         < rows["error in holes in voiced speech (dB)", "linear"]
     )
 
