@@ -24,20 +24,47 @@ from audiobayes.models import (
     ISNMF,
     ISTNMF,
     ARProcess,
+    Demodulation,
+    GammaChainNMF,
     GammaProcessNMF,
+    LocalGTF,
+    MaternGTF,
     Spectrogram,
     frames_of,
+    over,
 )
+from audiobayes.models.gamma_chain_nmf import GammaChain
 from audiobayes.tasks import Workers
 from defaults import MODELS, RATE, loudest_second
 from numpyro import handlers, sample
 from numpyro.infer import Predictive
 from running import run
+from scipy.fft import idct
 from scipy.signal import lfilter
 
 SPEAKERS = ("f_p228", "f_p257", "f_slt", "m_bdl", "m_p227", "m_p287")
 PIECES = ("cello", "cello_double_stops", "guitar_muldjord", "percussion", "trumpet", "voice_female")
 TRIALS = 10
+
+
+def drifting_nmf(clip: Clip) -> None:
+    """Gamma-chain NMF, times a smooth spectrum and a field that drifts smoothly in frequency and time.
+
+    Its constants were chosen on three of the tuning speakers.
+    """
+    frames = frames_of(clip)
+    bins, count = frames.power.shape
+    in_frequency, in_time = idct(np.eye(24, bins), norm="ortho").T, idct(np.eye(count), norm="ortho")
+    spread = np.outer(1 + (np.arange(24) / 8) ** 2, 1 + (3 * np.arange(count) / count) ** 2) ** -0.5
+    spread *= 0.8 * np.sqrt(bins * count / np.sum(spread**2))
+
+    tilt = 30 * in_frequency[:, :12] @ sample("tilt", over(dist.Normal(), term=12))
+    field = in_frequency @ (spread * sample("field", over(dist.Normal(), ripple=24, pace=count))) @ in_time
+    atoms = sample("atoms", over(dist.Gamma(0.3, 0.3), frequency=bins, component=16))
+    chain = GammaChain(sample("coupling", dist.LogNormal(1.0, 1.0)), count)
+    activations = sample("activations", over(chain, component=16, frame=count))
+    variance = atoms @ activations * jnp.exp(tilt[:, None] + field)
+    sample("power", Spectrogram(variance, 1e-7, frames), obs=frames.power)
 
 
 def study(data: Path) -> None:
@@ -52,10 +79,15 @@ def study(data: Path) -> None:
             "IS-NMF": ISNMF(),
             "IS-tNMF": ISTNMF(),
             "GTF-tNMF": GTFTNMF(),
+            "Matérn GTF": MaternGTF(),
+            "local GTF": LocalGTF(),
+            "gamma-process NMF": GammaProcessNMF(),
+            "gamma-chain NMF": GammaChainNMF(),
+            "demodulation": Demodulation(),
+            "drifting NMF": drifting_nmf,
         },
         {"speech": speech, "music": music},
-        repeats=2,
-        method={"AR": "em"},
+        method={"AR": "em", "drifting NMF": "langevin"},
         workers=Workers(2),
     )
     print(f"The study took {time.perf_counter() - began:.0f} s.")

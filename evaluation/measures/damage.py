@@ -21,6 +21,8 @@ CLIPPINGS = (
     "resampled to 44.1 kHz",
     "resampled from 44.1 kHz",
     "soft",
+    "soft, then MP3, 64 kbit/s",
+    "soft, then MP3, 128 kbit/s at 44.1 kHz",
     "overflow",
 )
 BUFFERS = ("zeros between wrong samples", "zeros between fades", "repeated")
@@ -30,19 +32,18 @@ def overloaded(take: Clip, how: str, generator: np.random.Generator) -> tuple[Cl
     """The truth and the recording, if a take with a peak of 0.9 is cut at ±0.4 in one of the `CLIPPINGS`."""
     take = resample(take, 44100) if how.endswith(("at 44.1 kHz", "from 44.1 kHz")) else take
     clean = 0.9 * take.samples / np.abs(take.samples).max()
-    cut = clean.clip(-0.4, 0.4)
+    cut = np.round(0.4 * np.tanh(clean / 0.4) * 2**15) / 2**15 if "soft" in how else clean.clip(-0.4, 0.4)
     if how == "dithered":
         clean, cut = clean / 2, np.round(cut * 2**14 + generator.triangular(-1, 0, 1, len(cut))) / 2**15
     elif how == "two levels":
         clean, cut = np.tile(clean, 2), np.append(cut, clean.clip(-0.3, 0.3))
     elif how == "beside a louder take":
         clean, cut = np.tile(clean, 2), np.append(cut, clean)
-    elif how == "soft":
-        cut = np.round(0.4 * np.tanh(clean / 0.4) * 2**15) / 2**15
     elif how == "overflow":
         clean, cut = clean / 0.4, (clean / 0.4 + 1) % 2 - 1
     elif "kbit/s" in how:
-        coded = _coded(Clip(cut, take.rate), how[:3].lower(), 1000 * int(how.split()[1]))
+        kilobits = int(how.partition(" kbit/s")[0].split()[-1])
+        coded = _coded(Clip(cut, take.rate), "aac" if "AAC" in how else "mp3", 1000 * kilobits)
         clean, cut = clean * (coded @ cut) / (cut @ cut), coded  # an encoder may turn the sound down
     rate = {"resampled to 44.1 kHz": 44100, "resampled from 44.1 kHz": 16000}.get(how, take.rate)
     return resample(Clip(clean, take.rate), rate), resample(Clip(cut, take.rate), rate)

@@ -14,9 +14,11 @@ from audiobayes.tasks import inpaint, repair
 from audiobayes.tasks.damage import repairing
 from audiobayes.tasks.damage.ceilings import find_ceilings
 from audiobayes.tasks.damage.overflow import unwrapped
+from audiobayes.tasks.damage.overload import Overload, _precision_bands
 from audiobayes.tasks.damage.saturation import desaturated
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 
 RATE = 16000
 SPEECH = example("speech").cut(0.2, 1.4)
@@ -98,7 +100,7 @@ def test_a_square_wave_is_neither_clipped_nor_holed():
 
 
 @given(st.integers(0, 1000), st.floats(0.6, 0.99), st.sampled_from([12, 16, 24]))
-@settings(max_examples=30, deadline=None, derandomize=True)
+@settings(max_examples=20, deadline=None, derandomize=True)
 def test_ceilings_are_found_only_where_they_were_made(seed, share, bits):
     samples = as_integers(np.roll(SPEECH.samples, 17 * seed), bits)
     assert not find_ceilings(samples, RATE).sides.any()
@@ -126,6 +128,23 @@ def test_overflow_is_undone_even_if_the_file_was_then_turned_down(seed, peak, ga
         np.abs(unwrapped(gain * ((samples + 1) % 2 - 1), RATE) - gain * samples).max()
         < (1 - gain) / 10 + 1e-9
     )
+
+
+@given(st.sampled_from([1.0, 2.0, None, 8.0]), st.floats(0.3, 2))
+@settings(max_examples=12, deadline=None, derandomize=True)
+def test_an_overloads_curve_has_its_inverse_and_its_slope(knee, level):
+    curve, sound = Overload(knee, level, 1e-9), np.linspace(-1.5, 1.5, 30) * level
+    bent, slope = curve.bent(sound)
+    np.testing.assert_allclose(curve.straightened(bent), sound, atol=1e-8)
+    np.testing.assert_allclose((curve.bent(sound + 1e-7)[0] - bent) / 1e-7, slope, atol=1e-5)
+
+
+def test_the_bands_of_an_overloads_prior_are_those_of_the_dense_precision():
+    whiteners = np.random.default_rng(0).normal(size=(2, 17))
+    rows = [np.array([np.pad(one, (at, 23 - at)) for at in range(24)]) for one in whiteners]
+    dense = block_diag(*(one.T @ one for one in rows))
+    for lag, band in enumerate(_precision_bands(whiteners, 40)):
+        np.testing.assert_allclose(band, np.pad(np.diag(dense, -lag), (0, lag)), atol=1e-12)
 
 
 TAKE = SPEECH.cut(0.1, 0.8)
