@@ -14,14 +14,14 @@ from .overload import Frames, Overload, least_squares_whiteners
 # Levels and noises are shares of the highest sample, which noise may carry past the level.
 _KNEES = (1.0, 1.5, 2.0, None, 4.0, 8.0)
 _LEVELS = np.append(1 - np.geomspace(0.2, 0.01, 6), 1 + np.geomspace(3e-4, 1, 19))
-_NOISES = (3e-5, 1e-3, 4e-3, 0.01, 0.02)
-_HIDDEN = 10.0  # times the noise that shows, which a codec may have put where the sound is strong
+_NOISES = (0.02, 5e-3, 1e-3, 3e-5)
+_AGREEING_NATS = 6e-4  # for each sample
 _PROBES = (1.01, 1.1, 1.6)  # levels, which show cheaply whether any curve is worth seeking
 _REACH = 10.0  # standard deviations, by which the noise may pass the level
 _FRAME_SAMPLES, _FRAMES = 512, 24
 # A sample's mean gain, and its sum over the frames. Clean sound gains about 0.01.
 _LEAST_NATS, _LEAST_IN_ALL = 0.03, 0.6
-_MODERATE, _DROP = (0.4, 0.93), 1.9  # shares of the peak, and of a frame's own top
+_MODERATE, _DROP = (0.4, 0.85), 1.9  # shares of the peak, and of a frame's own top
 _ROUNDING = 1e-4
 # Where the curve is flatter, a sample says only that the sound was beyond that point. Noise brings that point down.
 _FLATTEST, _LARGEST_ERROR = 1 / 8, 0.08
@@ -53,7 +53,7 @@ def desaturated(samples: Float[np.ndarray, "time"], rate: int) -> Saturation | N
     variance = peak**2 * (np.interp(np.abs(within), grid, doubt) + noise / best.bent(mean)[1] ** 2)
     moved = np.abs(mean - within) > 1e-3
     sides = np.sign(samples).astype(np.int8) * (np.abs(samples) > top * peak)
-    hard = best.knee == _KNEES[-1] or (best.knee == _KNEES[-2] and best.noise_sd >= _NOISES[-2])
+    hard = best.knee == _KNEES[-1] or (best.knee == _KNEES[-2] and best.noise_sd >= _NOISES[1])
     return Saturation(np.where(moved, peak * mean, samples), moved * variance, sides, hard)
 
 
@@ -81,8 +81,8 @@ def _telling_frames(
 def _likely_curves(frames: Frames, moderate: Bool[np.ndarray, "frames"]) -> list[Overload] | None:
     """The likeliest, and then draws that show the doubt about it.
 
-    A codec's error hides under the spectrum's peaks, and so looks like sound. It shows only in how much it hinders
-    the undoing of a curve. So each curve is judged against a straight line in the same noise.
+    A codec's error hides under the spectrum's peaks, and so looks like sound. In too little noise the likeliest curve
+    is then too mild. So the noise is lowered only while that helps, and its curve also holds in the loudest noise.
     """
     log_likelihood = cache(lambda curve: curve.log_likelihood(frames))
 
@@ -104,14 +104,20 @@ def _likely_curves(frames: Frames, moderate: Bool[np.ndarray, "frames"]) -> list
         picks = knees * scores.shape[2] + np.take_along_axis(scores.argmax(axis=2), knees, axis=1)
         return [curves[one] for one in picks.ravel()]
 
-    best = likeliest([Overload(None, *probe) for probe in product(_PROBES, _NOISES)])
-    if gains(best).mean() < _LEAST_NATS / 3:
+    # Whether there is a curve is judged in faint noise, since a loud one could pass for the edges of a sawtooth.
+    probe = likeliest([Overload(None, *one) for one in product(_PROBES, _NOISES[2:])])
+    if gains(probe).mean() < _LEAST_NATS / 3:
         return None
-    for _ in range(2):
-        shape = likeliest(rivals(best.noise_sd))
-        best = likeliest([shape._replace(noise_sd=sd) for sd in _NOISES])
-    slight = gains(best).mean() < _LEAST_NATS or gains(best).sum() < _LEAST_IN_ALL
-    if slight or np.median(gains(best)[moderate]) < -_LEAST_NATS / 3:
+    gain = gains(likeliest(rivals(probe.noise_sd)))
+    if gain.mean() < _LEAST_NATS or gain.sum() < _LEAST_IN_ALL:
         return None
-    louder = min(_HIDDEN * best.noise_sd, _NOISES[-1])
-    return [best, *resampled(rivals(best.noise_sd)), *resampled(rivals(louder))]
+    best = coarse = likeliest(rivals(_NOISES[0]))
+    for noise_sd in _NOISES[1:]:
+        finer = likeliest(rivals(noise_sd))
+        shortfall = gains(coarse).mean() - gains(finer._replace(noise_sd=_NOISES[0])).mean()
+        if shortfall > _AGREEING_NATS or gains(finer).mean() < gains(best).mean() - _AGREEING_NATS:
+            break
+        best = finer
+    if np.median(gains(best)[moderate]) < -_LEAST_NATS / 3:
+        return None
+    return [best, *resampled(rivals(best.noise_sd)), *resampled(rivals(_NOISES[0]))]
