@@ -176,10 +176,14 @@ def _runs_and_chains(plan: Plan, runs: int | None, chains: int | None, named: bo
     method = described(plan.method)
     if (runs or 1) > 1 and not method.searches:
         raise InputError(f'"{plan.name}" has no search that could end elsewhere. Leave out runs.')
+    usual = method.sampler.chains if method.sampler else _CHAINS
     pools = isinstance(plan.method, str) and (method.sampler or (method.kind == "variational" and not named))
     if pools and getattr(plan.program.model, "many_modes", False):
-        return (runs, chains or 1) if runs else (chains or _CHAINS, 1)
-    return runs or 1, (chains or _CHAINS) if method.kind in ("mcmc", "unadjusted") else 1
+        together = usual // _CHAINS  # chains that must share a start
+        if runs:
+            return runs, chains or together
+        return (chains or _CHAINS, 1) if together == 1 else (_CHAINS, -(-(chains or usual) // _CHAINS))
+    return runs or 1, (chains or usual) if method.kind in ("mcmc", "unadjusted") else 1
 
 
 def _keywords(plan: Plan, options: Mapping[str, Any] | None) -> Values:

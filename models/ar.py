@@ -75,7 +75,7 @@ class AR(MonoModel):
     reference_db: Finite | None = None
 
     name: ClassVar[str] = "ar"
-    methods: ClassVar[tuple[str, ...]] = ("gibbs", "em", "nuts", "svi", "map", "langevin")
+    methods: ClassVar[tuple[str, ...]] = ("gibbs", "em", "nuts", "svi", "map", "langevin", "chees")
     held: ClassVar[tuple[str, ...]] = ("hit",)
 
     def __call__(

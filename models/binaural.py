@@ -66,7 +66,7 @@ class BinauralMixture(Model):
     presets: ClassVar[dict[str, dict[str, Any]]] = {
         "paper": {"likelihood": "paper", "overlap": 8, "behind": 1.0}
     }
-    methods: ClassVar[tuple[str, ...]] = ("gibbs", "em", "nuts", "svi", "langevin")
+    methods: ClassVar[tuple[str, ...]] = ("gibbs", "em", "nuts", "svi", "langevin", "chees")
     held: ClassVar[tuple[str, ...]] = ("position",)
 
     def __call__(

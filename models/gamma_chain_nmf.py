@@ -69,7 +69,7 @@ class GammaChainNMF(MonoModel):
     atom_shape: Positive = 0.1
 
     name: ClassVar[str] = "gamma-chain-nmf"
-    methods: ClassVar[tuple[str, ...]] = ("langevin", "map", "svi", "nuts")
+    methods: ClassVar[tuple[str, ...]] = ("langevin", "map", "svi", "nuts", "chees")
 
     def __call__(self, clip: Any = None, *, rate: int | None = None, length: int | None = None) -> None:
         """The program. With no clip it draws one, of this `rate` and `length`.

@@ -55,7 +55,7 @@ class GTF(BankModel):
     likelihood: Literal["auto", "fft", "kalman"] = "auto"
 
     name: ClassVar[str] = "gtf"
-    methods: ClassVar[tuple[str, ...]] = ("nuts", "svi", "map", "kalman", "langevin")
+    methods: ClassVar[tuple[str, ...]] = ("nuts", "svi", "map", "kalman", "langevin", "chees")
 
     def __call__(
         self, clip: Any = None, *, noise_sd: Any = None, rate: int | None = None, length: int | None = None

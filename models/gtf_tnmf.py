@@ -48,7 +48,7 @@ class GTFTNMF(TemporalModel, BankModel):
     narrowest_hz: NonNegative = 15.0
 
     name: ClassVar[str] = "gtf-tnmf"
-    methods: ClassVar[tuple[str, ...]] = ("langevin", "map", "svi", "nuts", "kalman")
+    methods: ClassVar[tuple[str, ...]] = ("langevin", "map", "svi", "nuts", "kalman", "chees")
 
     def __call__(
         self,

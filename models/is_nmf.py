@@ -45,7 +45,7 @@ class ISNMF(NMFModel):
     floor_db: Finite = -80.0
 
     name: ClassVar[str] = "is-nmf"
-    methods: ClassVar[tuple[str, ...]] = ("langevin", "gibbs", "mu", "map", "svi", "nuts")
+    methods: ClassVar[tuple[str, ...]] = ("langevin", "gibbs", "mu", "map", "svi", "nuts", "chees")
 
     def __call__(
         self,

@@ -48,7 +48,7 @@ class ISTNMF(TemporalModel):
     noise: Literal["white", "coloured", "inferred", "steady"] = "white"  # type: ignore[assignment]
 
     name: ClassVar[str] = "is-tnmf"
-    methods: ClassVar[tuple[str, ...]] = ("langevin", "map", "svi", "nuts")
+    methods: ClassVar[tuple[str, ...]] = ("langevin", "map", "svi", "nuts", "chees")
 
     def __call__(
         self,

@@ -77,7 +77,7 @@ class LocalGaussian(Model):
     reference_db: Finite | None = None
 
     name: ClassVar[str] = "local-gaussian"
-    methods: ClassVar[tuple[str, ...]] = ("vb", "em", "gibbs", "nuts", "svi", "langevin")
+    methods: ClassVar[tuple[str, ...]] = ("vb", "em", "gibbs", "nuts", "svi", "langevin", "chees")
     multichannel: ClassVar[bool] = True
     bulky: ClassVar[tuple[str, ...]] = ("variance", "patches", "atoms", "activations")
     presets: ClassVar[dict[str, dict[str, Any]]] = {

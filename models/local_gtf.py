@@ -43,7 +43,7 @@ class LocalGTF(MonoModel):
     swell_db: Positive = 3.0
 
     name: ClassVar[str] = "local-gtf"
-    methods: ClassVar[tuple[str, ...]] = ("svi", "nuts", "map", "kalman", "langevin")
+    methods: ClassVar[tuple[str, ...]] = ("svi", "nuts", "map", "kalman", "langevin", "chees")
 
     def __call__(
         self, clip: Any = None, *, rate: int | None = None, length: int | None = None

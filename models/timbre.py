@@ -69,7 +69,7 @@ class Timbre(Model):
     specimen_detail_sd: Positive = 1.5
 
     name: ClassVar[str] = "timbre"
-    methods: ClassVar[tuple[str, ...]] = ("exact", "svi", "nuts", "map", "langevin")
+    methods: ClassVar[tuple[str, ...]] = ("exact", "svi", "nuts", "map", "langevin", "chees")
     presets: ClassVar[dict[str, dict[str, Any]]] = {"specimens": {"collections": 1}}
 
     def __call__(self, clip: Any = None, *, draw: bool = False) -> None:

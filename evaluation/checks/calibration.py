@@ -188,6 +188,7 @@ def _drawn(
 ) -> Iterator[Values]:
     """The draws of each simulation."""
     seeds, entry = [engine.keys(jax.random.fold_in(key, 2), 1)[0] for key in keys], described(method)
+    walkers = 0
     if not isinstance(method, str | MCMCKernel):
         driver, place = Engine(partial(_stepping, method), optimised=True), lambda start, data: (data, start)
     elif isinstance(method, MCMCKernel) or not (entry.sampler or entry.general):
@@ -210,13 +211,14 @@ def _drawn(
             return
         keywords = {name: one for name, one in _BRIEF.items() if entry.general and name in entry.keywords}
         sampler = entry.sampler(reading, method, schedule.warmup, keywords)
-        driver, place = Engine(sampler.kernel, sampler.optimised), sampler.at
+        driver, place, walkers = Engine(sampler.kernel, sampler.optimised), sampler.at, sampler.walkers
     placed: Callable[..., Placed] = compiled(place, simulations[0][2], simulations[0][1])
     chains = [
         driver.begin(*placed(start, data), seed, schedule)
         for (_, data, start), seed in zip(simulations, seeds, strict=True)
     ]
-    yield from [one.described for one in driver.run(chains)]
+    found = [one.described for one in driver.run(chains)]
+    yield from jax.tree.map(lambda one: one[:, 0], found) if walkers else found
 
 
 def _stepping(step: Step, data: Values) -> Kernel:

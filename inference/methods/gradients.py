@@ -35,6 +35,18 @@ class GradientSampler(Sampler):
             target = centred(target, progress)
         return target
 
+    def scattered(
+        self, run: Run, count: int, progress: bool | None
+    ) -> tuple[Target, list[Float[np.ndarray, "size"]]]:
+        """The run's target, and starts that lie two standard deviations out in random directions."""
+        search_key, start_key = jax.random.split(run.key)
+        target = self.located(run, search_key, progress)
+        if target.whitened:
+            starts = 2 * jax.random.normal(start_key, (count, target.size))
+        else:
+            starts = jax.random.uniform(start_key, (count, target.size), minval=-2, maxval=2)
+        return target, resumed(target, run, starts)
+
     def completed(self, target: Target, position: Float[Any, "size"], key: Array) -> Target:
         """With the missing data drawn afresh, given the position. That is an exact Gibbs step."""
         if self.imputer is None:

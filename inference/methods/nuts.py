@@ -16,7 +16,7 @@ from ...audio.errors import finite_number, whole_number
 from ..core.program import Values
 from ..core.result import Options, Run
 from .engine import Kernel
-from .gradients import GradientSampler, resumed
+from .gradients import GradientSampler
 from .optimise import log_density_slope
 from .sampling import Placed
 
@@ -62,18 +62,12 @@ class Nuts(GradientSampler):
         return Kernel(init, step, lambda state: target.values(state.z))
 
     def search(self, run: Run, options: Options) -> list[Placed]:
-        """Chains start two standard deviations out, in random directions."""
-        (search_key, start_key), count = jax.random.split(run.key), options.chains
-        target = self.located(run, search_key, options.progress)
+        target, starts = self.scattered(run, options.chains, options.progress)
         self.keywords.setdefault("max_tree_depth", 6 if target.large else 8 if target.whitened else 10)
-        if target.whitened:
-            starts = 2 * jax.random.normal(start_key, (count, target.size))
-        else:
-            starts = jax.random.uniform(start_key, (count, target.size), minval=-2, maxval=2)
         slope = log_density_slope(target)  # compiled already, if the target was centred
         return [
             (replace(target, observed={}).arrays, ParamInfo(one, *(-np.asarray(part) for part in slope(one))))
-            for one in resumed(target, run, starts)
+            for one in starts
         ]
 
     def at(self, values: Values, observed: Values) -> Placed:

@@ -1,8 +1,9 @@
 """A program's Markov chains on the engine: how long they are, what is kept of a draw, and how they go on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, ClassVar
 
 import jax
@@ -19,8 +20,9 @@ from ..core.program import LARGE, Program, Values
 from ..core.reading import Reading
 from ..core.result import Checkpoint, Job, Options, Result, Run
 from ..progress import bar
+from ..threads import on_accelerator
 from . import engine
-from .engine import Chain, Draws, Engine, Kernel, Schedule
+from .engine import Chain, Engine, Kernel, Schedule
 
 Placed = tuple[Any, Any]
 """A chain's context, and what its kernel starts from."""
@@ -31,12 +33,13 @@ class Sampler(ABC):
 
     kind: ClassVar[str] = "mcmc"
     optimised: ClassVar[bool] = False  # see `Engine`
+    chains: ClassVar[int] = 4  # of a run, by default
     walkers = 0  # in an ensemble, whose position holds so many chains
 
     def __init__(self, reading: Reading, method: Any, warmup: int, keywords: Values) -> None:
         self.reading, self.program, self.method = reading, reading.program, method
         self.warmup, self.keywords = warmup, dict(keywords)
-        self.chain_method = self.keywords.pop("chain_method", "parallel")
+        self.chain_method = self.keywords.pop("chain_method", "vectorized" if on_accelerator() else "parallel")
         one_of("chain_method", self.chain_method, ("parallel", "vectorized"))
 
     @staticmethod
@@ -61,6 +64,16 @@ class Sampler(ABC):
     def warnings(self, stats: Values) -> tuple[str, ...]:
         return ()
 
+    def labelled(self, stats: Values) -> Values:
+        """With any that follow from a chain's place among the others."""
+        return stats
+
+    def over_walkers(self, function: Callable[..., Any], *stacked: Any) -> Any:
+        """On a processor one at a time is quicker, since each then skips the branches that it does not take."""
+        if self.chain_method == "vectorized":
+            return jax.vmap(function)(*stacked)
+        return lax.map(lambda one: function(*one), stacked)
+
     def engine(self) -> Engine:
         """Its draws are the sites' values and the identified quantities."""
 
@@ -68,7 +81,7 @@ class Sampler(ABC):
             return self.program.with_deterministic(values), identified(self.program, values, key)
 
         def each_walker(key: Array, values: Values) -> tuple[Values, Values]:
-            return lax.map(lambda one: described(*one), (jax.random.split(key, self.walkers), values))
+            return self.over_walkers(described, jax.random.split(key, self.walkers), values)
 
         return Engine(
             lambda context: self.kernel(context)._replace(
@@ -142,23 +155,27 @@ def _drawn(
     progress: bool | None,
 ) -> tuple[Result, list[Chain]]:
     """One schedule of every chain. Only sites that were `unmoved` so far can still be."""
-    schedule, bulky = chains[0].schedule, [] if sampler.walkers else bulky
-    keepers = [retention.Keeper(bulky, schedule.draws, len(chains)) for _ in chains]
+    schedule, size = chains[0].schedule, max(1, sampler.walkers)
+    keepers = [[retention.Keeper(bulky, schedule.draws, size * len(chains)) for _ in range(size)] for _ in chains]
 
-    def keep(index: int, rows: tuple[Values, Values]) -> tuple[Values, Values]:
-        return (keepers[index].reduced(rows[0]), rows[1]) if bulky else rows
+    def apart(rows: Any) -> list[Any]:
+        """Each walker's."""
+        return [jax.tree.map(itemgetter(np.s_[:, at]), rows) for at in range(sampler.walkers)] or [rows]
 
-    def as_result(draws: Draws, keeper: retention.Keeper) -> Result:
-        (values, summaries), stats = jax.tree.map(
-            lambda one: np.moveaxis(one, 1, 0) if sampler.walkers else one[None],
-            (draws.described, draws.info),
-        )
+    def keep(index: int, rows: tuple[Values, Values]) -> list[tuple[Values, Values]]:
+        pairs = zip(keepers[index], apart(rows), strict=True)
+        return [(keeper.reduced(values) if bulky else values, summaries) for keeper, (values, summaries) in pairs]
+
+    def as_result(described: tuple[Values, Values], info: Values, keeper: retention.Keeper) -> Result:
+        (values, summaries), stats = jax.tree.map(lambda one: one[None], (described, info))
         moments, basis = keeper.kept() if bulky else ({}, None)
         return Result(sampler.kind, values, stats, moments=moments, basis=basis, identified=summaries)
 
     with bar("sampling", schedule.steps * len(chains), progress) as advance:
         found = list(driver.run(chains, advance, keep))
-    result = retention.joined(list(map(as_result, found, keepers)), axis=0)
+    each = (map(as_result, one.described, apart(one.info), own) for one, own in zip(found, keepers, strict=True))
+    result = retention.joined([one for walkers in each for one in walkers], axis=0)
+    result = replace(result, stats=sampler.labelled(result.stats))
     unmoved = tuple(name for name in unmoved if _unmoved(result, [one.start[name] for one in found], name))
     chains = [one.chain for one in found]
     keywords = {**sampler.keywords, "chain_method": sampler.chain_method}

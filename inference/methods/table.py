@@ -14,7 +14,7 @@ from ..core.compiling import once
 from ..core.reading import Reading
 from ..core.result import Job, Options, Result, Run
 from ..core.target import Target
-from . import langevin, nuts, optimise, sampling, svi
+from . import chees, langevin, nuts, optimise, sampling, svi
 from .own_kernel import OwnKernel
 from .sweeps import GibbsSampler
 
@@ -110,6 +110,7 @@ METHODS = {
     "exact": Method("mcmc", _strays, _by_family, searches=False),
     "gibbs": Method("mcmc", _strays_beyond_nuts, GibbsSampler, _CHAINS + nuts.KEYWORDS),
     "nuts": Method("mcmc", _discrete, nuts.Nuts, _CHAINS + nuts.KEYWORDS, general=True),
+    "chees": Method("mcmc", _discrete, chees.Chees, _CHAINS + chees.KEYWORDS, general=True),
     "langevin": Method("unadjusted", _discrete, langevin.Langevin, _CHAINS + langevin.KEYWORDS, general=True),
     "svi": Method("variational", _discrete, svi.approximate, svi.KEYWORDS, general=True),
     "vb": Method("variational", _strays, _by_family),

@@ -50,6 +50,7 @@ def check(program: Program, result: Result, subject: str, relabel: bool = True) 
     assessment = verdict.assess(
         {name: values[name] for name in names},
         result.identified,
+        result.stats,
         result.runs,
         many_modes=getattr(program.model, "many_modes", False),
         rough=bool(np.any(result.stats.get("diverging", False))),

@@ -36,6 +36,16 @@ class Convergence(NamedTuple):
         )
 
 
+def nested(value: Float[np.ndarray, "chain draw *shape"], stats: Values) -> Float[np.ndarray, "superchain draws *shape"]:
+    """With any chains that shared a start laid end to end. R-hat is then the nested one of Margossian and others.
+
+    It tends to 1 as the chains grow in number, however short they are, but only if they have forgotten their starts.
+    """
+    if "superchain" not in stats:
+        return value
+    return value.reshape(len(np.unique(stats["superchain"])), -1, *value.shape[2:])
+
+
 def varying(value: Float[np.ndarray, "chain draw *shape"]) -> Bool[np.ndarray, "elements"]:
     """The others are certain, or are constants up to rounding, as in a correlation matrix. They have no R-hat."""
     flat = value.reshape(np.prod(value.shape[:2]), -1)

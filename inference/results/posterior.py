@@ -131,7 +131,7 @@ class Posterior(Record):
         if self._convergence is None:
             return columns
         mixing, moving = np.full((2, flat.shape[2]), np.nan), convergence.varying(flat)
-        mixing[:, moving] = convergence.mixing(flat[..., moving])
+        mixing[:, moving] = convergence.mixing(convergence.nested(flat[..., moving], self.stats))
         return columns | {"r_hat": mixing[0], "ess_bulk": mixing[1]}
 
     def extend(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from ..core.program import Values
-from .convergence import FAR_OFF, in_modes, table, too_few, unmixed, within_runs
+from .convergence import FAR_OFF, in_modes, nested, table, too_few, unmixed, within_runs
 
 CONVERGED, SEVERAL_MODES, FAILED = "converged", "several modes", "failed"
 SOUND = ["signal", "sources"]
@@ -35,17 +35,16 @@ class Assessment(NamedTuple):
     rivals: bool = False
 
 
-def assess(latent: Values, identified: Values, runs: int, many_modes: bool, rough: bool) -> Assessment:
+def assess(latent: Values, identified: Values, stats: Values, runs: int, many_modes: bool, rough: bool) -> Assessment:
     """
     Args:
         many_modes: The model is known to have them, so its chains need not agree about the sites.
         rough: Trajectories diverged, or the energy moved slowly, which is then the likely cause of any fault.
     """
-    found = Assessment(table(latent), table(identified), FAILED)
-    (chains, draws), known = (
-        next(iter(latent.values())).shape[:2],
-        found.identified[found.identified.checked > 0],
-    )
+    draws = next(iter(latent.values())).shape[1]
+    latent, identified = ({name: nested(one, stats) for name, one in part.items()} for part in (latent, identified))
+    found, chains = Assessment(table(latent), table(identified), FAILED), len(next(iter(latent.values())))
+    known = found.identified[found.identified.checked > 0]
     raw, real = unmixed(found.sites), unmixed(known)
     if not len(raw) and not len(real):
         slow = too_few(_both(found.sites, known))

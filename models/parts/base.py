@@ -18,7 +18,7 @@ class Model(ABC):
 
     name: ClassVar[str] = "model"
     """What the command line and saved files call the model."""
-    methods: ClassVar[tuple[str, ...]] = ("nuts", "svi", "map", "langevin")
+    methods: ClassVar[tuple[str, ...]] = ("nuts", "svi", "map", "langevin", "chees")
     """The methods of `fit` that apply; the first that can fit the program is the default."""
 
     presets: ClassVar[dict[str, dict[str, Any]]] = {}

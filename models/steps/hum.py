@@ -40,7 +40,7 @@ class Hum(MonoModel):
     drift: NonNegative = 0.03
 
     name: ClassVar[str] = "hum"
-    methods: ClassVar[tuple[str, ...]] = ("exact", "nuts", "svi", "map", "langevin")
+    methods: ClassVar[tuple[str, ...]] = ("exact", "nuts", "svi", "map", "langevin", "chees")
 
     def __call__(self, clip: Any = None) -> None:
         """The program. A complex number is a pair, and the priors are in units of the line's rough amplitude.
