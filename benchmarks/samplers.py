@@ -51,7 +51,9 @@ def _on_threads(chain: Callable[[jax.Array], Any]) -> Callable[[int], Draws]:
 
 def by_numpyro(target: Target, warmup: int, draws: int) -> Callable[[int], Draws]:
     def chain(key: jax.Array) -> Any:
-        mcmc = MCMC(NUTS(potential_fn=target.energy), num_warmup=warmup, num_samples=draws, progress_bar=False)
+        mcmc = MCMC(
+            NUTS(potential_fn=target.energy), num_warmup=warmup, num_samples=draws, progress_bar=False
+        )
         mcmc.run(key, init_params=jax.numpy.zeros(target.size))
         return mcmc.get_samples()
 
@@ -65,7 +67,11 @@ def by_blackjax(target: Target, warmup: int, draws: int) -> Callable[[int], Draw
             first, jax.numpy.zeros(target.size), warmup
         )
         return blackjax.util.run_inference_algorithm(
-            rest, blackjax.nuts(density, **tuned), draws, initial_state=state, transform=lambda one, _: one.position
+            rest,
+            blackjax.nuts(density, **tuned),
+            draws,
+            initial_state=state,
+            transform=lambda one, _: one.position,
         )[1]
 
     return _on_threads(chain)
@@ -73,7 +79,9 @@ def by_blackjax(target: Target, warmup: int, draws: int) -> Callable[[int], Draw
 
 def by_nutpie(target: Target, warmup: int, draws: int) -> Callable[[int], Draws]:
     origin = np.zeros(target.size)
-    slope = jax.jit(jax.value_and_grad(lambda at: -target.energy(at))).lower(origin).compile(compiler_options())
+    slope = (
+        jax.jit(jax.value_and_grad(lambda at: -target.energy(at))).lower(origin).compile(compiler_options())
+    )
 
     def density(position: np.ndarray) -> tuple[float, np.ndarray]:
         with jax.enable_x64(True):
@@ -89,7 +97,9 @@ def by_nutpie(target: Target, warmup: int, draws: int) -> Callable[[int], Draws]
         ["position"],
         make_initial_point_fn=lambda _: origin.copy(),
     )
-    sample = partial(nutpie.sample, model, tune=warmup, draws=draws, chains=CHAINS, cores=cores(), progress_bar=False)
+    sample = partial(
+        nutpie.sample, model, tune=warmup, draws=draws, chains=CHAINS, cores=cores(), progress_bar=False
+    )
     return lambda seed: sample(seed=seed)["posterior"]["position"].values
 
 
@@ -136,7 +146,9 @@ def race(model: Any, clip: Clip, methods: dict[str, int], warmup: int, draws: in
             rows[name] = _row(positions, seconds, compiling)
     table = pd.DataFrame(rows).T
     for column in ("median a second", "slowest a second"):
-        table[column.replace("a second", "to the best peer's")] = table[column] / table[column][list(PEERS)].max()
+        table[column.replace("a second", "to the best peer's")] = (
+            table[column] / table[column][list(PEERS)].max()
+        )
     print(f"{model}, {target.size} parameters", table.round(2).to_string(), sep="\n", end="\n\n", flush=True)
 
 

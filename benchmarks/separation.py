@@ -18,7 +18,8 @@ from audiobayes.evaluation.papers.mixtures import Mix, mixtures
 from audiobayes.inference import fit, mfcc
 from audiobayes.models import LocalGaussian
 from audiobayes.tasks import Workers, separate
-from rooms import clusterings, shoebox
+from rooms import clusterings
+from scenes import shoebox
 
 
 def best_order(mix: Mix, estimates: np.ndarray) -> float:

@@ -2,8 +2,8 @@
 
 python benchmarks/timings.py DATA_DIR [--only TABLE...] [--against FOLDER]
 
-FOLDER holds another version of the library, in a sub-folder named audiobayes. Its notebook, shell and Kalman
-tables are printed after ours. The others use more than the interface that every version has.
+FOLDER holds another version of the library, in a sub-folder named audiobayes. Its tables notebook, shell, kalman
+and demanding are printed after ours. The others use more than the interface that every version has.
 """
 
 import argparse
@@ -22,6 +22,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 TABLES = {
     "machine": "clock",
     "tasks": "tasks",
+    "demanding": "demanding",
     "ten_minutes": "lengths",
     "notebook": "notebook",
     "shell": "shell",
@@ -76,7 +77,7 @@ def main() -> None:
         table = markdown(alone(measured, name, given.data))
         print(f"{name}\n{table}\n", flush=True)
         PAGE.write_text(rewritten(PAGE.read_text(encoding="utf-8"), name, table), encoding="utf-8")
-        if given.against and name in ("notebook", "shell", "kalman"):
+        if given.against and name in ("notebook", "shell", "kalman", "demanding"):
             with (
                 mock.patch.dict(os.environ, PYTHONPATH=given.against),
                 mock.patch.object(sys, "path", [given.against, *sys.path]),

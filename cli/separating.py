@@ -2,28 +2,32 @@
 
 import time
 from argparse import Namespace
-from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from .. import tasks
-from ..audio import Clip, load, read_gaps, save
-from ..audio.files import header
+from ..audio import load, read_gaps
+from ..audio.files import Write, header, on_disk, writer
 from ..evaluation import plot_directions, plot_masks
 from ..evaluation.plots.basic import save_figure
 from ..evaluation.plots.layers import overview
-from ..inference import Signal
 from ..models import SpicMap
 from ..models.trained import netcdf
 from ..tasks.decomposition import check_duration
-from ..tasks.localization import MOST_CHOSEN
-from ..tasks.mixing_choice import MOST_COUNTED
+from ..tasks.localization import MOST_CHOSEN, locator
+from ..tasks.separation import separator
+from ..tasks.sources.mixing_choice import MOST_COUNTED
+from ..tasks.sources.splitting import Splitter
 from . import outputs, specs
 from .printing import Outcome
 
 _LAYERS = "deformation:layers=2,initial_states=4"
+_FRAMES_SHOWN = 2000
 
 
 def separate(options: Namespace) -> Outcome:
@@ -40,24 +44,16 @@ def separate(options: Namespace) -> Outcome:
     features = options.output / "mfcc.nc"
     names = files(MOST_COUNTED if given == "auto" else min(given, 99))
     outputs.check(options, [*names, features])
-    clip, began = load(options.input, track=options.track), time.perf_counter()
-    found = tasks.separate(
-        clip,
-        pan=options.pan,
-        filters=options.filters and [load(path) for path in options.filters],
-        sources=options.sources,
-        full_rank=options.full_rank,
-        model=model,  # type: ignore[arg-type]
-        method=method,
-        seed=options.seed,
-        corrections=options.corrections,
+    with on_disk(options.input, features, options.track) as tape:
+        began, filters = time.perf_counter(), options.filters and [load(path) for path in options.filters]
+        known = (options.pan, filters, options.sources, options.full_rank)
+        splitter, found = separator(tape, *known, model, method, options.seed, None, options.corrections)  # type: ignore[arg-type]
+        names, count = files(splitter.count), splitter.count
+        _write_sources(splitter, found.mfcc_table, names[:count], names[count:], options)
+    seconds = time.perf_counter() - began
+    netcdf.write_plain(
+        features, found.mfcc(splitter).to_xarray().assign_coords(source=np.arange(1, count + 1))
     )
-    seconds, count = time.perf_counter() - began, len(found.images)
-    names = files(count)
-    for name, signal in zip(names, found.images + found.signals, strict=True):
-        outputs.save_audio(name, signal.clip, options)
-    netcdf.write_plain(features, found.mfcc.to_xarray().assign_coords(source=np.arange(1, count + 1)))
-    _save_sd(options.sd, found.images)
     rows, lines = [], []
     if found.scores:
         scores = ", ".join(f"{name} {score:.2f}" for name, score in found.scores.items())
@@ -73,7 +69,7 @@ def separate(options: Namespace) -> Outcome:
         "window_s": found.window_s,
         "mfcc_file": features,
         "sd_file": options.sd,
-        "rate": clip.rate,
+        "rate": tape.rate,
         "seconds": seconds,
     }
     return Outcome(
@@ -81,10 +77,25 @@ def separate(options: Namespace) -> Outcome:
     )
 
 
-def _save_sd(path: Path | None, images: Sequence[Signal]) -> None:
-    """The channels of the first source, then those of the second, and so on."""
-    if path is not None:
-        save(path, Clip(np.concatenate([image.sd for image in images]), images[0].rate))
+def _write_sources(
+    splitter: Splitter, table: Any, images: list[Path], monos: list[Path], options: Namespace
+) -> None:
+    """As the pieces are made. `--sd` has the channels of the first source, then those of the second, and so on."""
+    tape, count = splitter.recording, splitter.count
+    with ExitStack() as files:
+
+        def opened(path: Path, channels: int, *rest: Any) -> Write:
+            return files.enter_context(writer(path, channels, len(tape), tape.rate, *rest))
+
+        writers = {at: opened(path, 1, options.bits, options.input) for at, path in enumerate(monos)}
+        for at, path in enumerate(images, count):
+            writers[at] = opened(path, tape.channels, options.bits, options.input, tape.layout)
+        write_sd = options.sd and opened(options.sd, count * tape.channels)
+        for stretches in splitter.as_made(table, None):
+            for at, write in writers.items():
+                write(stretches[at][0])
+            if write_sd:
+                write_sd(np.concatenate([sd for _, sd in stretches[count:]]))
 
 
 def localize(options: Namespace) -> Outcome:
@@ -95,31 +106,25 @@ def localize(options: Namespace) -> Outcome:
     extras = [options.output / name for name in ("masks.nc", "directions.png")]
     given = options.hrtf or options.params
     outputs.check(options, [*names, *extras])
-    clip, began = load(options.input, track=options.track), time.perf_counter()
-    found = tasks.localize(
-        clip,
-        options.sources,
-        hrtf=given and SpicMap.load(given),
-        silence=options.silence and load(options.silence),
-        model=model,  # type: ignore[arg-type]
-        method=method,
-        seed=options.seed,
-        corrections=options.corrections,
-    )
-    seconds, rows = time.perf_counter() - began, []
-    for index, (name, image) in enumerate(zip(names, found.images, strict=False)):
-        outputs.save_audio(name, image.clip, options)
-        rows.append(
-            {key: getattr(found, key)[index] for key in ("azimuth", "elevation", "probability")}
-            | {"file": name}
-        )
-    netcdf.write_plain(extras[0], found.to_xarray())
+    with on_disk(options.input, extras[0], options.track) as tape:
+        began = time.perf_counter()
+        known = (options.sources, given and SpicMap.load(given), options.silence and load(options.silence))
+        splitter, found = locator(tape, *known, model, method, options.seed, None, options.corrections)  # type: ignore[arg-type]
+        blank = np.broadcast_to(np.float32(np.nan), (*found.masks.shape[:2], len(found.times)))
+        dataset, names = replace(found, masks=blank).to_xarray(), names[: splitter.count]
+        with netcdf.write_with_table(
+            extras[0], dataset.drop_vars("masks"), "masks", dataset.masks.dims
+        ) as masks:
+            _write_sources(splitter, masks, names, [], options)
+            shown = slice(None, None, -(-len(found.times) // _FRAMES_SHOWN))
+            found = replace(found, masks=masks[:, :, shown], times=found.times[shown])
+    seconds, keys = time.perf_counter() - began, ("azimuth", "elevation", "probability")
+    rows = [{key: getattr(found, key)[at] for key in keys} | {"file": name} for at, name in enumerate(names)]
     figure = Figure(figsize=(10, 6), layout="constrained")
     top, bottom = figure.subplots(2)
     plot_directions(found, ax=top)
     plot_masks(found, ax=bottom)
     save_figure(extras[1], figure)
-    _save_sd(options.sd, found.images)
     lines = [
         "{file}  azimuth {azimuth:.1f}, elevation {elevation:.1f}, probability {probability:.2f}".format(
             **row

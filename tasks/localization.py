@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..audio import HRTF, Clip, InputError
 from ..audio.errors import seed_number
@@ -19,15 +19,16 @@ from ..inference.fitting import Plan, fit_plan, plan_fit
 from ..inference.kernels.binaural import count_scores, places, with_neighbours
 from ..models import BinauralMixture, SpicMap
 from ..models.distributions.cue_mixture import CueMixture
-from ..models.features.recording import mixture_clip
 from . import pieces
 from .fits import check_method, configured, require_clip, with_progress
+from .pieces import Recording
+from .sources.splitting import Parts, Splitter, sample_of
 
 MOST_CHOSEN = 5
 MARGINS = {True: 0.07, False: 0.25}
 """What one more source must add to a bin's score, with a map that matches and one that does not.
 Any extra source adds a little, by soaking up bins that mix the others."""
-_PIECE_SAMPLES, _OVERLAP_SECONDS, _EXCERPT_SECONDS = 2**18, 0.5, 10.0
+_PIECE_SECONDS, _PIECE_SAMPLES, _OVERLAP_SECONDS, _EXCERPT_SECONDS = 6.4, 2**18, 0.5, 10.0
 MISMATCH = (
     "The map fits this recording poorly, as one of another head or room would. Trust the angle to the left or "
     "right, but not elevation or front and back. For those, give responses measured on this head, in this room."
@@ -120,7 +121,27 @@ def localize(
     >>> localize(Clip(head.place(her, 30, 20).samples + head.place(him, -45).samples, 16000), 2)
     Localization(azimuth 30, elevation 20 (100%); azimuth -45, elevation 0 (100%))
     """
-    clip, seed = mixture_clip(require_clip(clip)), seed_number(seed)
+    splitter, found = locator(
+        require_clip(clip), sources, hrtf, silence, model, method, seed, progress, corrections
+    )
+    masks = np.full((*found.masks.shape[:2], len(found.times)), np.nan, np.float32)
+    signals, images = splitter.whole(masks, progress)
+    return replace(found, images=images, signals=signals, masks=masks)
+
+
+def locator(
+    clip: Recording,
+    sources: int | None,
+    hrtf: HRTF | SpicMap | None,
+    silence: Clip | None,
+    model: BinauralMixture | None,
+    method: str | None,
+    seed: int,
+    progress: bool | None,
+    corrections: bool,
+) -> tuple[Splitter, Localization]:
+    """All that `localize` does before it takes the pieces in turn. The result has no sound or masks yet."""
+    loudest, seed = sample_of(clip), seed_number(seed)
     choose = sources is None and model is None
     given = {
         "sources": sources,
@@ -132,7 +153,7 @@ def localize(
         raise InputError(f"{model.sources} talkers cannot be told apart. Ask for at most {_MOST_SOURCES}.")
     check_method(model, method)
     inputs = model.prepared(
-        clip, {} if silence is None else {"silence": require_clip(silence, "The silence")}
+        loudest, {} if silence is None else {"silence": require_clip(silence, "The silence")}
     )[1]
 
     sample, comparison = pieces.padded(pieces.excerpt(clip, _EXCERPT_SECONDS)), None
@@ -144,7 +165,7 @@ def localize(
     posterior = fit_plan(plan, seed, progress=progress)
     position, probabilities, mismatch = places(plan, posterior, tempered=corrections)
     if mismatch > 0.5:
-        warnings.warn(MISMATCH, stacklevel=2)
+        warnings.warn(MISMATCH, stacklevel=3)
     directions = model.spic.directions
     # Of directions that sound alike, such as all straight ahead and above, name the nearest to the front.
     ahead = 1 - 1e-6 * angles_between(directions, np.zeros((1, 2)))[:, 0]
@@ -155,25 +176,22 @@ def localize(
     known = replace(model, directions=directions[position])
     transform = plan.program.layout.transform
     refine = with_neighbours if corrections and model.likelihood == "robust" else None
-    split = partial(_split, posterior if whole else None, partial(_plan, known, inputs, method), seed, refine)
-    parts = pieces.frame_spans(clip, transform.hop, _PIECE_SAMPLES, _OVERLAP_SECONDS)
-    joined = pieces.SourceStitcher(clip, parts, model.sources, split)
-    masks = pieces.FrameStitcher(clip, transform)
-    for span, one in joined.run("separating", progress):
-        if one is not None:
-            size = np.abs(one.coefficients.values)  # the masks add up to one
-            masks.add(span, (size / (size.sum(axis=0) + 1e-300))[order].astype(np.float32))
-    return Localization(
+    planned = partial(_plan, known, inputs, method)
+    split = partial(_parts, posterior if whole else None, planned, seed, refine, order)
+    longest = _PIECE_SAMPLES if whole else min(_PIECE_SAMPLES, round(_PIECE_SECONDS * clip.rate))
+    spans = pieces.frame_spans(clip, transform.hop, longest, _OVERLAP_SECONDS)
+    splitter = Splitter(clip, transform, spans, model.sources, split)
+    return splitter, Localization(
         directions[best[order], 0],
         directions[best[order], 1],
         probabilities[order, best[order]],
         directions,
         probabilities[order],
-        tuple(joined.images[at] for at in order),
-        tuple(joined.signals[at] for at in order),
-        masks.values,
+        (),
+        (),
+        np.empty((model.sources, len(transform.frequencies), 0), np.float32),
         transform.frequencies,
-        masks.times,
+        splitter.times,
         comparison,
         mismatch,
     )
@@ -183,11 +201,21 @@ def _plan(model: BinauralMixture, inputs: dict[str, Any], method: str | None, pi
     return plan_fit(model, piece, method, ["em", "svi"], (CueMixture,), **inputs)
 
 
-def _split(
-    only: Posterior | None, planned: Callable[[Clip], Plan], seed: int, refine: Any, piece: Clip
-) -> Sources:
+def _parts(
+    only: Posterior | None,
+    planned: Callable[[Clip], Plan],
+    seed: int,
+    refine: Any,
+    order: Int[np.ndarray, "sources"],
+    piece: Clip,
+) -> Parts:
     """`only` is the posterior of a recording that is a single piece."""
-    return Sources.pooled([only or fit_plan(planned(piece), seed, progress=False)], refine=refine)
+    found = Sources.pooled(
+        [only or fit_plan(planned(pieces.padded(piece)), seed, progress=False)], refine=refine
+    )
+    size = np.abs(found.coefficients.values[order])  # the masks add up to one
+    signals = tuple(group[at] for group in (found.signals, found.images) for at in order)
+    return Parts(signals, (size / (size.sum(axis=0) + 1e-300)).astype(np.float32))
 
 
 def _compare_counts(model: BinauralMixture, clip: Clip, inputs: dict[str, Any]) -> pd.DataFrame:

@@ -1,20 +1,20 @@
 """Long recordings as overlapping pieces of a few standard lengths."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..audio import STFT, Clip
+from ..audio import Clip
 from ..audio.reading.tape import Tape
-from ..inference import Signal, Sources
+from ..inference import Signal
 from ..inference.progress import bar
 
 PIECE_SECONDS, _OVERLAP_SECONDS = 33.0, 0.5
 _SIZES_AN_OCTAVE = 3
+Recording = Clip | Tape
 
 
 class Span(NamedTuple):
@@ -49,13 +49,13 @@ def spans(length: int, longest: int, overlap: int, multiple: int = 1) -> list[Sp
     ]
 
 
-def frame_spans(clip: Clip, hop: int, longest: int, overlap_seconds: float) -> list[Span]:
+def frame_spans(clip: Recording, hop: int, longest: int, overlap_seconds: float) -> list[Span]:
     """Spans that start and overlap on whole hops of an STFT."""
     overlap = hop * min(-(-round(overlap_seconds * clip.rate) // hop), longest // (4 * hop) + 1)
     return spans(len(clip), max(longest, 4 * overlap), overlap, hop)
 
 
-def cut(clip: Clip | Tape, span: Span) -> Clip:
+def cut(clip: Recording, span: Span) -> Clip:
     if isinstance(clip, Tape):
         return clip.clip(span.start, span.end)
     part = slice(span.start, span.end)
@@ -63,7 +63,7 @@ def cut(clip: Clip | Tape, span: Span) -> Clip:
 
 
 def each(
-    clip: Clip | Tape, parts: list[Span], label: str, progress: bool | None
+    clip: Recording, parts: list[Span], label: str, progress: bool | None
 ) -> Iterator[tuple[Span, Clip]]:
     """The pieces in turn, under a bar that shows the time left if there are several."""
     with bar(label, len(parts), progress if len(parts) > 1 else False) as advance:
@@ -90,18 +90,21 @@ def padded(clip: Clip) -> Clip:
     )
 
 
-def excerpt(clip: Clip, seconds: float, count: int = 12) -> Clip:
+def excerpt(clip: Recording, seconds: float, count: int = 12) -> Clip:
     """The clip if it is short, or else the loudest stretch from each of `count` parts of it, joined."""
     size = round(seconds * clip.rate / count)
     if clip.duration <= seconds or len(clip) <= size * count:
-        return clip
-    blocks = clip.samples[..., : len(clip) // size * size].reshape(clip.channels, -1, size)
-    loudness = np.array([blocks[:, at].var(axis=-1).sum() for at in range(blocks.shape[1])])
-    chosen = blocks[
-        :, [part[loudness[part].argmax()] for part in np.array_split(np.arange(len(loudness)), count)]
-    ]
+        return clip if isinstance(clip, Clip) else clip.clip()
+
+    def block(index: int) -> Float[np.ndarray, "channels time"]:
+        return np.atleast_2d(cut(clip, Span(index * size, (index + 1) * size, 0, 0)).samples)
+
+    parts = np.array_split(np.arange(len(clip) // size), count)
+    chosen = np.stack(
+        [max(map(block, part), key=lambda one: one.var(axis=-1).sum()) for part in parts], axis=1
+    )
     faded = (chosen - chosen.mean(axis=-1, keepdims=True)) * Span(0, size, size // 50, size // 50).weight
-    return Clip(faded.reshape(clip.channels, -1), clip.rate, name=clip.name)
+    return Clip(faded.reshape(clip.channels, -1), clip.rate, name=getattr(clip, "name", ""))
 
 
 class Stitcher:
@@ -110,12 +113,12 @@ class Stitcher:
     No piece's posterior is kept, unless it is the only one. To draw, `again` works each out anew.
     """
 
-    def __init__(self, parts: list[Span], again: Callable[[Span], Signal]) -> None:
-        self._parts, self._again = parts, again
+    def __init__(self, parts: list[Span], again: Callable[[Span], Signal], dtype: type = np.float64) -> None:
+        self._parts, self._again, self._dtype = parts, again, dtype
 
     def add(self, span: Span, signal: Signal) -> None:
         if span.start == 0:
-            self._mean, self._sd = np.zeros((2, *signal.mean.shape[:-1], self._parts[-1].end))
+            self._mean, self._sd = np.zeros((2, *signal.mean.shape[:-1], self._parts[-1].end), self._dtype)
             self._rate, self._only = signal.rate, signal if len(self._parts) == 1 else None
         _blend(self._mean, span, signal.mean)
         _blend(self._sd, span, signal.sd)
@@ -146,63 +149,18 @@ def _ramp(length: int) -> Float[np.ndarray, "length"]:
     return np.sin(np.pi / 2 * (np.arange(length) + 0.5) / max(length, 1)) ** 2
 
 
-class SourceStitcher:
-    """A `Stitcher` for each source of a mixture and for its image. `split` separates one piece, once padded."""
+class Fader:
+    """A `Stitcher` that keeps only the end of the last piece, and hands on each stretch once it is finished."""
 
-    def __init__(self, clip: Clip, parts: list[Span], count: int, split: Callable[[Clip], Sources]) -> None:
-        self._clip, self._parts, self._count, self._split = clip, parts, count, split
-        self._each = [Stitcher(parts, partial(self._again, index)) for index in range(2 * count)]
+    def __init__(self) -> None:
+        self._fading: np.ndarray | float = 0.0
 
-    def run(self, label: str, progress: bool | None) -> Iterator[tuple[Span, Sources | None]]:
-        """Work through the pieces. A silent one has no sources."""
-        for span, piece in each(self._clip, self._parts, label, progress):
-            found, signals = self._separated(piece)
-            for stitcher, signal in zip(self._each, signals, strict=True):
-                stitcher.add(span, signal)
-            yield span, found
-
-    @property
-    def signals(self) -> tuple[Signal, ...]:
-        return tuple(one.signal for one in self._each[: self._count])
-
-    @property
-    def images(self) -> tuple[Signal, ...]:
-        return tuple(replace(one.signal, layout=self._clip.layout) for one in self._each[self._count :])
-
-    def _separated(self, piece: Clip) -> tuple[Sources | None, tuple[Signal, ...]]:
-        if np.ptp(piece.samples, axis=1).any():
-            found = self._split(padded(piece))
-            return found, found.signals + found.images
-        silence = np.zeros_like(piece.samples)
-        return None, tuple(
-            Signal.certain(one, piece.rate) for one in (silence[0], silence) for _ in range(self._count)
-        )
-
-    def _again(self, index: int, span: Span) -> Signal:
-        return self._separated(cut(self._clip, span))[1][index]
-
-
-class FrameStitcher:
-    """Values for each STFT frame of a clip, from those of its pieces. Frames of a silent piece are NaN.
-
-    The pieces must start at multiples of the hop.
-    """
-
-    def __init__(self, clip: Clip, transform: STFT) -> None:
-        self._hop, self._size = transform.hop, len(transform.window)
-        self.times = (
-            transform.times[0] + np.arange((len(clip) + self._size - 1) // self._hop) * self._hop / clip.rate
-        )
-
-    def add(self, span: Span, values: np.ndarray) -> None:
-        if not hasattr(self, "values"):
-            self.values = np.full((*values.shape[:-1], len(self.times)), np.nan, values.dtype)
-        skipped = span.start // self._hop
-        first = (span.rise + self._size) // (2 * self._hop) if span.rise else 0
-        count = min(
-            values.shape[-1], len(self.times) - skipped, (span.end - span.start + self._size - 1) // self._hop
-        )
-        self.values[..., skipped + first : skipped + count] = values[..., first:count]
+    def __call__(self, span: Span, signal: Signal) -> Float[np.ndarray, "2 channels time"]:
+        length = span.end - span.start
+        both = span.weight * np.stack(np.atleast_2d(signal.mean, signal.sd))[..., :length]
+        both[..., : span.rise] += self._fading
+        self._fading = both[..., length - span.fall :].copy()
+        return both[..., : length - span.fall]
 
 
 def in_pieces(
@@ -225,17 +183,12 @@ def as_made(
     tape: Tape, task: Callable[[Clip, bool | None], Signal], label: str, progress: bool | None
 ) -> Iterator[Float[np.ndarray, "2 channels time"]]:
     """The mean and the standard deviation that `in_pieces` would give, a stretch at a time."""
-    parts, fading = _half_minutes(tape), np.zeros((2, tape.channels, 0))
+    parts, fade = _half_minutes(tape), Fader()
     for span, piece in each(tape, parts, label, progress):
-        signal = task(piece, progress if len(parts) == 1 else False)
-        both = span.weight * np.reshape([signal.mean, signal.sd], (2, tape.channels, -1))
-        del signal  # it holds the piece's posterior, which would stay in memory beside the next one's
-        both[..., : span.rise] += fading
-        finished, fading = np.split(both, [len(piece) - span.fall], axis=-1)
-        yield finished
+        yield fade(span, task(piece, progress if len(parts) == 1 else False))
 
 
-def _half_minutes(clip: Clip | Tape) -> list[Span]:
+def _half_minutes(clip: Recording) -> list[Span]:
     return spans(len(clip), round(PIECE_SECONDS * clip.rate), round(_OVERLAP_SECONDS * clip.rate))
 
 

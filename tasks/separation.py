@@ -1,9 +1,9 @@
 """Separating the sources of a multichannel mixture."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -17,11 +17,12 @@ from ..inference.kernels.local_gaussian import jackknife_sd
 from ..models import LocalGaussian
 from ..models.distributions.separable import Separable
 from ..models.features.multichannel import Layout
-from ..models.features.recording import mixture_clip
 from ..models.parts.rooms import PLACES
 from . import pieces
 from .fits import check_method, configured, require_clip, with_progress
-from .mixing_choice import count_sources, held_out_scores, in_a_room, room_window
+from .pieces import Recording
+from .sources.mixing_choice import count_sources, held_out_scores, in_a_room, room_window
+from .sources.splitting import Parts, Splitter, sample_of
 
 STARTS = 3
 """EM and VB find one of many good modes, and the mean over a few is about 0.7 dB better than one."""
@@ -31,7 +32,8 @@ waveform. This share of the variance made 90% intervals cover about 90% on the t
 applied in an unknown room, where the errors of the covariances are themselves waveforms."""
 JACKKNIFE = 2.0
 """An angle's jackknife misses the pull of the other sources, which on the tuning mixtures was as large again."""
-_PIECE_SAMPLES, _OVERLAP_SECONDS, _EXCERPT_SECONDS = 2**19, 1.0, 30.0
+_PIECE_SECONDS, _PIECE_SAMPLES, _OVERLAP_SECONDS = 10.3, 2**19, 0.5
+_COEFFICIENTS = 20
 _FINDING_STEPS, _ROOM_STEPS = 30, 15  # of EM in a room: to find the covariances, and then to refit
 _ROOM_STARTS = 2
 _THUMP_SECONDS = 0.05
@@ -103,7 +105,40 @@ def separate(
     >>> separate(Clip([her + 0.6 * him, 0.8 * him], 16000), sources=2).pan.round() + 0
     array([ 0., 53.])
     """
-    clip, seed = mixture_clip(require_clip(clip)), seed_number(seed)
+    settings = (pan, filters, sources, full_rank, model, method, seed, progress, corrections)
+    splitter, found = separator(require_clip(clip), *settings)
+    signals, images = splitter.whole(found.mfcc_table, progress)
+    return Separation(images, signals, found.mfcc(splitter), *found[1:])
+
+
+class Findings(NamedTuple):
+    """A table for the MFCCs' means and variances, and then the fields of `Separation` that tell of the mixing."""
+
+    mfcc_table: Float[np.ndarray, "2 sources coefficients frames"]
+    pan: Float[np.ndarray, "sources"] | None
+    pan_sd: Float[np.ndarray, "sources"] | None
+    mixing: str
+    scores: dict[str, float] | None
+    window_s: float
+
+    def mfcc(self, splitter: Splitter) -> Cepstra:
+        return Cepstra(self.mfcc_table[0], self.mfcc_table[1], splitter.times)
+
+
+def separator(
+    clip: Recording,
+    pan: Sequence[float] | None,
+    filters: Any,
+    sources: int | str | None,
+    full_rank: bool | None,
+    model: LocalGaussian | None,
+    method: str | None,
+    seed: int,
+    progress: bool | None,
+    corrections: bool,
+) -> tuple[Splitter, Findings]:
+    """All that `separate` does before it takes the pieces in turn."""
+    sample, seed = sample_of(clip), seed_number(seed)
     if sources == "auto":
         sources = count_sources(clip) if pan is None and filters is None else None
     given = {"pan": pan, "sources": sources, "full_rank": full_rank or None}
@@ -114,8 +149,8 @@ def separate(
             'which may be "auto".'
         )
     check_method(model, method)
-    inputs = model.prepared(clip, {} if filters is None else {"filters": filters})[1]
-    count, blind = len(_layout(model, clip, inputs).gain), model.pan is None and filters is None
+    inputs = model.prepared(sample, {} if filters is None else {"filters": filters})[1]
+    count, blind = len(_layout(model, sample, inputs).gain), model.pan is None and filters is None
     limits.at_most("sources", count, limits.SOURCES)
     scores = None
     # A program that was edited may say something of the angles, so it keeps them.
@@ -125,50 +160,54 @@ def separate(
     room = blind and not model.infers_pan(clip.channels)
     if room and model.window_s is None:
         model = replace(model, window_s=room_window(clip, count, seed))
-    layout = _layout(model, clip, inputs)
-    hop = layout.transform.hop
-    parts = pieces.frame_spans(clip, hop, _PIECE_SAMPLES, _OVERLAP_SECONDS)
+    layout = _layout(model, sample, inputs)
+    transform = layout.transform
+    longest = min(_PIECE_SAMPLES, round(_PIECE_SECONDS * clip.rate))
+    spans = pieces.frame_spans(clip, transform.hop, longest, _OVERLAP_SECONDS)
 
     # The mixing is found once, so that no source can change places between pieces.
     model, pan_sd, init = (
-        _find_mixing(model, clip, seed, progress, corrections) if blind else (model, None, None)
+        _find_mixing(model, sample, seed, progress, corrections) if blind else (model, None, None)
     )
-
-    split = partial(_split, model, inputs, method, seed, progress if len(parts) == 1 else False, init)
-    joined = pieces.SourceStitcher(clip, parts, count, split)
-    features, bands = pieces.FrameStitcher(clip, layout.transform), min(40, max(1, hop // 4))
-    for span, found in joined.run("separating", progress):
-        if found is not None:
-            cepstra = mfcc(
-                found, "shared" if corrections else "moments", bands=bands, coefficients=min(20, bands)
-            )
-            features.add(span, np.stack([cepstra.mean, cepstra.variance]))
-    angles = None if model.pan is None else np.array(model.pan)
-    images, signals = (
-        tuple(one.widened(VARIANCE_SHARE**0.5) if corrections and not room else one for one in group)
-        for group in (joined.images, joined.signals)
+    pooled = partial(_pooled, model, inputs, method, seed, progress if len(spans) == 1 else False, init)
+    bands, power = min(40, max(1, transform.hop // 4)), sample.samples.var(axis=-1).sum()
+    splitter = Splitter(
+        clip, transform, spans, count, partial(_parts, pooled, corrections, room, bands, power)
     )
-    if corrections:
-        offset = clip.samples.mean(axis=1)
-        signals = tuple(
-            _with_offset(
-                one,
-                np.linalg.norm(offset) * one.mean.std() / (np.linalg.norm(image.mean.std(axis=1)) + 1e-300),
-            )
-            for one, image in zip(signals, images, strict=True)
-        )
-        images = tuple(_with_offset(one, np.abs(offset)) for one in images)
-    _check_loudness(clip, images)
-    return Separation(
-        images,
-        signals,
-        Cepstra(features.values[0], features.values[1], features.times),
-        angles,
+    return splitter, Findings(
+        np.full((2, count, min(_COEFFICIENTS, bands), len(splitter.times)), np.nan),
+        None if model.pan is None else np.array(model.pan),
         pan_sd,
         "full rank" if room else "panned" if filters is None else "filters",
         scores,
-        len(layout.transform.window) / clip.rate,
+        len(transform.window) / clip.rate,
     )
+
+
+def _parts(
+    pooled: Callable[[Clip], Sources], corrections: bool, room: bool, bands: int, power: float, piece: Clip
+) -> Parts:
+    """`power` is that of the recording's loud stretches."""
+    found, length = pooled(pieces.padded(piece)), len(piece)
+    spreads = [np.linalg.norm(image.mean[:, :length].std(axis=1)) for image in found.images]
+    _check_loudness(max(spreads) ** 2 / max(power, piece.samples.var(axis=-1).sum()))
+    method = "shared" if corrections else "moments"
+    cepstra, signals = (
+        mfcc(found, method, bands=bands, coefficients=min(_COEFFICIENTS, bands)),
+        found.signals + found.images,
+    )
+    if corrections:
+        offset = np.abs(piece.samples.mean(axis=1))
+        gains = [
+            one.mean[:length].std() / (spread + 1e-300)
+            for one, spread in zip(found.signals, spreads, strict=True)
+        ]
+        offsets = [*(np.linalg.norm(offset) * gain for gain in gains), *[offset] * len(gains)]
+        signals = tuple(
+            _with_offset(one if room else one.widened(VARIANCE_SHARE**0.5), most, length)
+            for one, most in zip(signals, offsets, strict=True)
+        )
+    return Parts(signals, np.stack([cepstra.mean, cepstra.variance]))
 
 
 def _layout(model: LocalGaussian, clip: Clip, inputs: dict[str, Any]) -> Layout:
@@ -182,8 +221,7 @@ def _find_mixing(
 ) -> tuple[LocalGaussian, Float[np.ndarray, "sources"] | None, dict[str, Any] | None]:
     """The model with its angles set, and their standard deviations; or else where to start its covariances."""
     panned = model.infers_pan(clip.channels)
-    sample = pieces.padded(pieces.excerpt(clip, _EXCERPT_SECONDS))
-    plan = plan_fit(model, sample, None, ["vb" if panned else "em", "svi"], (Separable,))
+    plan = plan_fit(model, pieces.padded(clip), None, ["vb" if panned else "em", "svi"], (Separable,))
     brief: dict[Any, Any] = {"vb": {"draws": 1000, "steps": 10}, "em": {"steps": _FINDING_STEPS}}
     posterior = fit_plan(plan, seed, progress=progress, **brief.get(plan.method, {}))
     found = posterior.estimate
@@ -197,12 +235,12 @@ def _find_mixing(
     return replace(model, pan=tuple(found["pan"])), sd, None
 
 
-def _with_offset(source: Signal, most: Any) -> Signal:
+def _with_offset(source: Signal, most: Any, length: int) -> Signal:
     """The mixture's offset was taken out, and any of it may be this source's, if its thumps push one way.
 
     A source whose local mean hardly moves has no such thumps, and the offset is then the recorder's.
     """
-    local = uniform_filter1d(source.mean, 1 + round(_THUMP_SECONDS * source.rate))
+    local = uniform_filter1d(source.mean[..., :length], 1 + round(_THUMP_SECONDS * source.rate))
     sd = np.minimum(most, local.std(axis=-1))[..., None]
     return replace(source, sd=np.hypot(source.sd, sd), _sampler=partial(_offset_draws, source, sd))
 
@@ -215,9 +253,8 @@ def _offset_draws(
     )
 
 
-def _check_loudness(clip: Clip, images: Sequence[Signal]) -> None:
+def _check_loudness(excess: float) -> None:
     """Under the wrong mixing, the only way to explain a recording may be loud sources that cancel."""
-    excess = max(image.mean.var(axis=-1).sum() for image in images) / clip.samples.var(axis=-1).sum()
     if excess > 10 ** (_LOUDEST_DB / 10):
         raise InputError(
             f"This mixing does not fit the recording: a source would be {10 * np.log10(excess):.0f} dB louder than "
@@ -226,7 +263,7 @@ def _check_loudness(clip: Clip, images: Sequence[Signal]) -> None:
         )
 
 
-def _split(
+def _pooled(
     model: LocalGaussian,
     inputs: dict[str, Any],
     method: str | None,

@@ -13,7 +13,7 @@ from audiobayes.evaluation.papers.mixtures import mixtures
 from audiobayes.models import Deformation, SpicMap
 from audiobayes.models.features.log_spectrogram import log_spectrogram
 from audiobayes.tasks import decompose, denoise, inpaint, localize, recognize, repair, separate
-from rooms import simulated
+from scenes import simulated
 
 from .clock import Rows, alone, peak_mb, timed
 

@@ -155,7 +155,12 @@ def _of_chains(posterior: Posterior, found: Diagnosis, loo: bool) -> Diagnosis:
     geometry = chains.geometry_problems(posterior, divergences, bfmi)
     many_modes = getattr(posterior.model, "many_modes", False)
     mixing = assess(
-        chains.latent_draws(posterior), posterior.identified, posterior.stats, posterior.runs, many_modes, bool(geometry)
+        chains.latent_draws(posterior),
+        posterior.identified,
+        posterior.stats,
+        posterior.runs,
+        many_modes,
+        bool(geometry),
     )
     runs = f", from {posterior.runs} independent runs" * (posterior.runs > 1)
     notes = [f"{count} chain{'s' * (count > 1)} of {draws} draws{runs}. R-hat is 1 when chains agree."]

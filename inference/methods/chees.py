@@ -77,8 +77,12 @@ class Chees(GradientSampler):
 
         def step(key: Array, state: State) -> tuple[State, Values]:
             tuning, warming, inverse_mass = state.tuning, state.age < self.warmup, _inverse_mass(state)
-            size = jnp.where(warming | (self.warmup == 0), tuning.step_size, jnp.exp(tuning.log_step_size_moving_average))
-            count = jnp.clip(jnp.ceil(jitter(state.age) * tuning.trajectory_length / size), 1, most).astype(int)
+            size = jnp.where(
+                warming | (self.warmup == 0), tuning.step_size, jnp.exp(tuning.log_step_size_moving_average)
+            )
+            count = jnp.clip(jnp.ceil(jitter(state.age) * tuning.trajectory_length / size), 1, most).astype(
+                int
+            )
 
             def move(key: Array, chain: Any) -> tuple[Any, Any]:
                 density = partial(_log_density, self.completed(target, chain.position, key))
@@ -118,7 +122,9 @@ class Chees(GradientSampler):
                 f"Ask for a multiple of {_FEWEST}, not {options.chains}."
             )
         self.walkers = self.keywords["walkers"] = options.chains // count
-        target, starts = self.scattered(run._replace(draws=run.draws[:: self.walkers]), count, options.progress)
+        target, starts = self.scattered(
+            run._replace(draws=run.draws[:: self.walkers]), count, options.progress
+        )
         return [(replace(target, observed={}).arrays, one) for one in starts]
 
     def at(self, values: Values, observed: Values) -> Placed:
@@ -127,7 +133,10 @@ class Chees(GradientSampler):
 
     def labelled(self, stats: Values) -> Values:
         chains, draws = stats["lp"].shape
-        return {**stats, "superchain": np.repeat(np.arange(chains) // self.walkers, draws).reshape(chains, -1)}
+        return {
+            **stats,
+            "superchain": np.repeat(np.arange(chains) // self.walkers, draws).reshape(chains, -1),
+        }
 
 
 def _log_density(target: Target, position: Float[Array, "size"]) -> Array:

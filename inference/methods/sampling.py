@@ -39,7 +39,9 @@ class Sampler(ABC):
     def __init__(self, reading: Reading, method: Any, warmup: int, keywords: Values) -> None:
         self.reading, self.program, self.method = reading, reading.program, method
         self.warmup, self.keywords = warmup, dict(keywords)
-        self.chain_method = self.keywords.pop("chain_method", "vectorized" if on_accelerator() else "parallel")
+        self.chain_method = self.keywords.pop(
+            "chain_method", "vectorized" if on_accelerator() else "parallel"
+        )
         one_of("chain_method", self.chain_method, ("parallel", "vectorized"))
 
     @staticmethod
@@ -156,7 +158,9 @@ def _drawn(
 ) -> tuple[Result, list[Chain]]:
     """One schedule of every chain. Only sites that were `unmoved` so far can still be."""
     schedule, size = chains[0].schedule, max(1, sampler.walkers)
-    keepers = [[retention.Keeper(bulky, schedule.draws, size * len(chains)) for _ in range(size)] for _ in chains]
+    keepers = [
+        [retention.Keeper(bulky, schedule.draws, size * len(chains)) for _ in range(size)] for _ in chains
+    ]
 
     def apart(rows: Any) -> list[Any]:
         """Each walker's."""
@@ -164,7 +168,9 @@ def _drawn(
 
     def keep(index: int, rows: tuple[Values, Values]) -> list[tuple[Values, Values]]:
         pairs = zip(keepers[index], apart(rows), strict=True)
-        return [(keeper.reduced(values) if bulky else values, summaries) for keeper, (values, summaries) in pairs]
+        return [
+            (keeper.reduced(values) if bulky else values, summaries) for keeper, (values, summaries) in pairs
+        ]
 
     def as_result(described: tuple[Values, Values], info: Values, keeper: retention.Keeper) -> Result:
         (values, summaries), stats = jax.tree.map(lambda one: one[None], (described, info))
@@ -173,7 +179,9 @@ def _drawn(
 
     with bar("sampling", schedule.steps * len(chains), progress) as advance:
         found = list(driver.run(chains, advance, keep))
-    each = (map(as_result, one.described, apart(one.info), own) for one, own in zip(found, keepers, strict=True))
+    each = (
+        map(as_result, one.described, apart(one.info), own) for one, own in zip(found, keepers, strict=True)
+    )
     result = retention.joined([one for walkers in each for one in walkers], axis=0)
     result = replace(result, stats=sampler.labelled(result.stats))
     unmoved = tuple(name for name in unmoved if _unmoved(result, [one.start[name] for one in found], name))

@@ -36,7 +36,9 @@ class Convergence(NamedTuple):
         )
 
 
-def nested(value: Float[np.ndarray, "chain draw *shape"], stats: Values) -> Float[np.ndarray, "superchain draws *shape"]:
+def nested(
+    value: Float[np.ndarray, "chain draw *shape"], stats: Values
+) -> Float[np.ndarray, "superchain draws *shape"]:
     """With any chains that shared a start laid end to end. R-hat is then the nested one of Margossian and others.
 
     It tends to 1 as the chains grow in number, however short they are, but only if they have forgotten their starts.

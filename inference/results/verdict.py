@@ -35,14 +35,18 @@ class Assessment(NamedTuple):
     rivals: bool = False
 
 
-def assess(latent: Values, identified: Values, stats: Values, runs: int, many_modes: bool, rough: bool) -> Assessment:
+def assess(
+    latent: Values, identified: Values, stats: Values, runs: int, many_modes: bool, rough: bool
+) -> Assessment:
     """
     Args:
         many_modes: The model is known to have them, so its chains need not agree about the sites.
         rough: Trajectories diverged, or the energy moved slowly, which is then the likely cause of any fault.
     """
     draws = next(iter(latent.values())).shape[1]
-    latent, identified = ({name: nested(one, stats) for name, one in part.items()} for part in (latent, identified))
+    latent, identified = (
+        {name: nested(one, stats) for name, one in part.items()} for part in (latent, identified)
+    )
     found, chains = Assessment(table(latent), table(identified), FAILED), len(next(iter(latent.values())))
     known = found.identified[found.identified.checked > 0]
     raw, real = unmixed(found.sites), unmixed(known)

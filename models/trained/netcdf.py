@@ -1,10 +1,12 @@
 """The versioned netCDF container of all stored files. Nothing is pickled."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import h5py
 import numpy as np
 import xarray as xr
@@ -35,8 +37,20 @@ def write(path: PathLike, content: str, groups: Mapping[str, xr.Dataset], attrs:
 def write_plain(path: PathLike, dataset: xr.Dataset) -> None:
     """A result that `xarray.open_dataset` reads as it is."""
     with whole_file(path) as temporary:
-        stamped = dataset.assign_attrs(audiobayes_version=version("audiobayes"))
-        temporary.write_bytes(stamped.to_netcdf(engine="h5netcdf"))
+        temporary.write_bytes(_stamped(dataset))
+
+
+@contextmanager
+def write_with_table(path: PathLike, dataset: xr.Dataset, name: str, dims: tuple[str, ...]) -> Iterator[Any]:
+    """As `write_plain`. It yields one more variable, full of NaN, which is too large for memory and is set in parts."""
+    with whole_file(path) as temporary:
+        temporary.write_bytes(_stamped(dataset))
+        with temporary.open("r+b") as file, h5netcdf.File(file, "a") as opened:
+            yield opened.create_variable(name, dims, np.float32, fillvalue=np.nan)
+
+
+def _stamped(dataset: xr.Dataset) -> memoryview:
+    return dataset.assign_attrs(audiobayes_version=version("audiobayes")).to_netcdf(engine="h5netcdf")
 
 
 def is_ours(path: PathLike) -> bool:

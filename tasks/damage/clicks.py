@@ -3,13 +3,21 @@
 from functools import partial
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.ndimage import maximum_filter1d
 
-from ...inference.kernels.autoregression import Damaged, Fill, Tails, WindowFitter, shared_posterior
+from ...inference.kernels.autoregression import (
+    Damaged,
+    Fill,
+    Tails,
+    WindowFitter,
+    find_clicks,
+    shared_posterior,
+)
 from ...inference.threads import thread_map
 from .windows import akaike_factor, around, groups, mixture
 
+_USUAL_RATE = 44_100
 _FILLS = ((12.0, 3.0), (32.0, 12.0))  # context and order in milliseconds
 _TAIL_FIT = (24.0, 8.0)
 _TAIL_MS = (2.0, 4.0)  # before a click, and after it
@@ -19,8 +27,30 @@ _FADED = 0.1  # of the variance of the hit samples
 _MOST_TAIL = 250  # samples on a side, since the cost goes as their cube
 
 
+def _strands(rate: int) -> int:
+    """A high rate is taken as so many channels, whose samples come in turn. Orders then stay as at usual rates."""
+    return max(1, rate // _USUAL_RATE)
+
+
+def clicked(fitter: WindowFitter, samples: Float[np.ndarray, "time"], rate: int) -> Bool[np.ndarray, "time"]:
+    """Clicks are sought once, in the mean of the strands."""
+    count = _strands(rate)
+    mean = np.pad(samples, (0, -len(samples) % count), "edge").reshape(-1, count).mean(axis=1)
+    return find_clicks(fitter, mean, rate // count).repeat(count)[: len(samples)]
+
+
 def unclicked(fitter: WindowFitter, channel: Damaged) -> Fill:
     """The missing samples and those round them, averaged over how far each click reaches."""
+    count, found = _strands(channel.rate), np.empty((2, len(channel.samples)))
+    for first in range(count):
+        strand = channel.cut(slice(first, None, count))._replace(rate=channel.rate // count)
+        found[:, first::count] = (
+            _unclicked(fitter, strand)[:2] if strand.missing.any() else (strand.samples, 0 * strand.samples)
+        )
+    return Fill(*found)
+
+
+def _unclicked(fitter: WindowFitter, channel: Damaged) -> Fill:
     plain, length = _filled(fitter, channel), len(channel.samples)
     before, after = (min(_MOST_TAIL, channel.count(one)) for one in _TAIL_MS)
     clicks = groups(channel.missing, channel.count(_ONE_CLICK_MS))

@@ -10,7 +10,7 @@ from .windows import around
 
 LONGEST_DROPOUT_MS = 100.0
 _SHORTEST_DROPOUT, _SHORTEST_COPY, _TUPLE = 4, 24, 8  # samples
-_NEIGHBOURS = 32
+_NEIGHBOURS, _HIGHEST_ORDER = 32, 384
 _FADED = 0.1
 _MARGIN_MS, _PERIOD_MS, _ORDER_MS = 2.0, 14.0, 8.0
 _ONSET = 2  # samples, since a fade begins too gently to surprise
@@ -50,7 +50,7 @@ def _surprises(
     fitter: WindowFitter, channel: Damaged, core: slice, margin: int
 ) -> Float[np.ndarray, "2 margin"]:
     """Towards a core from each side, the squared errors of prediction over the largest in the period before."""
-    period, order = channel.count(_PERIOD_MS), channel.count(_ORDER_MS)
+    period, order = channel.count(_PERIOD_MS), min(channel.count(_ORDER_MS), _HIGHEST_ORDER)
     whole, inner = around(core, margin + period + order)
     window = channel.cut(whole)
     missing = window.missing | (window.sides != 0)

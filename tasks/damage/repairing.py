@@ -14,12 +14,12 @@ from ...audio.clip import runs
 from ...audio.errors import one_of, seed_number
 from ...audio.output import PathLike, whole_file
 from ...inference import Signal
-from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter, find_clicks
+from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter
 from ...inference.progress import bar
 from ...models import AR
 from ..fits import configured, require_clip, with_progress
 from . import texture
-from .clicks import unclicked
+from .clicks import clicked, unclicked
 from .clipping import declipped, limited
 from .dropouts import find_dropouts
 from .filling import check_gaps, filled
@@ -150,7 +150,7 @@ def _mended(
     if lost.any():
         signal = filled(fitter, Damaged.of(mean, lost, rate), seed, False)
         mean, sd = signal.mean, np.where(lost, signal.sd, sd)
-    if "click" in find and (hit := find_clicks(fitter, mean, rate) & ~lost).any():
+    if "click" in find and (hit := clicked(fitter, mean, rate) & ~lost).any():
         fill = unclicked(fitter, Damaged.of(mean, hit, rate))
         hit |= (fill.variance > 0) & (kinds == 0)
         mean, sd = np.where(hit, fill.mean, mean), np.where(hit, np.sqrt(fill.variance), sd)

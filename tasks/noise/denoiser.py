@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...audio import Clip, istft, stft
+from ...audio import Clip, istft, resample, stft
 from ...inference import Posterior, Signal
 from ...inference.kernels.learned_speech import Verdicts, speech_posterior
 from ...inference.kernels.nmf import Wiener, wiener_posterior
@@ -22,6 +22,7 @@ from ..fits import signal_fit
 from .hum import Hum, find_hum, line_spectrum, no_hum, without
 from .kinds import averaged, model_for, speech_probability
 from .sample import Sample
+from .treble import HIGH_RATE, LOW_RATE, with_treble
 
 Inputs = dict[str, Any]
 
@@ -57,16 +58,30 @@ class Denoiser:
     def __call__(self, piece: Clip, progress: bool | None) -> Signal:
         if not np.ptp(np.atleast_2d(piece.samples)[:, piece.mask], axis=1).any():
             return each_channel(piece, partial(self.fitted, self.model, progress))
-        if self.inferring:
-            signal, found = self.averaged(piece, progress)
-            self.notes.append(found)
-        else:
-            signal = self.by_dictionary(self.model, piece, no_hum(piece), progress)[0]
+        shipped = self.inferring and self.model is None and self.method is None and self.kept is None
+        split = shipped and piece.rate >= HIGH_RATE and len(piece) > piece.rate / 1000
+        signal = (self.in_two_bands if split else self.restored)(piece, progress)
         if self.limit_db is None:
             return signal
         return signal.shifted(
             10 ** (-self.limit_db / 20) * np.where(piece.mask, piece.samples - signal.mean, 0)
         )
+
+    def restored(self, piece: Clip, progress: bool | None) -> Signal:
+        if not self.inferring:
+            return self.by_dictionary(self.model, piece, no_hum(piece), progress)[0]
+        signal, found = self.averaged(piece, progress)
+        self.notes.append(found)
+        return signal
+
+    def in_two_bands(self, piece: Clip, progress: bool | None) -> Signal:
+        low, share = resample(piece, LOW_RATE), LOW_RATE / piece.rate
+        noise_sd, sample, spectrum = self.noise_sd and self.noise_sd * share**0.5, self.sample, None
+        if sample is not None:
+            spectrum, kept = sample.spectra.mean(axis=0), 1 + round(share * (sample.spectra.shape[1] - 1))
+            sample = sample._replace(spectra=share * sample.spectra[:, :kept])
+        restored = replace(self, noise_sd=noise_sd, sample=sample).restored(low, progress)
+        return with_treble(piece, low, restored, self.noise_sd, spectrum)
 
     def averaged(self, piece: Clip, progress: bool | None) -> tuple[Signal, Findings]:
         """Over speech and music, unless the kind is given. A line that never wavers is no part of speech."""

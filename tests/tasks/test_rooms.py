@@ -9,7 +9,8 @@ from audiobayes.evaluation.papers.mixtures import mixtures
 from audiobayes.inference import fit, mfcc
 from audiobayes.inference.kernels.local_gaussian.room_start import find_delays
 from audiobayes.models import LocalGaussian
-from audiobayes.tasks import mixing_choice, separate
+from audiobayes.tasks import separate
+from audiobayes.tasks.sources import mixing_choice
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import fftconvolve

@@ -1,8 +1,9 @@
 """What `separate` chooses for itself: the number of sources, panning or a room, and the window for a room."""
 
-from ..audio import Clip, resample
-from ..inference.kernels.local_gaussian import HIGHEST_HZ, count_places, direction_score, loudest_pair
-from . import pieces
+from ...audio import Clip, resample
+from ...inference.kernels.local_gaussian import HIGHEST_HZ, count_places, direction_score, loudest_pair
+from .. import pieces
+from ..pieces import Recording
 
 MOST_COUNTED = 6
 _MARGIN, _MARGIN_SHARE = 0.05, 0.04  # panning's head start: nats a bin, and a share of its own score
@@ -10,11 +11,12 @@ _WINDOWS_S, _FEWEST_FRAMES = (0.128, 0.256), 150
 _WINDOW_MARGIN = 0.25  # the shorter window's head start, in nats a bin
 
 
-def count_sources(clip: Clip) -> int:
-    return count_places(_excerpt(Clip(loudest_pair(clip.samples), clip.rate), 20.0), MOST_COUNTED)
+def count_sources(clip: Recording) -> int:
+    sample = _excerpt(clip, 20.0)
+    return count_places(Clip(loudest_pair(sample.samples), sample.rate), MOST_COUNTED)
 
 
-def held_out_scores(clip: Clip, count: int, seed: int) -> dict[str, float]:
+def held_out_scores(clip: Recording, count: int, seed: int) -> dict[str, float]:
     """Of each kind of stereo mixing."""
     sample = _excerpt(clip, 5.0)
     return {
@@ -28,7 +30,7 @@ def in_a_room(scores: dict[str, float]) -> bool:
     return scores["full rank"] > _MARGIN + (1 + _MARGIN_SHARE) * scores["panned"]
 
 
-def room_window(clip: Clip, count: int, seed: int) -> float:
+def room_window(clip: Recording, count: int, seed: int) -> float:
     """By the same score. A longer window holds more of the echoes, but leaves fewer frames to learn from.
 
     It also mixes more sources in a bin, which the score hardly sees. So it must win by a margin.
@@ -42,6 +44,6 @@ def room_window(clip: Clip, count: int, seed: int) -> float:
     return long if enough and score(long) > score(short) + _WINDOW_MARGIN else short
 
 
-def _excerpt(clip: Clip, seconds: float) -> Clip:
-    clip = pieces.excerpt(clip, seconds, 5)
-    return pieces.padded(resample(clip, min(clip.rate, round(2 * HIGHEST_HZ))))
+def _excerpt(clip: Recording, seconds: float) -> Clip:
+    sample = pieces.excerpt(clip, seconds, 5)
+    return pieces.padded(resample(sample, min(clip.rate, round(2 * HIGHEST_HZ))))
