@@ -36,6 +36,7 @@ _PIECE_SECONDS, _PIECE_SAMPLES, _OVERLAP_SECONDS = 10.3, 2**19, 0.5
 _COEFFICIENTS = 20
 _FINDING_STEPS, _ROOM_STEPS = 30, 15  # of EM in a room: to find the covariances, and then to refit
 _ROOM_STARTS = 2
+_MANY_CHANNELS, _STEPS_IF_MANY = 4, 12  # so many settle sooner, and a second start adds little
 _THUMP_SECONDS = 0.05
 _LOUDEST_DB = 6.0  # that an image may be above the mixture
 
@@ -222,7 +223,8 @@ def _find_mixing(
     """The model with its angles set, and their standard deviations; or else where to start its covariances."""
     panned = model.infers_pan(clip.channels)
     plan = plan_fit(model, pieces.padded(clip), None, ["vb" if panned else "em", "svi"], (Separable,))
-    brief: dict[Any, Any] = {"vb": {"draws": 1000, "steps": 10}, "em": {"steps": _FINDING_STEPS}}
+    rounds = _FINDING_STEPS if clip.channels < _MANY_CHANNELS else _STEPS_IF_MANY
+    brief: dict[Any, Any] = {"vb": {"draws": 1000, "steps": 10}, "em": {"steps": rounds}}
     posterior = fit_plan(plan, seed, progress=progress, **brief.get(plan.method, {}))
     found = posterior.estimate
     if not panned:
@@ -274,7 +276,9 @@ def _pooled(
 ) -> Sources:
     plan = plan_fit(model, piece, method, ["em", "svi"], (Separable,), **inputs)
     climbs = plan.method in ("em", "vb")
-    starts = (_ROOM_STARTS if init else STARTS) if climbs and model.many_modes else 1
-    steps = _ROOM_STEPS if init and climbs else None
+    starts, steps = STARTS, None
+    if init:
+        starts, steps = (_ROOM_STARTS, _ROOM_STEPS) if piece.channels < _MANY_CHANNELS else (1, _STEPS_IF_MANY)
+    starts, steps = starts if climbs and model.many_modes else 1, steps if climbs else None
     seeds = [(seed + start) % 2**32 for start in range(starts)]
     return Sources.pooled([fit_plan(plan, one, init, steps=steps, progress=progress) for one in seeds])

@@ -22,6 +22,7 @@ STEPS = 1000
 _STIFF = 100.0  # a whitened coordinate curves so much only if its start missed an edit to the program
 # The widest unit for a logarithm. A sparse prior's flat tail ends at a wall, which a longer step would leap into.
 WIDEST_LOG = 1.5
+_CLIMBS, _FAR = 4, 2.0  # the most; and standard deviations of each coordinate, beyond which a climb has gone far
 _MANY = 150  # parameters; with more, a climb is ended once ten steps gain little for each
 
 
@@ -85,9 +86,26 @@ def point_estimate(target: Target, options: Options) -> Result:
 
 def centred(target: Target, progress: bool | None) -> Target:
     """Move a whitened target to its mode. Others stay, since a hierarchical model's mode is a trap."""
-    return (
-        climbed(rescaled(target, _log_density), progress) if target.whitened and not target.trap else target
-    )
+    if not target.whitened or target.trap:
+        return target
+    for _ in range(_CLIMBS):
+        start = rescaled(target, _log_density)
+        target = climbed(start, progress)
+        if target.scale.ndim == 1 or target.size > _MANY:
+            break
+        if np.sum(np.linalg.solve(start.scale, target.centre - start.centre) ** 2) < _FAR**2 * target.size:
+            break
+        target = _whitened_again(target)  # the start was made for another program, and its curvature is stale
+    return target
+
+
+def _whitened_again(target: Target) -> Target:
+    """By the curvature at the centre, which must be a mode."""
+    slope = log_density_slope(target)
+    rows = [np.asarray(slope(-nudge)[1] - slope(nudge)[1]) / 2e-3 for nudge in 1e-3 * np.eye(target.size)]
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(rows + np.transpose(rows)) / 2)
+    root = np.linalg.cholesky(axes * np.maximum(np.abs(curvatures), 1 / _STIFF) @ axes.T)
+    return replace(target, scale=target.scale @ np.linalg.inv(root.T))  # both are upper triangular
 
 
 def climbed(target: Target, progress: bool | None) -> Target:

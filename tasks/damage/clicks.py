@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.interpolate import CubicSpline
 from scipy.ndimage import maximum_filter1d
 
 from ...inference.kernels.autoregression import (
@@ -17,7 +18,7 @@ from ...inference.kernels.autoregression import (
 from ...inference.threads import thread_map
 from .windows import akaike_factor, around, groups, mixture
 
-_USUAL_RATE = 44_100
+_USUAL_RATE, _FAINT_TREBLE = 44_100, 0.25  # the second is a share of the variance of the fills
 _FILLS = ((12.0, 3.0), (32.0, 12.0))  # context and order in milliseconds
 _TAIL_FIT = (24.0, 8.0)
 _TAIL_MS = (2.0, 4.0)  # before a click, and after it
@@ -27,26 +28,38 @@ _FADED = 0.1  # of the variance of the hit samples
 _MOST_TAIL = 250  # samples on a side, since the cost goes as their cube
 
 
-def _strands(rate: int) -> int:
-    """A high rate is taken as so many channels, whose samples come in turn. Orders then stay as at usual rates."""
-    return max(1, rate // _USUAL_RATE)
+def _lowered(channel: Damaged) -> tuple[Damaged, int]:
+    """At a usual rate, as the means of runs of so many samples. A longer filter would smear the clicks."""
+    count = max(1, channel.rate // _USUAL_RATE)
+    samples, missing = (np.pad(one, (0, -len(one) % count), "edge").reshape(-1, count) for one in channel[:2])
+    return Damaged.of(samples.mean(axis=1), missing.any(axis=1), channel.rate // count), count
 
 
 def clicked(fitter: WindowFitter, samples: Float[np.ndarray, "time"], rate: int) -> Bool[np.ndarray, "time"]:
-    """Clicks are sought once, in the mean of the strands."""
-    count = _strands(rate)
-    mean = np.pad(samples, (0, -len(samples) % count), "edge").reshape(-1, count).mean(axis=1)
-    return find_clicks(fitter, mean, rate // count).repeat(count)[: len(samples)]
+    low, count = _lowered(Damaged.of(samples, np.zeros(len(samples), bool), rate))
+    return find_clicks(fitter, low.samples, low.rate).repeat(count)[: len(samples)]
 
 
 def unclicked(fitter: WindowFitter, channel: Damaged) -> Fill:
-    """The missing samples and those round them, averaged over how far each click reaches."""
-    count, found = _strands(channel.rate), np.empty((2, len(channel.samples)))
+    """The missing samples and those round them, averaged over how far each click reaches.
+
+    A high rate is filled at a usual one, unless its top octaves hold sound. It is then taken as several channels,
+    whose samples come in turn, so that the autoregressions are no longer than usual.
+    """
+    low, count = _lowered(channel)
+    fill, length = _unclicked(fitter, low), len(channel.samples)
+    if count == 1:
+        return fill
+    centres, variance = count * np.arange(len(fill.mean)) + (count - 1) / 2, fill.variance.repeat(count)[:length]
+    smooth, changed = CubicSpline(centres, fill.mean)(np.arange(length)), variance > 0
+    beside = maximum_filter1d(changed, 1 + 2 * channel.count(_ONE_CLICK_MS)) & ~changed
+    treble = np.mean((channel.samples - smooth)[beside] ** 2) if beside.any() else 0.0
+    if treble <= _FAINT_TREBLE * variance[channel.missing].mean():
+        return Fill(np.where(changed, smooth, channel.samples), variance + changed * treble)
+    found = np.empty((2, length))
     for first in range(count):
-        strand = channel.cut(slice(first, None, count))._replace(rate=channel.rate // count)
-        found[:, first::count] = (
-            _unclicked(fitter, strand)[:2] if strand.missing.any() else (strand.samples, 0 * strand.samples)
-        )
+        strand = channel.cut(slice(first, None, count))._replace(rate=low.rate)
+        found[:, first::count] = _unclicked(fitter, strand)[:2] if strand.missing.any() else (strand.samples, 0 * strand.samples)
     return Fill(*found)
 
 

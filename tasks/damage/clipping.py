@@ -25,6 +25,7 @@ class _Stage(NamedTuple):
 _STARTS = (_Stage(24, 2, 5), _Stage(112, 15, 5, 0.5))
 _MEMBERS = (_Stage(64, 12, 4, 0.5), _Stage(208, 20, 4, 0.5), _Stage(384, 32, 4))
 _JOINING = _Stage(24, 0.8, 8)
+_SHARED = 0.25  # of a window, with each of its neighbours
 _LOCAL_MS, _CORNER_MS = 20.0, 1 / 16
 
 
@@ -73,11 +74,12 @@ def _mixed(fitter: WindowFitter, channel: Damaged) -> Fill:
 
 
 def _swept(fitter: WindowFitter, channel: Damaged, stage: _Stage, stride: int, start: Fill | None) -> Fill:
-    """Windows that overlap by half, cross-faded. Each also sees the samples that its first predictions need."""
-    hop, length = channel.count(stage.window_ms / 2), len(channel.samples)
+    """Windows that are cross-faded. Each also sees the samples that its first predictions need."""
+    reach, fading = channel.count(stage.window_ms / 2), channel.count(stage.window_ms * _SHARED)
+    hop, length = 2 * reach - fading, len(channel.samples)
     damaged = channel.missing | (channel.sides != 0)
-    centres = [at for at in range(0, length + hop, hop) if damaged[max(0, at - hop) : at + hop].any()]
-    parts = [slice(max(0, at - hop - channel.count(stage.order_ms)), min(length, at + hop)) for at in centres]
+    centres = [at for at in range(0, length + reach, hop) if damaged[max(0, at - reach) : at + reach].any()]
+    parts = [slice(max(0, at - reach - channel.count(stage.order_ms)), min(length, at + reach)) for at in centres]
 
     def one(part: slice) -> Fill:
         window = channel.cut(part)
@@ -88,7 +90,8 @@ def _swept(fitter: WindowFitter, channel: Damaged, stage: _Stage, stride: int, s
 
     totals = np.zeros((5, length))
     for centre, part, fill in zip(centres, parts, thread_map(one, parts), strict=True):
-        fade = np.cos(np.pi / 2 * np.clip((np.arange(part.start, part.stop) - centre) / hop, -1, 1)) ** 2
+        inwards = reach - np.abs(np.arange(part.start, part.stop) - centre)
+        fade = np.sin(np.pi / 2 * np.clip(inwards / fading, 0, 1)) ** 2
         change = fill.mean - channel.samples[part]
         totals[:3, part] += fade * np.stack([change, change**2, fill.variance])
         totals[3:, part] += 0 if fill.factors is None else fade * fill.factors

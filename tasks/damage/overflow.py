@@ -27,13 +27,16 @@ def unwrapped(samples: Float[np.ndarray, "time"], rate: int) -> Float[np.ndarray
             len(part) <= 3 * _ORDER or two_valued(part, rate).mean() > 0.5
         ):  # a pulse wave would unwrap to a line
             continue
+        if min(steps[start:end].max(), -steps[start:end].min()) <= span / 2:  # what wraps must also come back
+            continue
         whole, whitener = part, np.append([1.0, -0.9], np.zeros(_ORDER - 1))
+        as_recorded = _fitted(part)[1]
         for _ in range(3):
             whole, before = part + span * _turns(part / span, whitener), whole
             whitener, left = _fitted(whole)
-            if np.array_equal(whole, before):
+            if left > as_recorded or np.array_equal(whole, before):
                 break
-        if _SMOOTHER * left < _fitted(part)[1]:
+        if _SMOOTHER * left < as_recorded:
             found[start:end] = whole
     return found
 

@@ -4,6 +4,7 @@ Samples more than the order apart are independent given the rest. So the unknown
 of which only neighbours interact, and the cost grows in proportion to their number.
 """
 
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ import numpy as np
 import scipy  # its submodules load on first use, and scipy.signal is slow
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import LinAlgError, solve_triangular
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg import LinAlgError
+from scipy.linalg.lapack import dtrtri
 
 _FEWEST = 64  # unknown samples in a block, below which Python's overhead would dominate
 
@@ -81,14 +82,16 @@ class Unknown:
         target = pull - pressure(known, whitener, weights)[layout.places]
         table = ((layout.ahead(weights) * whitener) @ shifts(np.append(whitener, 0.0))[:-1]).ravel()
         self._roots: list[np.ndarray] = []  # the Cholesky factor: its blocks on the diagonal,
-        self._links: list[np.ndarray] = []  # and those below them, transposed
+        self._inverses: list[np.ndarray] = []  # their inverses, since a product is quicker than a solution,
+        self._links: list[np.ndarray] = []  # and the blocks below them, transposed
         for index, block in enumerate(layout.blocks):
-            precision = table[layout.within[index]]
-            precision[np.diag_indices(len(precision))] += extra[block]
+            precision = table.take(layout.within[index])
+            precision.ravel()[:: len(precision) + 1] += extra[block]
             if index:
-                self._links.append(_solve(self._roots[-1], table[layout.between[index - 1]].T))
+                self._links.append(self._inverses[-1] @ table.take(layout.between[index - 1]).T)
                 precision -= self._links[-1].T @ self._links[-1]
             self._roots.append(cholesky(precision))
+            self._inverses.append(dtrtri(self._roots[-1], lower=True)[0])
         self.mean = self._coloured(self.whitened(target))
 
     def whitened(self, values: Float[np.ndarray, "unknown *count"]) -> Float[np.ndarray, "unknown *count"]:
@@ -96,7 +99,7 @@ class Unknown:
         found, blocks = np.empty_like(values), self._layout.blocks
         for index, block in enumerate(blocks):
             earlier = self._links[index - 1].T @ found[blocks[index - 1]] if index else 0
-            found[block] = _solve(self._roots[index], values[block] - earlier)
+            found[block] = self._inverses[index] @ (values[block] - earlier)
         return found
 
     def log_density(self, value: Vector) -> float:
@@ -118,7 +121,7 @@ class Unknown:
         found, blocks = np.empty_like(white), self._layout.blocks
         for index in reversed(range(len(blocks))):
             later = self._links[index] @ found[blocks[index + 1]] if index < len(self._links) else 0
-            found[blocks[index]] = _solve(self._roots[index], white[blocks[index]] - later, "T")
+            found[blocks[index]] = self._inverses[index].T @ (white[blocks[index]] - later)
         return found
 
     def moments(self) -> Moments:
@@ -126,7 +129,7 @@ class Unknown:
         layout, variance, covariance = self._layout, np.empty(len(self.mean)), np.empty((0, 0))
         cells, values = [np.empty(0, int)], [np.empty(0)]
         for index in reversed(range(len(layout.blocks))):
-            inverse = dtrtri(self._roots[index], lower=True)[0]
+            inverse = self._inverses[index]
             own = inverse.T @ inverse
             if index < len(self._links):
                 gain = self._links[index].T @ inverse
@@ -172,11 +175,6 @@ def shifts(values: Float[np.ndarray, "size"]) -> Float[np.ndarray, "size size"]:
 def cholesky(lower: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size size"]:
     """Of the matrix with this lower triangle. Where rounding has left it indefinite, its diagonal is raised."""
     for jitter in (0.0, 1e-13, 1e-10, 1e-7):
-        root, fault = dpotrf(lower + np.diag(jitter * lower.diagonal()) if jitter else lower, lower=True)
-        if not fault:
-            return root
+        with suppress(LinAlgError):  # NumPy's lets other threads run meanwhile, and SciPy's does not
+            return np.linalg.cholesky(lower + np.diag(jitter * lower.diagonal()) if jitter else lower)
     raise LinAlgError("The autoregression's precision matrix is not positive definite.")
-
-
-def _solve(root: Float[np.ndarray, "size size"], right: np.ndarray, trans: str = "N") -> np.ndarray:
-    return solve_triangular(root, right, lower=True, trans=trans, check_finite=False)
