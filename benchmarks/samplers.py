@@ -161,13 +161,14 @@ def gtf(data: Path) -> None:
 
 
 def ar(data: Path) -> None:
-    race(AR(), _voice(data), {"gibbs": 1000, "nuts": 1000, "chees": 250}, 300, 1000)
+    """On an eighth of a second, since the peers take many minutes on more."""
+    race(AR(), _voice(data).cut(0.5, 0.625), {"gibbs": 300}, 150, 300)
 
 
 def is_tnmf(data: Path) -> None:
     """On half a second, since the peers take minutes."""
     model = ISTNMF(dictionary=Dictionary.speech())
-    race(model, _voice(data).cut(0.25, 0.75), {"nuts": 200, "chees": 50}, 150, 200)
+    race(model, _voice(data).cut(0.25, 0.75), {"nuts": 200, "chees": 100}, 150, 200)
 
 
 if __name__ == "__main__":

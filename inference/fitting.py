@@ -51,12 +51,12 @@ def fit(
         data: A `Clip`, or whatever your own function takes. The posterior keeps a copy.
         method: "nuts" samples the posterior. "svi" fits a Gaussian to it. "map" finds its mode.
             "kalman" finds the mode under the exact Kalman likelihood. "langevin" draws quickly, with a
-            small bias, and is marked as approximate. Some models have their own "gibbs", "vb", "em",
-            "mu", "bp" or "exact". Each of those follows an edited program, or is refused with the site
-            at fault and the methods that will work. Or pass an `MCMCKernel` of your own.
-            The default is the first of `model.methods` that can fit the program.
+            small bias, and is marked as approximate. "chees" is an exact sampler for many chains at once. Some
+            models have their own "gibbs", "vb", "em", "mu", "bp" or "exact". Each of those follows an edited
+            program, or is refused with the site at fault and the methods that will work. Or pass an
+            `MCMCKernel` of your own. The default is the first of `model.methods` that can fit the program.
         seed: The same seed gives the same result, on any number of cores.
-        chains: The number of Markov chains in each run (4). They run on all cores.
+        chains: The number of Markov chains in each run (4, or 16 for "chees"). They run on all cores.
         runs: Independent searches, each with its own chains, which are then pooled. Of point estimates the
             best is kept. By default there is one. But for a model with `many_modes`, each chain is a run of its own.
         draws: Draws kept from each chain, or from each run's variational posterior. If it is not given, a sampler
@@ -67,7 +67,7 @@ def fit(
             chains ended, in the sites that the two programs share.
         options: The method's own settings. "nuts" takes NumPyro's, such as `target_accept_prob` and
             `max_tree_depth`. "svi" takes `guide`, `optim` and `loss`, and "langevin" takes `step_size`. Every
-            sampler takes `{"chain_method": "vectorized"}`, which runs all chains in one call.
+            sampler takes `{"chain_method": "vectorized"}`, which runs all chains in one call, as on a GPU.
         progress: Show progress bars. By default they show in a terminal or a notebook, and a log gets a few lines.
         keep_draws: Keep every draw of sites that grow with the recording. By default, beyond 64 MB
             they keep their `moments` instead.

@@ -18,12 +18,6 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_accelerator() -> bool:
-    """Whether JAX computes on a GPU or the like, which one large call uses far better than threads do."""
-    device = jax.config.jax_default_device
-    return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
-
-
 def thread_map(
     function: Callable[[Item], Any], items: Iterable[Item], stop: Event | None = None
 ) -> Iterator[Any]:

@@ -278,7 +278,9 @@ def _pooled(
     climbs = plan.method in ("em", "vb")
     starts, steps = STARTS, None
     if init:
-        starts, steps = (_ROOM_STARTS, _ROOM_STEPS) if piece.channels < _MANY_CHANNELS else (1, _STEPS_IF_MANY)
+        starts, steps = (
+            (_ROOM_STARTS, _ROOM_STEPS) if piece.channels < _MANY_CHANNELS else (1, _STEPS_IF_MANY)
+        )
     starts, steps = starts if climbs and model.many_modes else 1, steps if climbs else None
     seeds = [(seed + start) % 2**32 for start in range(starts)]
     return Sources.pooled([fit_plan(plan, one, init, steps=steps, progress=progress) for one in seeds])

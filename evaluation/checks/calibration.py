@@ -102,7 +102,7 @@ def calibrate(
 
     Args:
         model: Called as `model(**inputs)`, it must draw its data.
-        method: "nuts", "langevin", "gibbs" and "svi" run the kernels of `fit` on its engine, compiled once for all
+        method: The samplers and "svi" run the kernels of `fit` on its engine, compiled once for all
             simulations, with no search for a start. Those that follow gradients hold discrete sites at the truth.
             A function `step(values, data, key)` is your own, as for `joint_test`. Any other method or
             `MCMCKernel` goes through `fit`.

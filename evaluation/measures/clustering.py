@@ -17,7 +17,7 @@ from ...models.features.recording import mixture_clip
 Masks = Float[np.ndarray, "sources frequency frames"]
 
 
-def _masked(transform: STFT, masks: Masks) -> list[Clip]:
+def masked(transform: STFT, masks: Masks) -> list[Clip]:
     return [istft(replace(transform, values=transform.values * mask)) for mask in masks]
 
 
@@ -52,7 +52,7 @@ def duet(
     owner = np.argmin(
         abs(gain * np.exp(-1j * omega * delay[:, None, None]) * left - right) ** 2 / (1 + gain**2), axis=0
     )
-    return _masked(transform, owner == np.arange(sources)[:, None, None])
+    return masked(transform, owner == np.arange(sources)[:, None, None])
 
 
 def cacgmm(
@@ -70,7 +70,7 @@ def cacgmm(
     masks = np.moveaxis(np.random.default_rng(seed).dirichlet(np.ones(size), directions.shape[1:]), -1, 0)
     for shared_along in (2, 1, 2):
         masks = _aligned(_angular_mixture(directions, masks, rounds, shared_along))
-    return _masked(transform, masks)
+    return masked(transform, masks)
 
 
 def _angular_mixture(
@@ -147,4 +147,4 @@ def messl(clip: Clip, sources: int, *, rounds: int = 16, binary: bool = False) -
         variance = (np.sum(masks * (level - mean) ** 2, axis=tied, keepdims=True) + 4 * 9) / counts
         resultant = np.sum(own * residual, axis=tied, keepdims=True) / counts
         pull = resultant * (2 - abs(resultant) ** 2) / (1 - abs(resultant) ** 2)
-    return _masked(transform, masks[:, 0] > 0.5 if binary else masks[:, 0])
+    return masked(transform, masks[:, 0] > 0.5 if binary else masks[:, 0])

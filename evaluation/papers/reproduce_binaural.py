@@ -16,7 +16,7 @@ from ...audio import HRTF, Clip, istft, stft
 from ...audio.sofa import angles_between, nearest, unit_vectors
 from ...models import BinauralMixture, SpicMap
 from ...tasks import localize
-from ..measures import baselines
+from ..measures import baselines, clustering
 from ..measures.separation_metrics import ratios
 from ..plots import basic as plots
 from . import trials
@@ -140,15 +140,14 @@ def _trial(item: tuple[Case, int], data: Path | None, seed: int) -> list[dict[st
             found[PAPER_EM] = localize(mixture, model=model, silence=silence, seed=seed, progress=False)
     transform, estimates, located = stft(mixture, 1024, 128), {}, {}
 
-    def masked(masks: np.ndarray) -> list[Clip]:
-        return [istft(replace(transform, values=transform.values * mask)) for mask in masks]
-
     for name, one in found.items():
         directions = np.stack([one.azimuth, one.elevation], axis=1)
         errors = angles_between(truth, directions)
         order = linear_sum_assignment(np.sqrt(errors))[1]
         estimates[name] = (
-            [one.images[at].clip for at in order] if name == OURS else masked(one.binary_masks[order])
+            [one.images[at].clip for at in order]
+            if name == OURS
+            else clustering.masked(transform, one.binary_masks[order])
         )
         error = errors[range(case.sources), order]
         located[name] = {
@@ -159,8 +158,9 @@ def _trial(item: tuple[Case, int], data: Path | None, seed: int) -> list[dict[st
             "right": error < angles_between(truth, spic.directions).min(axis=1) + 0.1,
         }
     spectra = np.array([stft(Clip(image, trials.RATE), 1024, 128).values for image in images])
-    estimates[ORACLE] = masked(
-        np.sum(abs(spectra) ** 2, axis=1) >= np.sum(abs(spectra.sum(axis=0) - spectra) ** 2, axis=1)
+    estimates[ORACLE] = clustering.masked(
+        transform,
+        np.sum(abs(spectra) ** 2, axis=1) >= np.sum(abs(spectra.sum(axis=0) - spectra) ** 2, axis=1),
     )
     peers: dict[str, Any] = {"DUET": baselines.duet, MESSL: baselines.messl}
     for name, method in (peers | {f"{MESSL}, binary masks": partial(baselines.messl, binary=True)}).items():

@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jax.stages import Compiled
 from jax.tree_util import Partial
 
+from ...models.features import device
 from ...models.features.rounding import steady_rounding
 from . import rounding
 
@@ -84,7 +85,7 @@ def _executable(code: _Code, optimised: bool) -> Compiled:
 
 
 def compiler_options(optimised: bool = False) -> dict[str, Any]:
-    quick = not optimised and jax.__version_info__ < (0, 11)
+    quick = not (optimised or device.on_accelerator()) and jax.__version_info__ < (0, 11)
     return steady_rounding(**(_QUICK_COMPILATION if quick else {}))
 
 

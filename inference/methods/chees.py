@@ -15,7 +15,6 @@ import optax
 from jax import Array, lax
 from jaxtyping import Float
 
-from ...audio import InputError
 from ...audio.errors import whole_number
 from ..core.hooks import Effort
 from ..core.program import LARGE, Program, Values
@@ -27,8 +26,7 @@ from .gradients import GradientSampler
 from .sampling import Placed
 
 KEYWORDS = ("target_accept_prob", "step_size", "max_leapfrog_steps")
-CHAINS = 16
-_SUPERCHAINS, _FEWEST = 4, 4  # of one run; and chains in each
+_SUPERCHAINS, _FEWEST = 4, 4  # of one run; and the chains that each needs to tune itself well
 _LEARNING_RATE = 0.15  # of the trajectory's log length
 _MEMORY = 0.25  # the masses are averaged over about this share of the steps so far
 _JITTER_BITS = 20
@@ -42,7 +40,7 @@ class State(NamedTuple):
 
 
 class Chees(GradientSampler):
-    chains = CHAINS
+    chains = _SUPERCHAINS * _FEWEST
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -115,12 +113,8 @@ class Chees(GradientSampler):
 
     def search(self, run: Run, options: Options) -> list[Placed]:
         """Several runs are a superchain each."""
-        count = 1 if options.runs > 1 else min(_SUPERCHAINS, options.chains // _FEWEST)
-        if options.chains < _FEWEST or options.chains % count:
-            raise InputError(
-                f'"chees" shares its chains between up to {_SUPERCHAINS} groups of {_FEWEST} or more. '
-                f"Ask for a multiple of {_FEWEST}, not {options.chains}."
-            )
+        most = 1 if options.runs > 1 else int(np.clip(options.chains // _FEWEST, 2, _SUPERCHAINS))
+        count = max(one for one in range(1, most + 1) if options.chains % one == 0)
         self.walkers = self.keywords["walkers"] = options.chains // count
         target, starts = self.scattered(
             run._replace(draws=run.draws[:: self.walkers]), count, options.progress
@@ -144,6 +138,6 @@ def _log_density(target: Target, position: Float[Array, "size"]) -> Array:
 
 
 def _inverse_mass(state: State) -> Float[Array, "size"]:
-    """For a Gaussian this ratio is the variance after only a few draws (Seyboldt, Carlson and Carpenter)."""
+    """For a Gaussian this ratio is the variance, after only a few draws. nutpie uses it too."""
     positions, gradients = jnp.maximum(state.moments[1] - state.moments[0] ** 2, 1e-30)
     return jnp.sqrt(positions / gradients)

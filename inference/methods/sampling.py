@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ...audio import Clip, InputError
 from ...audio.errors import one_of
+from ...models.features import device
 from ..core import hooks, retention
 from ..core.compiling import once
 from ..core.hooks import Effort
@@ -20,7 +21,6 @@ from ..core.program import LARGE, Program, Values
 from ..core.reading import Reading
 from ..core.result import Checkpoint, Job, Options, Result, Run
 from ..progress import bar
-from ..threads import on_accelerator
 from . import engine
 from .engine import Chain, Engine, Kernel, Schedule
 
@@ -40,7 +40,7 @@ class Sampler(ABC):
         self.reading, self.program, self.method = reading, reading.program, method
         self.warmup, self.keywords = warmup, dict(keywords)
         self.chain_method = self.keywords.pop(
-            "chain_method", "vectorized" if on_accelerator() else "parallel"
+            "chain_method", "vectorized" if device.on_accelerator() else "parallel"
         )
         one_of("chain_method", self.chain_method, ("parallel", "vectorized"))
 

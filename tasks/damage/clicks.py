@@ -50,7 +50,10 @@ def unclicked(fitter: WindowFitter, channel: Damaged) -> Fill:
     fill, length = _unclicked(fitter, low), len(channel.samples)
     if count == 1:
         return fill
-    centres, variance = count * np.arange(len(fill.mean)) + (count - 1) / 2, fill.variance.repeat(count)[:length]
+    centres, variance = (
+        count * np.arange(len(fill.mean)) + (count - 1) / 2,
+        fill.variance.repeat(count)[:length],
+    )
     smooth, changed = CubicSpline(centres, fill.mean)(np.arange(length)), variance > 0
     beside = maximum_filter1d(changed, 1 + 2 * channel.count(_ONE_CLICK_MS)) & ~changed
     treble = np.mean((channel.samples - smooth)[beside] ** 2) if beside.any() else 0.0
@@ -59,7 +62,9 @@ def unclicked(fitter: WindowFitter, channel: Damaged) -> Fill:
     found = np.empty((2, length))
     for first in range(count):
         strand = channel.cut(slice(first, None, count))._replace(rate=low.rate)
-        found[:, first::count] = _unclicked(fitter, strand)[:2] if strand.missing.any() else (strand.samples, 0 * strand.samples)
+        found[:, first::count] = (
+            _unclicked(fitter, strand)[:2] if strand.missing.any() else (strand.samples, 0 * strand.samples)
+        )
     return Fill(*found)
 
 

@@ -79,7 +79,9 @@ def _swept(fitter: WindowFitter, channel: Damaged, stage: _Stage, stride: int, s
     hop, length = 2 * reach - fading, len(channel.samples)
     damaged = channel.missing | (channel.sides != 0)
     centres = [at for at in range(0, length + reach, hop) if damaged[max(0, at - reach) : at + reach].any()]
-    parts = [slice(max(0, at - reach - channel.count(stage.order_ms)), min(length, at + reach)) for at in centres]
+    parts = [
+        slice(max(0, at - reach - channel.count(stage.order_ms)), min(length, at + reach)) for at in centres
+    ]
 
     def one(part: slice) -> Fill:
         window = channel.cut(part)

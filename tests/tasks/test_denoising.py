@@ -141,3 +141,22 @@ def test_an_edit_that_a_task_cannot_follow_is_named():
 def test_gtf_on_a_clip_with_gaps_takes_the_kalman_mode():
     found = denoise(NOISY.cut(0.3, 0.5).with_gaps([(0.1, 0.105)]), model=GTF(3), keep_posteriors=True)
     assert found.posteriors[0].method == "kalman"
+
+
+@pytest.mark.parametrize("told", ["nothing", "noise_sd", "noise"])
+def test_at_a_high_rate_the_hiss_of_the_top_octaves_goes_and_a_bats_calls_stay(told):
+    generator, voice = np.random.default_rng(0), resample(example("speech").cut(0.3, 1.1), 192_000)
+    within, sd = voice.times % 0.1, voice.samples.std()
+    calls = (
+        3
+        * sd
+        * np.sin(np.pi * np.minimum(within / 0.01, 1))
+        * np.sin(2 * np.pi * (7e4 - 1.5e6 * within) * within)
+    )
+    clean, (hiss, sample) = voice.samples + calls, generator.normal(0, sd / 2, (2, len(voice)))
+    known = {"noise_sd": sd / 2, "noise": Clip(sample, voice.rate)}
+    found = denoise(Clip(clean + hiss, voice.rate), **({told: known[told]} if told in known else {}))
+    assert snr(clean, found) > snr(clean, clean + hiss) + 10
+    assert found.mean @ calls / (calls @ calls) > 0.9
+    assert 0.8 < np.mean(np.abs(found.mean - clean) < 1.645 * found.sd) < 0.99
+    assert np.std(found.draws(2) - found.mean) == pytest.approx(np.sqrt(np.mean(found.sd**2)), rel=0.3)

@@ -287,3 +287,15 @@ def test_reproduce_sets_our_rows_beside_published_ones(tmp_path, capsys):
     assert (gaps["Janssen"], clipping["old"]) == (9, 4)
     assert gaps["audiobayes"] > 30
     assert clipping["audiobayes"] > 15
+
+
+@pytest.mark.parametrize("ultrasound", [0, 1])
+@pytest.mark.slow
+def test_clicks_at_a_high_rate_are_mended_whatever_the_top_octaves_hold(ultrasound):
+    generator, voice = np.random.default_rng(0), resample(SPEECH.cut(0.2, 0.6), 192_000)
+    rest = generator.normal(size=len(voice)) / 300 + ultrasound * np.sin(2 * np.pi * 61_000 * voice.times)
+    clean = Clip(voice.samples + voice.samples.std() * rest, voice.rate)
+    clicks = generator.normal(0, 5 * voice.samples.std(), len(voice)) * (abs(voice.times % 0.1 - 0.05) < 3e-4)
+    gain, covered = gain_and_coverage(clean, Clip(clean.samples + clicks, clean.rate))
+    assert gain > 15
+    assert covered > 0.7

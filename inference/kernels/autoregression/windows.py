@@ -85,7 +85,9 @@ class WindowFitter:
         key = (window.rate, clipped, *settings.items())
         with _READING:
             if (priors := self._readings.get(key)) is None:
-                priors = self._readings[key] = (_read_once if type(model) is AR else _read)(model, window.rate, clipped)
+                priors = self._readings[key] = (_read_once if type(model) is AR else _read)(
+                    model, window.rate, clipped
+                )
         found = Problem.of(
             model, (window.samples - offset) / scale, window.missing, window.sides, window.rate
         )

@@ -135,6 +135,12 @@ def log_likelihood(system: System, samples: Float[Array, "time"], block: int = B
     return _filter(tables, read, _stationary(tables), jnp.arange(ceil(len(samples) / block)))[1]
 
 
+def stored_bytes(system: System, block: int) -> int:
+    """If the filter's state is kept at every block."""
+    size = 2 * len(system.psi)
+    return ceil(len(system.mask) / block) * (size**2 + size * block + block**2) * system.psi.dtype.itemsize
+
+
 def sweep(
     system: System, samples: Float[Array, "time"], visit: Callable[[Visit], Any], block: int = BLOCK
 ) -> tuple[Float[Array, ""], Any]:
@@ -144,9 +150,8 @@ def sweep(
     the last sample. The gradient, the smoother and the held-out densities are all such visits.
     """
     tables = _tables(system, block)
-    count, size = ceil(len(samples) / block), len(tables.step)
-    stored_bytes = count * (size**2 + size * block + block**2) * samples.dtype.itemsize
-    segments = 1 if stored_bytes <= KEEP_BYTES else ceil(min(stored_bytes / SEGMENT_BYTES, count / 16))
+    count, stored = ceil(len(samples) / block), stored_bytes(system, block)
+    segments = 1 if stored <= KEEP_BYTES else ceil(min(stored / SEGMENT_BYTES, count / 16))
     blocks = jnp.arange(segments * ceil(count / segments)).reshape(segments, -1)
     read = _reader(system, samples, block)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from . import kalman
+from . import kalman, parallel_scan
 from .kalman import System, Visit
 
 
@@ -24,18 +24,23 @@ class _BlockGradient(NamedTuple):
     variance: Float[Array, "bands"]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
-def log_likelihood(system: System, samples: Float[Array, "time"], block: int) -> Float[Array, ""]:
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def log_likelihood(
+    system: System, samples: Float[Array, "time"], block: int, parallel: bool
+) -> Float[Array, ""]:
     """`kalman.log_likelihood`, differentiable in bounded memory, forwards and in reverse."""
+    if parallel:
+        return parallel_scan.sweep(system, samples, lambda _: None, block)[0]
     return kalman.log_likelihood(system, samples, block)
 
 
 @log_likelihood.defjvp
 def _directional_derivative(
-    block: int, primals: tuple[System, Array], tangents: tuple[System, Array]
+    block: int, parallel: bool, primals: tuple[System, Array], tangents: tuple[System, Array]
 ) -> tuple[Array, Array]:
     (system, samples), (change, sample_change) = primals, tangents
-    value, blocks = kalman.sweep(system, samples, _block_gradient, block)
+    sweep = parallel_scan.sweep if parallel else kalman.sweep
+    value, blocks = sweep(system, samples, _block_gradient, block)
     length = len(samples)
     starts = block * jnp.arange(len(blocks.omega), dtype=samples.dtype)
     psi = jnp.maximum(system.psi, kalman.psi_floor(block, samples.dtype))

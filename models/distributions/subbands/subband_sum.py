@@ -12,12 +12,12 @@ from jaxtyping import Float, Inexact
 from numpyro.distributions import Distribution, constraints
 
 from ....audio import InputError
-from . import kalman, kalman_adjoint
+from . import kalman, kalman_adjoint, parallel_scan
 from .cascade import PLAIN, SHARP, Cascade, ar1_terms, draw_bands
 
 # Single precision cannot hold ψ^−32 for a wide band.
 _FLOAT32_BLOCK = 8
-_log_likelihood = jax.jit(kalman_adjoint.log_likelihood, static_argnums=2)
+_log_likelihood = jax.jit(kalman_adjoint.log_likelihood, static_argnums=(2, 3))
 
 
 class SubbandSum(Distribution):
@@ -133,13 +133,15 @@ class SubbandSum(Distribution):
     def _log_density(self, samples: Any) -> Float[Array, ""]:
         centred = jnp.asarray(samples, self.psi.dtype) - self.offset
         if centred.dtype == jnp.float64:
-            return _log_likelihood(self.system, centred, kalman.BLOCK)
+            # A cascade's terms nearly cancel, and in faint noise the parallel scan would lose them to rounding.
+            system, plain = self.system, len(self.cascade) == 1
+            return _log_likelihood(system, centred, kalman.BLOCK, plain and parallel_scan.suits(system))
         warnings.warn(
             "The Kalman likelihood cannot be trusted in float32: noise more than about 40 dB below "
             "the signal is lost to rounding. Call numpyro.enable_x64() first, or use fit().",
             stacklevel=2,
         )
-        return _log_likelihood(self.system, centred, _FLOAT32_BLOCK)
+        return _log_likelihood(self.system, centred, _FLOAT32_BLOCK, False)
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*batch time"]:
         keys = jax.random.split(key, int(np.prod(sample_shape)))  # type: ignore[arg-type]

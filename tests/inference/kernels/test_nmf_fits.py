@@ -34,7 +34,9 @@ def test_every_method_denoises_and_is_saved(model, method, clean, noisy, tmp_pat
     loaded = Posterior.load(tmp_path / "a.nc")
     assert loaded.model == posterior.model
     np.testing.assert_equal(loaded.chains, posterior.chains)
-    assert hasattr(loaded.to_arviz(), "posterior") == (method in ("nuts", "gibbs", "svi", "langevin"))
+    assert hasattr(loaded.to_arviz(), "posterior") == (
+        method in ("nuts", "chees", "gibbs", "svi", "langevin")
+    )
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ def assert_same(one, other):
 def test_save_and_load(fitted, tmp_path, method):
     fitted(method).save(tmp_path / "a é.nc")
     assert_same(Posterior.load(tmp_path / "a é.nc"), fitted(method))
-    group = "posterior" if method in ("nuts", "svi", "langevin") else "point_estimate"
+    group = "posterior" if method in ("nuts", "chees", "svi", "langevin") else "point_estimate"
     assert "level_db" in arviz().from_netcdf(str(tmp_path / "a é.nc"))[group]
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from audiobayes.audio import InputError
 from audiobayes.models import CirculantSubbandSum, SubbandSum
-from audiobayes.models.distributions.subbands import kalman
+from audiobayes.models.distributions.subbands import kalman, parallel_scan
+from audiobayes.models.features import device
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -38,6 +39,25 @@ def test_the_adjoint_is_the_dense_gradient_with_and_without_checkpoints(x64, mon
     )
     expected = jax.jit(jax.grad(lambda a, y: dense.log_density(y, **a, mask=case["mask"]), (0, 1)))(
         arrays, samples
+    )
+    jax.tree.map(dense.assert_close, found, expected)
+
+
+@pytest.mark.parametrize(("length", "noise"), [(20, 0.05), (165, 1e-5)])
+def test_on_an_accelerator_the_parallel_scan_gives_the_dense_likelihood_and_gradient(
+    x64, monkeypatch, length, noise
+):
+    case, samples = dense.random_case(4, length, noise=noise)
+    monkeypatch.setattr(device, "on_accelerator", lambda: True)
+    monkeypatch.setattr(kalman, "sweep", None)
+    arrays = {name: case[name] for name in DIFFERENTIABLE}
+    assert parallel_scan.suits(SubbandSum(**case).system)
+    found, expected = (
+        jax.jit(jax.value_and_grad(density, (0, 1)))(arrays, samples)
+        for density in (
+            lambda a, y: SubbandSum(**a, mask=case["mask"]).log_prob(y),
+            lambda a, y: dense.log_density(y, **a, mask=case["mask"]),
+        )
     )
     jax.tree.map(dense.assert_close, found, expected)
 
