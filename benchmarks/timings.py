@@ -24,6 +24,7 @@ TABLES = {
     "tasks": "tasks",
     "demanding": "demanding",
     "ten_minutes": "lengths",
+    "many_fits": "lengths",
     "notebook": "notebook",
     "shell": "shell",
     "denoisers": "kernels",

@@ -163,7 +163,8 @@ def separator(
         model = replace(model, window_s=room_window(clip, count, seed))
     layout = _layout(model, sample, inputs)
     transform = layout.transform
-    longest = min(_PIECE_SAMPLES, round(_PIECE_SECONDS * clip.rate))
+    # Short pieces save memory. But each refits a room's covariances, and would do that 0.7 dB worse.
+    longest = _PIECE_SAMPLES if room else min(_PIECE_SAMPLES, round(_PIECE_SECONDS * clip.rate))
     spans = pieces.frame_spans(clip, transform.hop, longest, _OVERLAP_SECONDS)
 
     # The mixing is found once, so that no source can change places between pieces.

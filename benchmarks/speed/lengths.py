@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 from audiobayes import tasks
-from audiobayes.audio import HRTF, Clip
+from audiobayes.audio import HRTF, Clip, example
 from audiobayes.evaluation import snr
 from audiobayes.evaluation.papers import trials
+from audiobayes.inference import fit
+from audiobayes.models import GTF
 from jaxtyping import Float
 
 from .clock import Rows, alone, peak_mb, timed
@@ -29,6 +31,15 @@ def talk(folder: Path, seconds: int, talker: int = 0) -> Float[np.ndarray, "time
     return np.resize(np.concatenate(voices), seconds * RATE)
 
 
+def images(name: str, folder: Path, seconds: int) -> list[Float[np.ndarray, "channels time"]]:
+    """Of three talkers, for `separate` or for `localize`."""
+    talkers = (Clip(talk(folder, seconds, talker), RATE) for talker in range(3))
+    if name == "localize":
+        return [HRTF.kemar().place(*pair).samples for pair in zip(talkers, (-50, 10, 45), strict=True)]
+    pairs = zip(talkers, np.radians([15, 45, 75]), strict=True)
+    return [np.outer([np.cos(angle), np.sin(angle)], one.samples) for one, angle in pairs]
+
+
 def _case(name: str, folder: Path, seconds: int) -> tuple[Callable[[], Any], Callable[[Any], float]]:
     """A task's call, and the SNR of its result."""
     generator, clean = np.random.default_rng(0), Clip(talk(folder, seconds), RATE)
@@ -39,19 +50,14 @@ def _case(name: str, folder: Path, seconds: int) -> tuple[Callable[[], Any], Cal
         holed = clean.with_gaps([(at, at + 0.01) for at in np.arange(2.0, seconds, 5)])
         return lambda: tasks.inpaint(holed), lambda found: snr(clean, found, ~holed.mask)
 
-    def images() -> list[Float[np.ndarray, "channels time"]]:
-        talkers = (Clip(talk(folder, seconds, talker), RATE) for talker in range(3))
-        if name == "localize":
-            return [HRTF.kemar().place(*pair).samples for pair in zip(talkers, (-50, 10, 45), strict=True)]
-        pairs = zip(talkers, np.radians([15, 45, 75]), strict=True)
-        return [np.outer([np.cos(angle), np.sin(angle)], one.samples) for one, angle in pairs]
-
     def score(found: Any) -> float:
         """Under one matching of sources to talkers for the whole recording."""
-        table = np.array([[snr(truth, one.mean) for one in found.images] for truth in images()])
+        table = np.array(
+            [[snr(truth, one.mean) for one in found.images] for truth in images(name, folder, seconds)]
+        )
         return max(table[range(3), order].mean() for order in itertools.permutations(range(3)))
 
-    mix = Clip(sum(images()), RATE)
+    mix = Clip(sum(images(name, folder, seconds)), RATE)
     return lambda: getattr(tasks, name)(mix, sources=3), score
 
 
@@ -72,3 +78,13 @@ def _long(name: str, folder: Path) -> dict[str, Any]:
 
 def ten_minutes(folder: Path) -> Rows:
     return [alone(_long, name, folder) for name in _INPUTS]
+
+
+def many_fits(_: Path) -> Rows:
+    """Each clip has a length of its own, so the caches of compiled code fill and then turn over."""
+    speech, rows = example("speech"), []
+    for count in range(1, 101):
+        fit(GTF(3), Clip(speech.samples[8000 : 12000 + 7 * count], RATE), "map", progress=False)
+        if count in (1, 25, 50, 75, 100):
+            rows.append({"Fits": count, "Peak memory (MB)": peak_mb()})
+    return rows

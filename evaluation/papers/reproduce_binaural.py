@@ -1,7 +1,6 @@
 """Table 1 and figure 1 of Deleforge and Horaud, and the honesty of stated probabilities. See docs/reproduction.md."""
 
 import warnings
-from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
 
-from ...audio import HRTF, Clip, istft, stft
+from ...audio import HRTF, Clip, stft
 from ...audio.sofa import angles_between, nearest, unit_vectors
 from ...models import BinauralMixture, SpicMap
 from ...tasks import localize
