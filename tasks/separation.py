@@ -36,7 +36,7 @@ _PIECE_SECONDS, _PIECE_SAMPLES, _OVERLAP_SECONDS = 10.3, 2**19, 0.5
 _COEFFICIENTS = 20
 _FINDING_STEPS, _ROOM_STEPS = 30, 15  # of EM in a room: to find the covariances, and then to refit
 _ROOM_STARTS = 2
-_MANY_CHANNELS, _STEPS_IF_MANY = 4, 12  # so many settle sooner, and a second start adds little
+_MANY_CHANNELS, _STEPS_IF_MANY = 4, (20, 12)  # so many settle sooner, and a second start adds little
 _THUMP_SECONDS = 0.05
 _LOUDEST_DB = 6.0  # that an image may be above the mixture
 
@@ -224,7 +224,7 @@ def _find_mixing(
     """The model with its angles set, and their standard deviations; or else where to start its covariances."""
     panned = model.infers_pan(clip.channels)
     plan = plan_fit(model, pieces.padded(clip), None, ["vb" if panned else "em", "svi"], (Separable,))
-    rounds = _FINDING_STEPS if clip.channels < _MANY_CHANNELS else _STEPS_IF_MANY
+    rounds = _FINDING_STEPS if clip.channels < _MANY_CHANNELS else _STEPS_IF_MANY[0]
     brief: dict[Any, Any] = {"vb": {"draws": 1000, "steps": 10}, "em": {"steps": rounds}}
     posterior = fit_plan(plan, seed, progress=progress, **brief.get(plan.method, {}))
     found = posterior.estimate
@@ -280,7 +280,7 @@ def _pooled(
     starts, steps = STARTS, None
     if init:
         starts, steps = (
-            (_ROOM_STARTS, _ROOM_STEPS) if piece.channels < _MANY_CHANNELS else (1, _STEPS_IF_MANY)
+            (_ROOM_STARTS, _ROOM_STEPS) if piece.channels < _MANY_CHANNELS else (1, _STEPS_IF_MANY[1])
         )
     starts, steps = starts if climbs and model.many_modes else 1, steps if climbs else None
     seeds = [(seed + start) % 2**32 for start in range(starts)]

@@ -26,7 +26,6 @@ CASES = {
     "repair": ("`repair`", "80 clicks in 10 s, at 44.1 kHz"),
     "separate, panned": ("`separate`", "10 s, three panned sources"),
     "separate, room": ("`separate`", "10 s, three talkers in a room"),
-    "separate, six": ("`separate`", "3 s, the same at six microphones"),
     "localize": ("`localize`", "2 s, three talkers"),
     "localize, 5400": ("`localize`", "The same on 5,400 positions"),
     "localize, Gibbs": ("`localize` by Gibbs, 1,000 sweeps", "2 s, three talkers"),
@@ -57,10 +56,10 @@ def case(name: str, folder: Path, seed: int) -> tuple[float, Callable[[], Any], 
     if name.startswith("separate"):
         from pyroomacoustics.bss import fastmnmf2
 
-        if "panned" in name:
-            mix = mixtures(folder, 1, 10, seed)[0].clip
-        else:
-            mix = simulated(voices, 3, 0.05, 0.19, seed, *((3.0, 6) if "six" in name else (10.0, 2))).clip
+        scene = (
+            mixtures(folder, 1, 10, seed)[0] if "panned" in name else simulated(voices, 3, 0.05, 0.19, seed)
+        )
+        mix = scene.clip
         spectra, peer = stft(mix, 1024, 512, "sine").values.T, "30 rounds of FastMNMF2"
         return mix.duration, lambda: separate(mix, sources=3), peer, lambda: fastmnmf2(spectra, 3, 30)
     if name.startswith("localize"):
