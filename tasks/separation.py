@@ -34,11 +34,21 @@ JACKKNIFE = 2.0
 """An angle's jackknife misses the pull of the other sources, which on the tuning mixtures was as large again."""
 _PIECE_SECONDS, _PIECE_SAMPLES, _OVERLAP_SECONDS = 10.3, 2**19, 0.5
 _COEFFICIENTS = 20
-_FINDING_STEPS, _ROOM_STEPS = 30, 15  # of EM in a room: to find the covariances, and then to refit
-_ROOM_STARTS = 2
-_MANY_CHANNELS, _STEPS_IF_MANY = 4, (20, 12)  # so many settle sooner, and a second start adds little
 _THUMP_SECONDS = 0.05
 _LOUDEST_DB = 6.0  # that an image may be above the mixture
+
+
+class _RoomEffort(NamedTuple):
+    """Rounds of EM to find the covariances; and the rounds and the starts that refit them to each piece."""
+
+    finding: int
+    refitting: int
+    starts: int
+
+    @staticmethod
+    def of(clip: Clip) -> "_RoomEffort":
+        """Four or more channels settle sooner, and gain little by a second start."""
+        return _RoomEffort(30, 15, 2) if clip.channels < 4 else _RoomEffort(20, 12, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,10 +204,8 @@ def _parts(
     spreads = [np.linalg.norm(image.mean[:, :length].std(axis=1)) for image in found.images]
     _check_loudness(max(spreads) ** 2 / max(power, piece.samples.var(axis=-1).sum()))
     method = "shared" if corrections else "moments"
-    cepstra, signals = (
-        mfcc(found, method, bands=bands, coefficients=min(_COEFFICIENTS, bands)),
-        found.signals + found.images,
-    )
+    cepstra = mfcc(found, method, bands=bands, coefficients=min(_COEFFICIENTS, bands))
+    signals = found.signals + found.images
     if corrections:
         offset = np.abs(piece.samples.mean(axis=1))
         gains = [
@@ -224,8 +232,10 @@ def _find_mixing(
     """The model with its angles set, and their standard deviations; or else where to start its covariances."""
     panned = model.infers_pan(clip.channels)
     plan = plan_fit(model, pieces.padded(clip), None, ["vb" if panned else "em", "svi"], (Separable,))
-    rounds = _FINDING_STEPS if clip.channels < _MANY_CHANNELS else _STEPS_IF_MANY[0]
-    brief: dict[Any, Any] = {"vb": {"draws": 1000, "steps": 10}, "em": {"steps": rounds}}
+    brief: dict[Any, Any] = {
+        "vb": {"draws": 1000, "steps": 10},
+        "em": {"steps": _RoomEffort.of(clip).finding},
+    }
     posterior = fit_plan(plan, seed, progress=progress, **brief.get(plan.method, {}))
     found = posterior.estimate
     if not panned:
@@ -277,11 +287,8 @@ def _pooled(
 ) -> Sources:
     plan = plan_fit(model, piece, method, ["em", "svi"], (Separable,), **inputs)
     climbs = plan.method in ("em", "vb")
-    starts, steps = STARTS, None
-    if init:
-        starts, steps = (
-            (_ROOM_STARTS, _ROOM_STEPS) if piece.channels < _MANY_CHANNELS else (1, _STEPS_IF_MANY[1])
-        )
-    starts, steps = starts if climbs and model.many_modes else 1, steps if climbs else None
+    effort = _RoomEffort.of(piece)
+    starts = (effort.starts if init else STARTS) if climbs and model.many_modes else 1
+    steps = effort.refitting if init and climbs else None
     seeds = [(seed + start) % 2**32 for start in range(starts)]
     return Sources.pooled([fit_plan(plan, one, init, steps=steps, progress=progress) for one in seeds])

@@ -45,7 +45,7 @@ class Chees(GradientSampler):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         given = {"step_size": 0.5, "target_accept_prob": 0.8, "max_leapfrog_steps": 256} | self.keywords
-        self.walkers = given.pop("walkers", _FEWEST)
+        self.walkers = int(given.pop("walkers", _FEWEST))
         most = whole_number("max_leapfrog_steps", given.pop("max_leapfrog_steps"))
         self.keywords = nuts.validated(given) | {"max_leapfrog_steps": most, "walkers": self.walkers}
 
@@ -75,12 +75,10 @@ class Chees(GradientSampler):
 
         def step(key: Array, state: State) -> tuple[State, Values]:
             tuning, warming, inverse_mass = state.tuning, state.age < self.warmup, _inverse_mass(state)
-            size = jnp.where(
-                warming | (self.warmup == 0), tuning.step_size, jnp.exp(tuning.log_step_size_moving_average)
-            )
-            count = jnp.clip(jnp.ceil(jitter(state.age) * tuning.trajectory_length / size), 1, most).astype(
-                int
-            )
+            averaged = jnp.exp(tuning.log_step_size_moving_average)
+            size = jnp.where(warming | (self.warmup == 0), tuning.step_size, averaged)
+            length = jitter(state.age) * tuning.trajectory_length
+            count = jnp.clip(jnp.ceil(length / size), 1, most).astype(int)
 
             def move(key: Array, chain: Any) -> tuple[Any, Any]:
                 density = partial(_log_density, self.completed(target, chain.position, key))
@@ -94,14 +92,14 @@ class Chees(GradientSampler):
                 moved = (proposal.position, proposal.momentum, state.chains.position)
                 return tune(tuning, *moved, *outcome, inverse_mass), self._moments(state, chains)
 
-            learned = lax.cond(warming, adapted, lambda: (tuning, state.moments))
+            tuned, moments = lax.cond(warming, adapted, lambda: (tuning, state.moments))
             stats = {
                 "diverging": info.is_divergent,
                 "acceptance_rate": info.acceptance_rate,
                 "n_steps": info.num_integration_steps,
                 "lp": chains.logdensity,
             }
-            return State(chains, *learned, state.age + 1), stats
+            return State(chains, tuned, moments, state.age + 1), stats
 
         return Kernel(init, step, lambda state: jax.vmap(target.values)(state.chains.position))
 

@@ -22,10 +22,10 @@ STEPS = 1000
 _STIFF = 100.0  # a whitened coordinate curves so much only if its start missed an edit to the program
 # The widest unit for a logarithm. A sparse prior's flat tail ends at a wall, which a longer step would leap into.
 WIDEST_LOG = 1.5
-_CLIMBS, _FAR = (
-    4,
-    2.0,
-)  # the most; and standard deviations of each coordinate, beyond which a climb has gone far
+_CLIMBS = 4
+_FAR = (
+    2.0  # standard deviations of each coordinate, beyond which a climb has left the start's curvature behind
+)
 _MANY = 150  # parameters; with more, a climb is ended once ten steps gain little for each
 
 

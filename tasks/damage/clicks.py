@@ -32,7 +32,7 @@ def _lowered(channel: Damaged) -> tuple[Damaged, int]:
     """At a usual rate, as the means of runs of so many samples. A longer filter would smear the clicks."""
     count = max(1, channel.rate // _USUAL_RATE)
     samples, missing = (np.pad(one, (0, -len(one) % count), "edge").reshape(-1, count) for one in channel[:2])
-    return Damaged.of(samples.mean(axis=1), missing.any(axis=1), channel.rate // count), count
+    return Damaged.of(samples.mean(axis=1), missing.max(axis=1), channel.rate // count), count
 
 
 def clicked(fitter: WindowFitter, samples: Float[np.ndarray, "time"], rate: int) -> Bool[np.ndarray, "time"]:
