@@ -101,7 +101,7 @@ def excerpt(clip: Recording, seconds: float, count: int = 12) -> Clip:
 
     parts = np.array_split(np.arange(len(clip) // size), count)
     chosen = np.stack(
-        [max(map(block, part), key=lambda one: one.var(axis=-1).sum()) for part in parts], axis=1
+        [max(map(block, part.tolist()), key=lambda one: one.var(axis=-1).sum()) for part in parts], axis=1
     )
     faded = (chosen - chosen.mean(axis=-1, keepdims=True)) * Span(0, size, size // 50, size // 50).weight
     return Clip(faded.reshape(clip.channels, -1), clip.rate, name=getattr(clip, "name", ""))

@@ -48,7 +48,7 @@ def test_fits_are_ranked_and_approximations_flagged(fitted, noisy):
     assert table.elpd_diff.iloc[-2] < 20
     assert "optimistic" in table.warning["map"]
     assert "Approximate" in table.warning["svi"]
-    assert list(table.r_hat_max.dropna().index) == ["nuts"]
+    assert set(table.r_hat_max.dropna().index) == {"nuts", "chees"}
 
 
 def test_hidden_blocks_rank_fits_that_never_saw_them(noisy):
