@@ -28,7 +28,7 @@ def compare_methods(
 
     Args:
         model: A model, with its `data`; or fits of one model and data, by name.
-        methods: By default all that the model has, samplers first, but "langevin" only if it is named.
+        methods: By default all that the model has, samplers first, but "chees" and "langevin" only if named.
         clean: The true signal, or for a mixture the true sources as channels, if known.
         options: Passed on to `fit`.
 
@@ -43,7 +43,7 @@ def compare_methods(
         fits = dict(model)
     else:
         own = (model if isinstance(model, Model) else Model).methods
-        offered = [name for name in own if described(name).kind != "unadjusted"]
+        offered = [name for name in own if name not in ("chees", "langevin")]
         methods = methods or sorted(offered, key=lambda name: described(name).kind != "mcmc")
         fits = {name: fit(model, data, name, **options) for name in methods}
     if not fits or not all(isinstance(one, Posterior) for one in fits.values()):

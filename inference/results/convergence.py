@@ -45,7 +45,8 @@ def nested(
     """
     if "superchain" not in stats:
         return value
-    return value.reshape(len(np.unique(stats["superchain"])), -1, *value.shape[2:])
+    count, (chains, draws, *shape) = len(np.unique(stats["superchain"])), value.shape
+    return value.reshape(count, chains // count * draws, *shape)
 
 
 def varying(value: Float[np.ndarray, "chain draw *shape"]) -> Bool[np.ndarray, "elements"]:

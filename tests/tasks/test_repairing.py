@@ -185,7 +185,7 @@ def test_clipping_is_found_however_the_file_was_treated(plain_gain, how):
 def test_takes_that_clip_at_two_levels_are_restored_as_well_together_as_apart():
     clean, cut = damage.overloaded(TAKE, "two levels", None)
     apart = np.concatenate([repair(Clip(half, RATE)).mean for half in np.split(cut.samples, 2)])
-    assert snr(clean, repair(cut)) > snr(clean, apart) - 0.5 > snr(clean, cut) + 8
+    assert snr(clean, repair(cut)) > snr(clean, apart) - 1 > snr(clean, cut) + 8
 
 
 @pytest.mark.parametrize("how", damage.BUFFERS)

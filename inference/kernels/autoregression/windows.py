@@ -1,7 +1,6 @@
 """`AR` fitted by EM to short windows of a channel. A task fits thousands, each with shapes of its own."""
 
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from threading import Lock
 from typing import Any, NamedTuple
 
@@ -85,9 +84,7 @@ class WindowFitter:
         key = (window.rate, clipped, *settings.items())
         with _READING:
             if (priors := self._readings.get(key)) is None:
-                priors = self._readings[key] = (_read_once if type(model) is AR else _read)(
-                    model, window.rate, clipped
-                )
+                priors = self._readings[key] = _read(model, window.rate, clipped)
         found = Problem.of(
             model, (window.samples - offset) / scale, window.missing, window.sides, window.rate
         )
@@ -183,6 +180,3 @@ def _read(model: AR, rate: int, clipped: bool) -> Problem:
     program = Program(replace(model, clipped_at=(-2.0, 2.0) if clipped else None), noise)
     with jax.enable_x64(True):
         return Reading(program).required("Undo that edit, or call fit on a short clip.").problem
-
-
-_read_once = lru_cache(maxsize=64)(_read)  # an edited program might read something that changes
