@@ -163,21 +163,36 @@ def _places(data: Periodogram) -> _Places:
 
 
 def _add_band(problem: Problem, bands: Bands, noise_db: float, places: _Places) -> Solution:
-    """Score every place by the misfit that a band there would remove, and refine the best few."""
+    """Score every place by the misfit that a band there would remove, and refine the best few.
+
+    A band that straddles two peaks leaves no such place, so the one that covers the most misfit is also split.
+    """
     data, (candidates, peaks, heights, cores) = problem.data, places
-    spectrum = _spectra(bands, data).sum(axis=0) + np.exp(NEPERS * noise_db)
+    spectra = _spectra(bands, data)
+    spectrum = spectra.sum(axis=0) + np.exp(NEPERS * noise_db)
     # Within its half-power width, a band can lift the spectrum by the ratio of data to model.
     size = cores @ data.weight
     ratio = np.maximum(cores @ (data.weight * data.power / spectrum) / size, 1.01)
     gain = size * (ratio - 1 - np.log(ratio))
-    solutions = []
+    trials = []
+    if bands.size:
+        best = int(np.argmax(gain))
+        trials.append(_split(bands, int(np.argmax(spectra[:, peaks[best]])), data.rate))
     for _ in range(_CANDIDATES):
         best = int(np.argmax(gain))
         level_db = 10 * np.log10((ratio[best] - 1) * spectrum[peaks[best]] / heights[best])
         new = candidates[:, best] + [0, 0, level_db]
-        solutions.append(refine(problem, np.column_stack([bands, new]), noise_db, steps=6))
+        trials.append(np.column_stack([bands, new]))
         gain[cores[:, [peaks[best]]].toarray()[:, 0] | cores[[best]].toarray()[0, peaks]] = -1
-    return min(solutions, key=lambda one: one.cost)
+    return min((refine(problem, one, noise_db, steps=6) for one in trials), key=lambda one: one.cost)
+
+
+def _split(bands: Bands, index: int, rate: int) -> Bands:
+    """With two narrower bands in place of one, at its half-power points."""
+    centre, log_width, level_db = bands[:, index]
+    shares = np.clip(expit(centre) + np.array([-1, 1]) * np.exp(log_width) / rate, 1e-3, 1 - 1e-3)
+    halves = np.stack([logit(shares), np.full(2, log_width - 0.3), np.full(2, level_db - 3)])
+    return np.column_stack([np.delete(bands, index, axis=1), halves])
 
 
 def _least_useful_first(problem: Problem, solution: Solution) -> Float[np.ndarray, "bands 3"]:
