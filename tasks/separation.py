@@ -21,6 +21,7 @@ from ..models.parts.rooms import PLACES
 from . import pieces
 from .fits import check_method, configured, require_clip, with_progress
 from .pieces import Recording
+from .sources.leakage import with_leakage
 from .sources.mixing_choice import count_sources, held_out_scores, in_a_room, room_window
 from .sources.splitting import Parts, Splitter, sample_of
 
@@ -108,8 +109,9 @@ def separate(
             held-out score decides.
         method: One of `LocalGaussian`'s. The default is "em" from several starts, averaged, or
             "svi" if the program was edited beyond EM.
-        corrections: Scale each sample's variance by 0.75 unless the rank is full, add to it the doubt about
-            the source's offset, add a jackknife over time to `pan_sd`, and add the shared errors to `mfcc`.
+        corrections: Scale each sample's variance by 0.75, or with full rank add to it the error of the fitted
+            covariances. Add the doubt about each source's offset too, a jackknife over time to `pan_sd`, and the
+            errors that bins share to `mfcc`.
 
     >>> from audiobayes.audio import example
     >>> her, him = (example(name).cut(0.5, 1.5).samples for name in ("speech", "speech_male"))
@@ -200,7 +202,8 @@ def _parts(
     pooled: Callable[[Clip], Sources], corrections: bool, room: bool, bands: int, power: float, piece: Clip
 ) -> Parts:
     """`power` is that of the recording's loud stretches."""
-    found, length = pooled(pieces.padded(piece)), len(piece)
+    padded, length = pieces.padded(piece), len(piece)
+    found = pooled(padded)
     spreads = [np.linalg.norm(image.mean[:, :length].std(axis=1)) for image in found.images]
     _check_loudness(max(spreads) ** 2 / max(power, piece.samples.var(axis=-1).sum()))
     method = "shared" if corrections else "moments"
@@ -213,11 +216,23 @@ def _parts(
             for one, spread in zip(found.signals, spreads, strict=True)
         ]
         offsets = [*(np.linalg.norm(offset) * gain for gain in gains), *[offset] * len(gains)]
-        signals = tuple(
-            _with_offset(one if room else one.widened(VARIANCE_SHARE**0.5), most, length)
-            for one, most in zip(signals, offsets, strict=True)
+        widened = (
+            _in_a_room(found, padded, length)
+            if room
+            else [one.widened(VARIANCE_SHARE**0.5) for one in signals]
         )
+        signals = tuple(_with_offset(one, most, length) for one, most in zip(widened, offsets, strict=True))
     return Parts(signals, np.stack([cepstra.mean, cepstra.variance]))
+
+
+def _in_a_room(found: Sources, padded: Clip, length: int) -> list[Signal]:
+    """The sources and then their images. To cancel another source, a filter must learn its direction."""
+    hop, mixture = found.coefficients.hop, padded.samples
+    share = min(1.0, (len(found.images) - 1) * (padded.channels - 1) * hop / length)
+    return [
+        with_leakage(one, mixture if one.mean.ndim > 1 else mixture.mean(axis=0), hop, share)
+        for one in found.signals + found.images
+    ]
 
 
 def _layout(model: LocalGaussian, clip: Clip, inputs: dict[str, Any]) -> Layout:

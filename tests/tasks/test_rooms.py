@@ -19,12 +19,12 @@ RATE = 16000
 PANNED, ROOM = mixtures(None, 1, 2.0, 0)
 
 
-def images(delays_ms, echoes=0.0, decay_s=0.15, sources=PANNED.sources):
-    """At two microphones of equal gain, with echoes that agree between them at low frequencies."""
+def images(delays_ms, echoes=0.0, decay_s=0.15, sources=PANNED.sources, microphones=2):
+    """At microphones in a row, of equal gain, with echoes that agree between them at low frequencies."""
     generator, taps = np.random.default_rng(0), round(decay_s * RATE)
     turn = -2j * np.pi * np.fft.rfftfreq(taps, 1000 / RATE)
-    direct = np.fft.irfft(np.exp(turn * (4 + np.outer(delays_ms, [0, 1])[..., None])), taps)
-    arrivals = generator.uniform(-0.15, 0.15, (len(delays_ms), 8, 1, 1)) * [[0], [1]]
+    direct = np.fft.irfft(np.exp(turn * (4 + np.outer(delays_ms, range(microphones))[..., None])), taps)
+    arrivals = generator.uniform(-0.15, 0.15, (len(delays_ms), 8, 1, 1)) * np.arange(microphones)[:, None]
     tails = np.fft.rfft(generator.normal(size=(*arrivals.shape[:2], 1, taps)) * np.geomspace(1, 1e-3, taps))
     tails = np.fft.irfft(np.sum(tails * np.exp(turn * (6 + arrivals)), axis=1), taps)
     filters = direct + echoes * tails / np.linalg.norm(tails, axis=2, keepdims=True)
@@ -118,3 +118,13 @@ def test_sensor_noise_is_inferred_and_silence_is_no_evidence_about_it():
     padded = np.pad(truth[0], ((0, 0), (0, RATE)))
     assert snr(padded, inferred.sources.images[0]) > snr(padded, fixed.sources.images[0]) + 3
     assert coverage(padded, inferred.sources.images[0], where=padded != 0) > 0.75
+
+
+@pytest.mark.slow
+def test_intervals_and_draws_hold_on_a_short_clip_of_four_microphones():
+    truth = images([0.12, 0.0, -0.12], 0.6, microphones=4) / 10
+    found = separate(Clip(truth.sum(axis=0), RATE), sources=3).images
+    nearest = [max(found, key=lambda one, source=source: snr(source, one.mean)) for source in truth]
+    assert 0.8 < np.mean(list(map(coverage, truth, nearest))) < 0.98
+    spread = np.sqrt(np.mean((found[0].draws(4) - found[0].mean) ** 2) / np.mean(found[0].sd ** 2))
+    assert spread == pytest.approx(1, abs=0.15)
