@@ -161,14 +161,14 @@ def gtf(data: Path) -> None:
 
 
 def ar(data: Path) -> None:
-    """On an eighth of a second, since the peers take many minutes on more."""
-    race(AR(), _voice(data).cut(0.5, 0.625), {"gibbs": 300}, 150, 300)
+    """On 50 ms, since the peers take many minutes on more."""
+    race(AR(), _voice(data).cut(0.5, 0.55), {"gibbs": 300}, 100, 100)
 
 
 def is_tnmf(data: Path) -> None:
     """On half a second, since the peers take minutes."""
     model = ISTNMF(dictionary=Dictionary.speech())
-    race(model, _voice(data).cut(0.25, 0.75), {"nuts": 200, "chees": 100}, 150, 200)
+    race(model, _voice(data).cut(0.25, 0.75), {"nuts": 800, "chees": 400}, 150, 200)
 
 
 if __name__ == "__main__":

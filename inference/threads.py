@@ -2,9 +2,9 @@
 
 import os
 import sys
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import chain, islice
+from concurrent.futures import Future, ThreadPoolExecutor
 from threading import Event
 from typing import Any, TypeVar
 
@@ -32,11 +32,16 @@ def thread_map(
         with jax.enable_x64(True):  # the setting belongs to the thread
             return jax.device_get(function(item))
 
-    remaining, pool = iter(items), ThreadPoolExecutor(cores())
+    pool = ThreadPoolExecutor(cores())
+    pending: deque[Future] = deque()
     try:
         with threadpool_limits(1):
-            for first in remaining:  # each item starts while the next is being made
-                yield from pool.map(run, chain([first], islice(remaining, 4 * cores() - 1)))
+            for item in items:  # each item starts while the next is being made
+                pending.append(pool.submit(run, item))
+                if len(pending) >= 4 * cores():
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
     finally:
         if stop is not None:
             stop.set()

@@ -16,8 +16,8 @@ from ...inference.core.reading import Reading
 from ...inference.results import arviz_versions
 from . import importance, own_programs, tempered
 
-# Where no draw's log weight differs from another's by this much, smoothing the weights changes nothing.
-_EVEN_WEIGHTS = 0.2
+# Where no draw's log weight differs from another's by this much, the weights have no tail to smooth.
+_EVEN_WEIGHTS = 1.5
 _FEWEST_BLOCKS = 4
 # With thousands of parameters each draw is dear. More than these move a score by less than its Monte Carlo error.
 _DRAWS_IF_LARGE = 64

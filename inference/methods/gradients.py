@@ -41,10 +41,11 @@ class GradientSampler(Sampler):
         """The run's target, and starts that lie two standard deviations out in random directions."""
         search_key, start_key = jax.random.split(run.key)
         target = self.located(run, search_key, progress)
-        if target.whitened:
-            starts = 2 * jax.random.normal(start_key, (count, target.size))
-        else:
-            starts = jax.random.uniform(start_key, (count, target.size), minval=-2, maxval=2)
+        generator, shape = (
+            np.random.default_rng(np.asarray(jax.random.key_data(start_key))),
+            (count, target.size),
+        )
+        starts = generator.normal(0, 2, shape) if target.whitened else generator.uniform(-2, 2, shape)
         return target, resumed(target, run, starts)
 
     def completed(self, target: Target, position: Float[Any, "size"], key: Array) -> Target:

@@ -18,7 +18,9 @@ from ...inference.kernels.autoregression import (
 from ...inference.threads import thread_map
 from .windows import akaike_factor, around, groups, mixture
 
-_USUAL_RATE, _FAINT_TREBLE = 44_100, 0.25  # the second is a share of the variance of the fills
+# A high rate is lowered to no less than these. Clicks show best in the treble, but their fills seldom need it.
+_SEARCH_RATE, _FILL_RATE = 44_100, 32_000
+_FAINT_TREBLE = 0.25  # of the variance of the fills
 _FILLS = ((12.0, 3.0), (32.0, 12.0))  # context and order in milliseconds
 _TAIL_FIT = (24.0, 8.0)
 _TAIL_MS = (2.0, 4.0)  # before a click, and after it
@@ -28,15 +30,15 @@ _FADED = 0.1  # of the variance of the hit samples
 _MOST_TAIL = 250  # samples on a side, since the cost goes as their cube
 
 
-def _lowered(channel: Damaged) -> tuple[Damaged, int]:
+def _lowered(channel: Damaged, rate: int) -> tuple[Damaged, int]:
     """At a usual rate, as the means of runs of so many samples. A longer filter would smear the clicks."""
-    count = max(1, channel.rate // _USUAL_RATE)
+    count = max(1, channel.rate // rate)
     samples, missing = (np.pad(one, (0, -len(one) % count), "edge").reshape(-1, count) for one in channel[:2])
     return Damaged.of(samples.mean(axis=1), missing.max(axis=1), channel.rate // count), count
 
 
 def clicked(fitter: WindowFitter, samples: Float[np.ndarray, "time"], rate: int) -> Bool[np.ndarray, "time"]:
-    low, count = _lowered(Damaged.of(samples, np.zeros(len(samples), bool), rate))
+    low, count = _lowered(Damaged.of(samples, np.zeros(len(samples), bool), rate), _SEARCH_RATE)
     return find_clicks(fitter, low.samples, low.rate).repeat(count)[: len(samples)]
 
 
@@ -46,7 +48,7 @@ def unclicked(fitter: WindowFitter, channel: Damaged) -> Fill:
     A high rate is filled at a usual one, unless its top octaves hold sound. It is then taken as several channels,
     whose samples come in turn, so that the autoregressions are no longer than usual.
     """
-    low, count = _lowered(channel)
+    low, count = _lowered(channel, _FILL_RATE)
     fill, length = _unclicked(fitter, low), len(channel.samples)
     if count == 1:
         return fill

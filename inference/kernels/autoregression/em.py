@@ -8,16 +8,14 @@ lagged samples. Where clicks lie is searched for between the two.
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy  # its submodules load on first use, and scipy.signal is slow
 from jaxtyping import Bool, Float
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import cho_solve
 from scipy.special import erfcx
 
 from ...core.gamma import Prior
 from . import search
 from .problem import Problem
-from .unknown import Layout, Unknown, cholesky, errors, shifts
+from .unknown import Layout, Unknown, cholesky, errors, shifts, stretches
 
 _FIRST_VARIANCE = 1e-4
 
@@ -126,11 +124,11 @@ def _matched(
 def maximised(problem: Problem, state: State, repeats: int = 1) -> State:
     """Each parameter in turn moves to its mode, given the others."""
     priors, stiffness, sums = problem.priors, problem.spread**-2, products(problem, state)
-    sums[np.diag_indices(len(sums))] += problem.noise * np.sum(problem.weights / state.swell[problem.blocks])
+    sums.flat[:: len(sums) + 1] += problem.noise * np.sum(problem.weights / state.swell[problem.blocks])
     for _ in range(repeats):
         ridge = state.variance / state.shrinkage * stiffness
         matrix = sums[1:, 1:].T.copy("F")
-        matrix[np.diag_indices(problem.order)] += ridge
+        matrix.flat[:: problem.order + 1] += ridge
         found = cho_solve((cholesky(matrix), True), sums[0, 1:], check_finite=False)
         energy = max(0.0, sums[0, 0] - found @ sums[0, 1:] - ridge @ found**2)
         state = state._replace(
@@ -162,11 +160,11 @@ def products(problem: Problem, state: State) -> Float[np.ndarray, "lags lags"]:
     """
     size, mean, weights = problem.order + 1, state.mean, problem.weights / state.swell[problem.blocks]
     steps = np.diff(weights, append=0)
-    edges = sliding_window_view(np.pad(mean, (size - 2, 0)), size - 1)[np.flatnonzero(steps), ::-1]
+    edges = stretches(mean, size - 2, 0)[np.flatnonzero(steps), ::-1]
     # Read with one more column, the same memory has each diagonal of the square as a column.
     memory = np.zeros(size * (size + 1))
     square, diagonals = memory[: size**2].reshape(size, size), memory.reshape(size, size + 1)
-    square[0] = scipy.signal.fftconvolve(weights * mean, mean[::-1])[len(mean) - 1 :][:size]
+    square[0] = np.correlate(np.append(weights * mean, np.zeros(size - 1)), mean)
     square[1:, 1:] = (edges.T * steps[steps != 0]) @ edges
     np.cumsum(diagonals, axis=0, out=diagonals)
     if state.layout is not None and state.lagged is not None:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use, and scipy.signal is slow
 from jaxtyping import Float, Int
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import LinAlgError
 from scipy.linalg.lapack import dtrtri
 
@@ -59,7 +58,7 @@ class Layout:
 
     def ahead(self, weights: Float[np.ndarray, "time"]) -> Float[np.ndarray, "kinds lags"]:
         """The weights of the predictions that a sample of each kind enters."""
-        return sliding_window_view(np.pad(weights, (0, self.order)), self.order + 1)[self.typical]
+        return stretches(weights, 0, self.order)[self.typical]
 
 
 class Unknown:
@@ -167,9 +166,18 @@ def _convolved(
     return np.convolve(one, other) if len(other) < 400 else scipy.signal.fftconvolve(one, other)
 
 
+def stretches(values: Float[np.ndarray, "size"], before: int, after: int) -> Float[np.ndarray, "size span"]:
+    """A view whose row t holds values[t − before] to values[t + after], with zeros beyond the ends.
+
+    NumPy's `pad` and `sliding_window_view` would hold the interpreter for ten times as long.
+    """
+    padded = np.concatenate([np.zeros(before), values, np.zeros(after)])
+    return np.ndarray((len(values), before + after + 1), float, padded, strides=2 * padded.strides)
+
+
 def shifts(values: Float[np.ndarray, "size"]) -> Float[np.ndarray, "size size"]:
     """Row s holds values[s:], and then zeros."""
-    return sliding_window_view(np.pad(values, (0, len(values) - 1)), len(values)).copy()
+    return stretches(values, 0, len(values) - 1).copy()
 
 
 def cholesky(lower: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size size"]:

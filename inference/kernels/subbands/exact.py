@@ -121,16 +121,19 @@ def _(program: Program, draws: list[Values], clip: Clip) -> Iterator[Float[np.nd
 @hooks.summaries.register
 def _(bands: SubbandSum, value: Array, key: Array, rate: int) -> dict[str, hooks.Summary]:
     """Its total variance is the mean spectrum. Each sample of the signal is drawn from its own marginal."""
-    system, chosen = bands.system, places(len(value))
-    power = 1.0 if system.amplitude is None else jnp.mean(abs(system.amplitude) ** 2, axis=1, keepdims=True)
-    omega = np.pi * np.geomspace(0.005, 0.99, len(chosen))
-    spectrum = jnp.sum(power * Rational.of(*bands.terms).spectra(omega), axis=0) + bands.noise_variance.mean()
-    if isinstance(bands, StationarySubbandSum):  # several times as fast as the Kalman smoother
+    chosen, noise = places(len(value)), bands.noise_variance.mean()
+    if isinstance(bands, CirculantSubbandSum):
+        noise, (mean, variance) = bands.noise_floor, wiener.moments_at(bands, value, chosen)
+    elif isinstance(bands, StationarySubbandSum):  # several times as fast as the Kalman smoother
         circle, (key, gap_key) = gaps.Circle.of(np.frombuffer(bands.packed_mask, bool)), jax.random.split(key)
         whole = bands.wrapped(circle.length), circle.completed(bands, value, gap_key)
-        mean, variance = (one[circle.places[chosen]] for one in wiener.smooth(*whole)[:2])
+        mean, variance = wiener.moments_at(*whole, circle.places[chosen])
     else:
-        mean, variance = (one[chosen] for one in _solver(bands).smooth(bands, value - bands.offset)[:2])
+        mean, variance = (one[chosen] for one in smoother.smooth(bands, value - bands.offset)[:2])
+    amplitude = bands.system.amplitude
+    power = 1.0 if amplitude is None else jnp.mean(abs(amplitude) ** 2, axis=1, keepdims=True)
+    omega = np.pi * np.geomspace(0.005, 0.99, len(chosen))
+    spectrum = jnp.sum(power * Rational.of(*bands.terms).spectra(omega), axis=0) + noise
     signal = mean + jnp.sqrt(jnp.maximum(variance, 0)) * jax.random.normal(key, mean.shape)
     return {
         "total_variance": hooks.Summary(spectrum, hz=omega * rate / (2 * np.pi)),

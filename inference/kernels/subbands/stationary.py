@@ -1,4 +1,9 @@
-"""Leave-one-out densities of a stationary sum of sub-bands, from a few FFTs. docs/kalman.md derives them.
+"""Leave-one-out densities of a stationary sum of sub-bands, from a few FFTs.
+
+Let a be the causal filter that turns the recording into unit white noise. If it dies away within half of the clip,
+Gohberg and Semencul's formula for the inverse of a Toeplitz covariance Σ gives, for t in the first half,
+
+    u[t] = Σ_k a[k] y[t + k],    (Σ⁻¹ y)[t] = Σ_{k ≤ t} a[k] u[t − k],    Σ⁻¹[t, t] = Σ_{k ≤ t} a[k]².
 
 This is NumPy, so that a new length of clip compiles nothing.
 """

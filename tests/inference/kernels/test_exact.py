@@ -6,7 +6,7 @@ from audiobayes.audio import Clip, InputError
 from audiobayes.inference import smooth
 from audiobayes.inference.core import hooks
 from audiobayes.inference.core.program import Program
-from audiobayes.inference.kernels.subbands import exact, smoother, stationary
+from audiobayes.inference.kernels.subbands import exact, smoother, stationary, wiener
 from audiobayes.models import GTF, CirculantSubbandSum, SubbandSum
 from audiobayes.models.distributions.subbands.whittle import Rational
 from hypothesis import given, settings
@@ -79,6 +79,15 @@ def test_pointwise_densities(x64):
         norm.logpdf(y, mean[0], np.sqrt(var[0, 0])) for y, (mean, var) in zip(samples, moments, strict=True)
     ]
     dense.assert_close(exact.pointwise_log_density(model, samples + OFFSET), expected * case["mask"])
+
+
+@pytest.mark.parametrize("length", [101, 256, 600])
+def test_the_wiener_filter_at_a_few_samples_is_that_of_the_whole(x64, length):
+    model, _, samples = build(True, length=length)
+    places, whole = np.array([0, 7, length - 1]), smooth(model, samples + OFFSET)
+    mean, variance = wiener.moments_at(model, samples + OFFSET, places)
+    dense.assert_close(mean + OFFSET, whole.mean[places])
+    dense.assert_close(variance, whole.variance[0])
 
 
 @settings(max_examples=16)
