@@ -1,4 +1,4 @@
-"""Measure every timing of docs/benchmarks.md, and write the tables into that page.
+"""Measure the library's speed and memory. Each table is printed, and written into docs/benchmarks.md if it is there.
 
 python benchmarks/timings.py DATA_DIR [--only TABLE...] [--against FOLDER]
 
@@ -33,6 +33,7 @@ TABLES = {
     "kalman": "kalman",
     "kalman_growth": "kalman",
 }
+IN_THE_MANUAL = ("machine", "tasks", "demanding", "ten_minutes", "kalman")
 
 
 def cell(value: Any) -> str:
@@ -77,7 +78,8 @@ def main() -> None:
     for name in given.only:
         table = markdown(alone(measured, name, given.data))
         print(f"{name}\n{table}\n", flush=True)
-        PAGE.write_text(rewritten(PAGE.read_text(encoding="utf-8"), name, table), encoding="utf-8")
+        if name in IN_THE_MANUAL:
+            PAGE.write_text(rewritten(PAGE.read_text(encoding="utf-8"), name, table), encoding="utf-8")
         if given.against and name in ("notebook", "shell", "kalman", "demanding"):
             with (
                 mock.patch.dict(os.environ, PYTHONPATH=given.against),

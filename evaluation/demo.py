@@ -15,7 +15,7 @@ from ..audio import Clip, example, save
 from ..audio.output import check_output, whole_file
 from ..inference import Signal, fit
 from ..inference.progress import bar, hidden
-from ..models import GTF, GTFTNMF, ISNMF, ISTNMF, LocalGaussian
+from ..models import AR, GTF, ISNMF, ISTNMF, GammaChainNMF, LocalGaussian
 from ..tasks import denoise, inpaint
 from . import reporting
 from .comparison.ranking import compare, conclusion
@@ -27,13 +27,13 @@ from .plots.comparisons import plot_comparison
 from .reporting import QUALITY, Part, zoom
 
 SNR_DB = 10.0
-GAPS = [(start, start + 0.012) for start in (0.35, 0.66, 1.31, 1.61)]
-BANKS = {"8 bands": (GTF(8), "nuts"), "2 bands": (GTF(2), "svi"), "1 band": (GTF(1), "svi")}
+GAPS = [(start, start + 0.012) for start in (0.35, 0.66, 1.31)]
+BANKS = {"6 bands": (GTF(6), "nuts"), "1 band": (GTF(1), "svi")}
 FAMILY = {
-    "GTF": (GTF(), None),
+    "AR": (AR(16), None),
     "IS-NMF": (ISNMF(8), None),
     "IS-tNMF": (ISTNMF(8), None),
-    "GTF-tNMF": (GTFTNMF(20, 8), None),
+    "gamma-chain NMF": (GammaChainNMF(8), None),
 }
 PAN = (15.0, 45.0, 75.0)
 COUNTS = {f"{count} sources": (LocalGaussian(count), "vb") for count in (2, 3)}
@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
 
 class _Contest(NamedTuple):
     table: pd.DataFrame
-    sections: list[Part]
+    best: Part
 
 
 def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
@@ -63,7 +63,7 @@ def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
         check_output(folder / name) for name in ("report.html", "overview.png", *_SOUNDS)
     ]
     clean = example("speech").cut(0.1, 1.9)
-    second = clean.cut(0.2, 1.2)
+    second, word = clean.cut(0.2, 1.2), clean.cut(0.2, 0.8)
     noisy, noise_sd = trials.add_noise(clean, SNR_DB, np.random.default_rng(seed))
     holed, restoration = clean.with_gaps(GAPS), {}
     # Two restorations; each contest's fits, its comparison and its figures; the families; the report.
@@ -88,7 +88,7 @@ def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
 
         denoising = restored("denoising", denoise, noisy, noise_sd=noise_sd, kind="speech")
         filling = restored("inpainting", inpaint, holed)
-        banks = _contest(BANKS, second, second, seed, begin, say)
+        banks = _contest(BANKS, word, word, seed, begin, say)
         banks.table.attrs["subject"] = "How many bands does a filter bank need?"
         counts = _contest(COUNTS, hide_blocks(_mixture(), seed=seed), clean, seed, begin, say)
         counts.table.attrs["subject"] = "How many voices are in a stereo mixture of three?"
@@ -101,9 +101,7 @@ def run(folder: Path, seed: int, say: Callable[[str], None]) -> Outcome:
         say("  " + conclusion(family.table))
         begin("Writing the report")
         tables = [family.table, banks.table, counts.table]
-        reporting.write(
-            page, "Models of speech", tables, parts, family.sections + banks.sections + counts.sections
-        )
+        reporting.write(page, "Models of speech", tables, parts, [family.best, banks.best, counts.best])
         for path, sound in zip(sounds, (*denoising, *filling), strict=True):
             save(path, sound)
         with whole_file(picture) as temporary:
@@ -119,7 +117,7 @@ def _contest(
     begin: Callable[[str], Any],
     say: Callable[[str], Any],
 ) -> _Contest:
-    """Of the fits of a mixture, the report shows only the best."""
+    """The report shows only the best fit in detail."""
     fits = {}
     for name, (model, method) in entries.items():
         begin(f"Fitting {name}")
@@ -127,9 +125,9 @@ def _contest(
     begin("Comparing the fits")
     table = compare(fits, max_draws=50 if len(clip.hidden) else 100)
     say("  " + conclusion(table))
-    begin("Checking the fits, and drawing them")
-    shown = fits if clip.channels == 1 else {f"Three voices, as {table.index[0]}": fits[table.index[0]]}
-    return _Contest(table, [reporting.section(name, posterior, clean) for name, posterior in shown.items()])
+    begin("Checking the best fit, and drawing it")
+    best = table.index[0]
+    return _Contest(table, reporting.section(best, fits[best], clean))
 
 
 def _families(clean: Clip, seed: int) -> _Contest:

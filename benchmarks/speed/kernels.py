@@ -14,7 +14,7 @@ from audiobayes.inference import fit
 from audiobayes.inference.core.program import Program
 from audiobayes.inference.core.reading import Reading
 from audiobayes.inference.kernels.local_gaussian import updates
-from audiobayes.inference.results import arviz_versions
+from audiobayes.inference.results import convergence
 from audiobayes.models import GTFTNMF, LocalGaussian
 from audiobayes.tasks import denoise, train_speech
 
@@ -105,7 +105,7 @@ def effective_draws(folder: Path) -> Rows:
             seconds, found = timed(
                 fit, model, clip, method, chains=2, warmup=150, draws=count, keep_draws=True
             )
-        sizes = arviz_versions.mixing(found.draws["variance"].reshape(2, draws, -1)[..., ::37])[1]
+        sizes = convergence.mixing(found.draws["variance"].reshape(2, draws, -1)[..., ::37])[1]
         rows.append(
             {
                 "Sampler": label,

@@ -36,17 +36,6 @@ def container(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Any
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **named})
 
 
-def mixing(
-    draws: Float[np.ndarray, "chains draws size"],
-) -> tuple[Float[np.ndarray, "size"], Float[np.ndarray, "size"]]:
-    """Rank-normalised split R-hat and bulk effective sample size."""
-    if len(draws) == 1:  # ArviZ wants two chains; the halves of one still show drift
-        draws = np.stack(np.split(draws[0, : draws.shape[1] // 2 * 2], 2))
-    dataset = xr.Dataset({"x": (("chain", "draw", "size"), draws)})
-    with np.errstate(all="ignore"):
-        return arviz().rhat(dataset)["x"].values, arviz().ess(dataset)["x"].values
-
-
 def psis_loo(
     log_density: Float[np.ndarray, "draws points"], efficiency: float
 ) -> tuple[Float[np.ndarray, "points"], Float[np.ndarray, "points"]]:

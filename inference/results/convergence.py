@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from ..core.program import Values
 from ..core.retention import SUBSET
-from . import arviz_versions
+from .rank_normalised import r_hat_and_ess
 
 R_HAT_LIMIT = 1.05
 FAR_OFF = 1.2  # an R-hat that no element reaches by chance
@@ -68,7 +68,7 @@ def mixing(
     """R-hat and effective sample size. A stuck chain has an infinite R-hat."""
     if not elements.size:
         return np.empty(0), np.empty(0)
-    r_hat, ess = arviz_versions.mixing(elements.astype(float))
+    r_hat, ess = r_hat_and_ess(elements.astype(float))
     return np.where(np.isnan(r_hat), np.inf, r_hat), np.nan_to_num(ess)
 
 
