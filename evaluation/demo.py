@@ -15,7 +15,7 @@ from ..audio import Clip, example, save
 from ..audio.output import check_output, whole_file
 from ..inference import Signal, fit
 from ..inference.progress import bar, hidden
-from ..models import AR, GTF, ISNMF, ISTNMF, GammaChainNMF, LocalGaussian
+from ..models import GTF, ISNMF, ISTNMF, LocalGaussian
 from ..tasks import denoise, inpaint
 from . import reporting
 from .comparison.ranking import compare, conclusion
@@ -30,10 +30,9 @@ SNR_DB = 10.0
 GAPS = [(start, start + 0.012) for start in (0.35, 0.66, 1.31)]
 BANKS = {"6 bands": (GTF(6), "nuts"), "1 band": (GTF(1), "svi")}
 FAMILY = {
-    "AR": (AR(16), None),
+    "GTF": (GTF(4), None),
     "IS-NMF": (ISNMF(8), None),
     "IS-tNMF": (ISTNMF(8), None),
-    "gamma-chain NMF": (GammaChainNMF(8), None),
 }
 PAN = (15.0, 45.0, 75.0)
 COUNTS = {f"{count} sources": (LocalGaussian(count), "vb") for count in (2, 3)}

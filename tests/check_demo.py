@@ -10,7 +10,7 @@ from audiobayes.evaluation import snr
 found = json.loads(Path(sys.argv[1]).read_text())
 files, clean = {Path(name).name: Path(name) for name in found["files"]}, example().cut(0.1, 1.9)
 assert all(row["r_hat_max"] <= 1.05 for row in found["models"] if row["method"] == "nuts")
-assert {row["name"] for row in found["family"]} == {"AR", "IS-NMF", "IS-tNMF", "gamma-chain NMF"}
+assert {row["name"] for row in found["family"]} == {"GTF", "IS-NMF", "IS-tNMF"}
 assert not {row["method"] for row in found["family"] + found["mixture"]} & {"map", "kalman", "mu", "em"}
 for table in (found["family"], found["models"]):
     assert table[1]["elpd_diff"] > 2 * table[1]["diff_se"], "the best is clear"
