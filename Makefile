@@ -39,6 +39,7 @@ browser: $(VENV)/.browser site
 
 docs: $(VENV)/.dev
 	$(BIN)/python docs/make_api.py
+	$(BIN)/python docs/examples.py --save
 
 site: $(VENV)/.site
 	$(BIN)/python docs/site/build.py

@@ -100,6 +100,10 @@ def save(path: PathLike, clip: Any, *, bits: int | None = None, tags_from: PathL
 
     WAV is 32-bit float and keeps values beyond ±1. Other formats and depths limit them, with a warning.
 
+    Opus takes rates of 8, 12, 16, 24 and 48 kHz. MP3 takes two channels and up to 48 kHz, and FLAC and M4A eight
+    channels. A WAV of over 4 GB is written as RF64. A symbolic link is written through, and a pipe or a device is
+    refused.
+
     Args:
         clip: A `Clip`, or a `Signal`, whose mean is written.
         bits: 16 or 24 for integers, or 32 for floats, in WAV, AIFF and FLAC. The last two have 24 by default.

@@ -54,6 +54,10 @@ def read_gaps(path: PathLike) -> list[tuple[float, float]]:
     an end, as Audacity writes them. Any usual encoding, separator and decimal mark is recognised, and
     times may be clock times. Titles, blank rows, comments and further columns are passed over. What
     could be misread is an error that names its line.
+
+    A start may also be named `begin`, `onset`, `tmin`, `from` or `time`; an end `stop`, `offset`, `tmax` or `to`;
+    and a duration `length` or `dur`. Samples, frames and beats are refused, unless the table gives their rate. So
+    is a time such as `1,500` if its comma could part thousands.
     """
     try:
         text = tables.lines(Path(path).read_bytes())

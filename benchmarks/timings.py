@@ -72,7 +72,7 @@ def main() -> None:
     parser.add_argument("--against", type=os.path.abspath, metavar="FOLDER")
     given = parser.parse_args()
     if not (given.data / "speech").is_dir():
-        parser.error(f"{given.data} has no folder named speech. docs/development.md gives the layout.")
+        parser.error(f"{given.data} has no folder named speech. docs/data.md gives the layout.")
     if given.against and not Path(given.against, "audiobayes").is_dir():
         parser.error(f"{given.against} has no sub-folder named audiobayes.")
     for name in given.only:

@@ -46,6 +46,14 @@ def fit(
 ) -> Posterior:
     """Fit a model to data, in double precision. No global setting of JAX is changed.
 
+    By default a chain takes 300 steps of warm-up and 500 draws, or 150 and 100 with over 400 parameters. If the
+    checks fail, each further round takes as many draws again, twice as far apart, and replaces the last. Chains
+    stop early if more steps could not help. Work is counted in steps, and never in seconds.
+
+    Your own function may get a list or a table, which is passed as it is, or as NumPy arrays if the function fails
+    on it. A site with an `obs_mask` is imputed, and a plate's `subsample_size` is ignored, so that the density is
+    exact.
+
     Args:
         model: A model of the zoo, or any NumPyro function. It is called as `model(data, **inputs)`.
         data: A `Clip`, or whatever your own function takes. The posterior keeps a copy.
@@ -60,14 +68,16 @@ def fit(
         runs: Independent searches, each with its own chains, which are then pooled. Of point estimates the
             best is kept. By default there is one. But for a model with `many_modes`, each chain is a run of its own.
         draws: Draws kept from each chain, or from each run's variational posterior. If it is not given, a sampler
-            goes on until its checks pass or its `steps` are spent. docs/fitting.md has the lengths.
+            goes on until its checks pass or its `steps` are spent.
         warmup: Steps of each chain that are discarded at first.
         steps: The most steps of each chain if `draws` is not given, or of a method that is no sampler.
         init: Values of some sites to start from, or a posterior. Each chain then starts where one of its
             chains ended, in the sites that the two programs share.
         options: The method's own settings. "nuts" takes NumPyro's, such as `target_accept_prob` and
-            `max_tree_depth`. "svi" takes `guide`, `optim` and `loss`, and "langevin" takes `step_size`. Every
-            sampler takes `{"chain_method": "vectorized"}`, which runs all chains in one call, as on a GPU.
+            `max_tree_depth`. "svi" takes `guide`, `optim` and `loss`, and "langevin" takes `step_size`.
+            "chees" takes `target_accept_prob`, `step_size` and `max_leapfrog_steps`. "gibbs" takes those of "nuts",
+            for sites that an edit has left to it. Every sampler takes
+            `{"chain_method": "vectorized"}`, which runs all chains in one call, as on a GPU.
         progress: Show progress bars. By default they show in a terminal or a notebook, and a log gets a few lines.
         keep_draws: Keep every draw of sites that grow with the recording. By default, beyond 64 MB
             they keep their `moments` instead.

@@ -1,4 +1,8 @@
-"""Itakura-Saito NMF: Turner and Sahani, section VI-A."""
+"""Itakura-Saito NMF: Turner and Sahani, section VI-A.
+
+C. Févotte, N. Bertin and J.-L. Durrieu. "Nonnegative Matrix Factorization with the Itakura-Saito Divergence: With
+Application to Music Analysis". Neural Computation 21(3), 793–830, 2009.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar

@@ -40,6 +40,11 @@ def denoise(
     The noise is inferred with the sound, afresh for each half minute of a long recording. Steady sound
     that could be either is kept, with wider intervals and a warning.
 
+    An `ISTNMF` with your own dictionary gets `noise="coloured"`, which drifts slowly round the spectrum of the
+    quieter moments, with no search for hum or silence. It may state `noise="inferred"` or `"steady"` instead. Do
+    that only with a large, well-trained dictionary, since inferred noise takes any sound that the atoms fit badly.
+    Models with no dictionary hold the noise's spectrum fixed.
+
     Args:
         noise_sd: The standard deviation of white noise, if known.
         noise: A recording of the noise alone, at least 0.1 s long. To show a hum it needs 0.3 s.

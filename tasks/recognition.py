@@ -75,6 +75,10 @@ def recognize(
 ) -> Recognition:
     """Which instrument plays each note, from up to 1.4 s after its onset. Channels are averaged.
 
+    Room tone and soft taps are passed over, and noise with no notes gives no rows. A band that a codec has cut off
+    counts as missing. A clip that begins in mid-note has its attack left out. A silent clip is an error, and so is
+    a pitch above 10 kHz.
+
     Args:
         pitches: MIDI numbers or note names. Each is taken where it first sounds, and may be out of tune
             by half a semitone. By default, the whole recording is taken note by note.

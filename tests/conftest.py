@@ -70,7 +70,7 @@ def x64():
 
 @pytest.fixture(scope="session")
 def corpus():
-    """Real recordings that do not ship with the project; docs/development.md gives the layout."""
+    """Real recordings that do not ship with the project; docs/data.md gives the layout."""
     folder = Path(os.environ.get("AUDIOBAYES_DATA", "data"))
     if not (folder / "speech").is_dir():
         pytest.skip("set AUDIOBAYES_DATA to a folder of recordings")

@@ -34,7 +34,12 @@ def test_the_api_reference_is_current():
 
 
 def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.md")]:
+    for page in [
+        ROOT / "README.md",
+        *ROOT.glob("docs/**/*.md"),
+        *ROOT.glob("notebooks/*.md"),
+        ROOT / "CHANGELOG.md",
+    ]:
         for path, anchor in re.findall(
             r"(?<!\[class)\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
         ):
@@ -69,13 +74,3 @@ def test_the_sites_of_the_papers_variant_stand_in_the_programs_body_in_order(nam
     noise = {"noise_db"} if name.endswith("tnmf") else set()  # a part with a program of its own
     places = [source.index(f'("{site}",') for site in program.sites if site not in noise]
     assert places == sorted(places)
-
-
-@pytest.mark.tour
-def test_the_worked_example_runs(capsys):
-    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", page)), {"__name__": "__main__"})
-    assert (
-        "'y' is StudentT, where the kernel needs Normal. These methods will work: nuts"
-        in capsys.readouterr().out
-    )

@@ -37,7 +37,7 @@ _CARD = """
 
 **Methods:** {methods}
 
-[The lesson](notebooks/{lesson}.ipynb) · [The manual](docs/{page}.md)
+[The lesson](notebooks/{lesson}.ipynb) · [The manual](docs/models/{name}.md)
 :::
 """
 

@@ -1,4 +1,12 @@
-"""Simulation-based calibration: if inference is right, the truth's rank among the draws is uniform."""
+"""Simulation-based calibration: if inference is right, the truth's rank among the draws is uniform.
+
+`calibrate` runs the kernels of `fit`, on the same engine. Its chains start from a prior draw, so it does not test
+the search for a start or the rescaling that `fit` adds, nor the steps that fill `GTF`'s gaps. The tests hold those
+against other exact samplers.
+
+S. Talts, M. Betancourt, D. Simpson, A. Vehtari and A. Gelman. "Validating Bayesian Inference Algorithms with
+Simulation-Based Calibration". arXiv:1804.06788, 2018.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator

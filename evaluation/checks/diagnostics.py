@@ -93,7 +93,17 @@ class Diagnosis:
 
 
 def diagnose(posterior: Posterior, *, loo: bool = True) -> Diagnosis:
-    """Check any fit, of any model, through ArviZ.
+    """Check any fit, of any model.
+
+    Chains fail if over 1% of a site's elements have an R-hat above 1.05, if any has one above 1.2, if the draws are
+    worth under 100 independent ones, or if a whole site never moves. NUTS also fails on any divergence or a BFMI
+    under 0.3, and Langevin dynamics on a temperature that is over 0.25 from one. An approximation fails if its
+    k-hat is above 1 − 1 / log₁₀(draws), or above 0.7.
+
+    A run has settled if its log-likelihood has an R-hat of at most 1.2 within the run, on average over the runs.
+    Runs agree on the sound if no checked element of the signal or the sources has an R-hat above 1.2 between them.
+    The Monte Carlo error is the standard deviation of the runs' results, over the root of their number. A point
+    estimate has no verdict, unless it failed.
 
     Args:
         loo: Also look for points that sway the fit. That needs the likelihood under 200 draws.

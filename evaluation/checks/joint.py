@@ -1,4 +1,8 @@
-"""Geweke's joint-distribution test of a Markov kernel against its NumPyro program."""
+"""Geweke's joint-distribution test of a Markov kernel against its NumPyro program.
+
+J. Geweke. "Getting It Right: Joint Distribution Tests of Posterior Simulators". Journal of the American Statistical
+Association 99(467), 799–804, 2004.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -93,6 +93,9 @@ def predictive_check(
     The statistics are the spectrum, the spread of loudness over frames, and each band's kurtosis. A fit
     with a signal is also checked for whiteness: the recording less a draw of the signal should be noise.
 
+    If the fit has a signal, the recording less one draw of it should be white. That fails by design where the noise
+    is modelled as coloured.
+
     Args:
         source: A posterior; or for a prior check a model, with the `clip` and any other inputs.
 

@@ -1,4 +1,8 @@
-"""How far a posterior leans on its prior, by Kallioinen and others' power-scaling."""
+"""How far a posterior leans on its prior, by Kallioinen and others' power-scaling.
+
+N. Kallioinen, T. Paananen, P.-C. Bürkner and A. Vehtari. "Detecting and Diagnosing Prior and Likelihood Sensitivity
+with Power-Scaling". Statistics and Computing 34, 57, 2024.
+"""
 
 from collections.abc import Sequence
 

@@ -2,6 +2,9 @@
 
 Half of the draws give a Gaussian that resembles the posterior. Its normaliser is known, and the ratio of
 the two is estimated from the other half and from the Gaussian's own draws.
+
+X.-L. Meng and W. H. Wong. "Simulating Ratios of Normalizing Constants via a Simple Identity: A Theoretical
+Exploration". Statistica Sinica 6(4), 831–860, 1996.
 """
 
 from collections.abc import Callable

@@ -33,6 +33,23 @@ def compare(
 ) -> pd.DataFrame:
     """Rank fits of the same data by expected log predictive density, best first.
 
+    Under "loo", an approximation's draws are first weighted towards the true posterior, if those weights can be
+    trusted. A fit by the FFT likelihood is scored as the model that it approximates. A point estimate has seen
+    every sample, which is worth about a nat a parameter, and that much is taken off its lead before the verdict.
+
+    A model is "worse" if its shortfall lies beyond Student's 95% interval, with both models' `mc_se` taken in. One
+    wild block, such as the onset of a plosive, adds as much to the error as to the shortfall, and would make any
+    loss look like a tie. So a model is also worse if it clearly loses without that block, or if its loss is ten
+    times the scatter of all the other blocks. `warning` gives the block's time.
+
+    `mc_se` comes from leaving out one independent run or chain after another. It covers only the modes that the fit
+    found, so give `runs=4` to a model such as `GTF` if that matters. A point estimate has no draws, and its `mc_se`
+    is zero.
+
+    A program of your own may observe the samples shifted or scaled, or their STFT's power as exponential or gamma
+    variables. One under `handlers.scale` gets the unscaled density, for up to 200 parameters and 2,000 points. One
+    that feeds the samples into their own mean is refused, and should observe an `ARProcess`.
+
     Args:
         fits: Posteriors by name; or for each name a list, of fits of the same clips in the same order.
             Fits of different data are refused.
@@ -47,7 +64,7 @@ def compare(
         short of the best. Their standard errors `se` and `diff_se` come from the clips, or from stretches of a
         quarter of a second if there is one clip. `mc_se` is how far another seed of the fit would move the score.
         `verdict` is "best", "worse" or "not clearly worse". `weight` is the fit's share in the mixture of all fits
-        that predicts best (stacking). `warning` says where a row cannot be trusted. docs/comparison.md has the rest.
+        that predicts best (stacking). `warning` says where a row cannot be trusted.
     """
     return ranked(_trials(fits, score, max_draws, progress))
 

@@ -1,4 +1,8 @@
-"""Out-of-sample log predictive densities of one fit."""
+"""Out-of-sample log predictive densities of one fit.
+
+A. Vehtari, A. Gelman and J. Gabry. "Practical Bayesian Model Evaluation Using Leave-One-Out Cross-Validation and
+WAIC". Statistics and Computing 27(5), 1413–1432, 2017.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -48,6 +52,10 @@ def hide_blocks(clip: Clip, length: int | None = None, fraction: float = 0.05, s
     """Hide short blocks, spread over the clip. Fit models to the result, and `compare` scores them on the blocks.
 
     A block is hidden in every channel. In a clip of several, digital silence is passed over.
+
+    A model of a mixture sees each block filled by an autoregression, so the sources of such a fit hold that fill.
+    `BinauralMixture` drops about three frames in four, and `Deformation` about half, so for a long clip a smaller
+    `fraction` leaves them more to learn from.
 
     Args:
         length: Samples in a block, at most 128. By default 32; for several channels above 16 kHz, 2 ms.

@@ -1,4 +1,8 @@
-"""Stacking: the weights under which a mixture of fits, or of one fit's chains, predicts best."""
+"""Stacking: the weights under which a mixture of fits, or of one fit's chains, predicts best.
+
+Y. Yao, A. Vehtari, D. Simpson and A. Gelman. "Using Stacking to Average Bayesian Predictive Distributions".
+Bayesian Analysis 13(3), 917–1007, 2018.
+"""
 
 from dataclasses import replace
 

@@ -2,6 +2,21 @@
 
 Denoisers with a `noise_sd` are told the true level of white noise. Their defaults were tuned for SNR on
 the training speakers by benchmarks/tune_baselines.py.
+
+A. de Cheveigné and H. Kawahara. "YIN, a Fundamental Frequency Estimator for Speech and Music". Journal of the
+Acoustical Society of America 111(4), 1917–1930, 2002.
+
+Y. Ephraim and D. Malah. "Speech Enhancement Using a Minimum Mean-Square Error Log-Spectral Amplitude Estimator".
+IEEE Transactions on Acoustics, Speech, and Signal Processing 33(2), 443–445, 1985.
+
+T. Gerkmann and R. C. Hendriks. "Unbiased MMSE-Based Noise Power Estimation with Low Complexity and Low Tracking
+Delay". IEEE Transactions on Audio, Speech, and Language Processing 20(4), 1383–1393, 2012.
+
+A. J. E. M. Janssen, R. N. J. Veldhuis and L. B. Vries. "Adaptive Interpolation of Discrete-Time Signals That Can Be
+Modeled as Autoregressive Processes". IEEE Transactions on Acoustics, Speech, and Signal Processing 34(2), 1986.
+
+G. Yu, S. Mallat and E. Bacry. "Audio Denoising by Time-Frequency Block Thresholding". IEEE Transactions on Signal
+Processing 56(5), 1830–1839, 2008.
 """
 
 from collections.abc import Callable

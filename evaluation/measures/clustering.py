@@ -1,4 +1,17 @@
-"""Classic methods of separation that give each bin of a stereo spectrogram to one source."""
+"""Classic methods of separation that give each bin of a stereo spectrogram to one source.
+
+N. Ito, S. Araki and T. Nakatani. "Complex Angular Central Gaussian Mixture Model for Directional Statistics in
+Mask-Based Microphone Array Signal Processing". 2016. This is the cACGMM.
+
+M. I. Mandel, R. J. Weiss and D. P. W. Ellis. "Model-Based Expectation-Maximization Source Separation and
+Localization". 2010. This is MESSL.
+
+H. Sawada, S. Araki and S. Makino. "Underdetermined Convolutive Blind Source Separation via Frequency Bin-Wise
+Clustering and Permutation Alignment". 2011.
+
+Ö. Yılmaz and S. Rickard. "Blind Separation of Speech Mixtures via Time-Frequency Masking". IEEE Transactions on
+Signal Processing 52(7), 1830–1847, 2004. This is DUET.
+"""
 
 from dataclasses import replace
 from typing import Any

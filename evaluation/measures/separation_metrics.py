@@ -1,4 +1,8 @@
-"""How well sources, and their MFCCs, were recovered from a mixture."""
+"""How well sources, and their MFCCs, were recovered from a mixture.
+
+E. Vincent, R. Gribonval and C. Févotte. "Performance Measurement in Blind Audio Source Separation". IEEE
+Transactions on Audio, Speech, and Language Processing 14(4), 1462–1469, 2006. This is BSS Eval.
+"""
 
 from collections.abc import Sequence
 from typing import Any

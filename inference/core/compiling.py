@@ -2,6 +2,10 @@
 
 A NumPyro program closes over its data, and `jax.jit` would compile it afresh for every clip. Here
 the closed-over arrays become arguments, and code is recognised by the form of what is left.
+
+The tasks pad their pieces to a few sizes, so that those share their code. `fit` does not, since padding would
+change the posterior. Our options for the compiler leave a user's own code alone, and any that the environment
+variable `XLA_FLAGS` names is left as the user chose it.
 """
 
 from collections.abc import Callable, Hashable

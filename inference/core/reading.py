@@ -4,6 +4,9 @@ The program is run at two sets of random values of its latent sites. A kernel ta
 parameters from the first run. From those it then builds the distribution that it assumes at each
 site, which must equal the program's in the second run. A site that differs, or that the kernel
 never asks about, is a stray.
+
+Two kinds of edit can escape this. One changes the code of a distribution or a part that the kernel shares with the
+program. The other changes the density only at values that none of the runs reaches.
 """
 
 from collections.abc import Callable, Mapping

@@ -2,6 +2,12 @@
 
 All the chains of a superchain take equally many leapfrog steps, so none waits for another. They start at one point,
 as nested R-hat needs, and share what the warm-up learns. Superchains are independent.
+
+M. D. Hoffman, A. Radul and P. Sountsov. "An Adaptive-MCMC Scheme for Setting Trajectory Lengths in Hamiltonian
+Monte Carlo". Artificial Intelligence and Statistics, 2021.
+
+C. C. Margossian and others. "Nested R̂: Assessing the Convergence of Markov Chain Monte Carlo When Running Many
+Short Chains". Bayesian Analysis, 2024.
 """
 
 from dataclasses import replace

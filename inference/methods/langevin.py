@@ -2,6 +2,10 @@
 
 There is no Metropolis step, so the draws are approximate, with a bias that shrinks with the step.
 The splitting (BAOAB) is the one that is exact for Gaussians.
+
+A fit warns if the chains disagree, and if their temperature is far from one. The temperature is the mean of
+position times gradient, which is one under the true posterior. The chains start round a mode, so they can miss
+other modes, and they fail in the funnel of a centred hierarchical model. Use NUTS there, or a non-centred form.
 """
 
 from collections.abc import Callable, Mapping

@@ -1,4 +1,8 @@
-"""NumPyro's No-U-Turn Sampler, on the whitened posterior."""
+"""NumPyro's No-U-Turn Sampler, on the whitened posterior.
+
+M. D. Hoffman and A. Gelman. "The No-U-Turn Sampler: Adaptively Setting Path Lengths in Hamiltonian Monte Carlo".
+Journal of Machine Learning Research 15, 1593–1623, 2014.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

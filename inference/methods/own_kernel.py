@@ -1,4 +1,11 @@
-"""Any kernel with NumPyro's interface as a sampler, NumPyro's ensembles included."""
+"""Any kernel with NumPyro's interface as a sampler, NumPyro's ensembles included.
+
+The kernel gets `init`, and for a model of the zoo the family's start, as its `init_params`. Those are on an
+unbounded scale if the kernel has a `postprocess_fn`, as NumPyro's own do. The ensemble kernels `AIES` and `ESS` get
+at least 16 walkers, and more than twice as many as there are parameters. Each walker is a chain of 1,000 draws,
+after 1,000 of warm-up, and takes at most 8,000 steps to pass its checks. Walkers learn from each other, so their
+R-hat is a weaker test than that of independent chains.
+"""
 
 from copy import copy
 from typing import Any

@@ -39,6 +39,7 @@ class Sampler(ABC):
     def __init__(self, reading: Reading, method: Any, warmup: int, keywords: Values) -> None:
         self.reading, self.program, self.method = reading, reading.program, method
         self.warmup, self.keywords = warmup, dict(keywords)
+        # On a processor, threads beat vectors even for 256 chains of a program with 64 data.
         self.chain_method = self.keywords.pop(
             "chain_method", "vectorized" if device.on_accelerator() else "parallel"
         )

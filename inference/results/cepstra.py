@@ -61,6 +61,9 @@ def mfcc(
 ) -> Cepstra:
     """The posterior mean and variance of 20 D log₁₀(M |S|), with M the mel filters and D the DCT (eq. 19).
 
+    Where other sources drown a source, its fitted variances are one guess for a whole band, and usually too loud.
+    So "shared" gives each band's level an error, whose five constants were fitted on one set of mixtures.
+
     Args:
         source: A fit, its sources or its signal; or a clip or an STFT, which are certain. A model of
             STFT bins keeps its own frames. Other things are cut into 32 ms Hann windows.

@@ -1,4 +1,10 @@
-"""A mono recording as a power spectrogram, and the way back to sound."""
+"""A mono recording as a power spectrogram, and the way back to sound.
+
+Short gaps are filled roughly, by autoregression, before the STFT. The temporal models drop a frame that lacks more
+than 30% of its window's energy, and their prior carries the activations across. `ISNMF` has no such prior, and
+would take the frame for silence. So it averages the frame's log-likelihood over the missing samples, whose power it
+expects to be like that of the frames nearby.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache

@@ -1,4 +1,8 @@
-"""Activations whose logarithms are a Gaussian process in time (eq. 24), in whitened form."""
+"""Activations whose logarithms are a Gaussian process in time (eq. 24), in whitened form.
+
+Rates of change above 23 Hz are left out. A side effect of the cosines is that the prior's variance doubles near
+either end of the clip.
+"""
 
 from functools import lru_cache
 from typing import Any, NamedTuple

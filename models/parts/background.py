@@ -1,4 +1,16 @@
-"""The priors of a real recording's noise, and of the channel that coloured its sound."""
+"""The priors of a real recording's noise, and of the channel that coloured its sound.
+
+    noise[f, n] = presence[n] (spectrum[f] drift[f, n] + Σ_events shape[f, e] loudness[e, n])
+
+Two things are read from the recording before the fit. One is the presence, which is zero in silence and in fades,
+and those frames are left out of the likelihood. The other is the centre of the spectrum's prior. It comes from each
+frequency's quieter moments, and from `noise_spectrum` if that is given. With `noise_sd`, the noise is white and
+known wherever it is present.
+
+`"inferred"` suits sound that pauses, and bounds the noise softly at 23 dB above its centre. `"steady"` suits sound
+that may never pause. Its centre holds only the hiss, pink noise, brown noise and rumble that fit under the quieter
+moments. Its priors are about a third as wide, and its bound is 3 dB.
+"""
 
 from typing import NamedTuple
 

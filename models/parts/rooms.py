@@ -1,4 +1,8 @@
-"""The variant of `LocalGaussian` for a real room: a full covariance of the channels for each source and frequency."""
+"""The variant of `LocalGaussian` for a real room: a full covariance of the channels for each source and frequency.
+
+N. Q. K. Duong, E. Vincent and R. Gribonval. "Under-Determined Reverberant Audio Source Separation Using a Full-Rank
+Spatial Covariance Model". IEEE Transactions on Audio, Speech, and Language Processing 18(7), 1830–1840, 2010.
+"""
 
 from collections.abc import Mapping
 from typing import Any

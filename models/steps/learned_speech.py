@@ -1,4 +1,8 @@
-"""Speech in noise, under a prior that a small network has learned."""
+"""Speech in noise, under a prior that a small network has learned.
+
+Y. Bando, K. Sekiguchi and K. Yoshii. "Adaptive Neural Speech Enhancement with a Denoising Variational Autoencoder".
+Interspeech, 2020. Its prior for speech also depends on the noisy recording.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
@@ -44,6 +48,11 @@ class LearnedSpeech(MonoModel):
 
     A network gives that prior. It was trained on speech in steady noise, babble, clatter and passing events, so a
     sound that could be a voice or could be noise gets a prior with both in it. `denoise` fits this model to speech.
+
+    Each bin is conditioned on the rest, as in a pseudo-likelihood. So the program cannot draw a recording, and
+    `compare` cannot rank it. The network was trained on simulated mixtures of read English at 16 kHz, to make the
+    true speech probable under the posterior and the mean close to it. Bins above 7 kHz are treated as those at 7
+    kHz are.
 
     >>> from audiobayes.audio import example
     >>> from audiobayes.inference import fit

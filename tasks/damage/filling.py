@@ -1,4 +1,9 @@
-"""Filling all the gaps of one channel, each from its surroundings."""
+"""Filling all the gaps of one channel, each from its surroundings.
+
+A model's weight is inversely proportional to the square of its mean squared error in two hidden trials beside the
+gap, and to the variance that it claims in the gap. Its variance is scaled by the mean ratio of its actual to its
+claimed squared error, with a prior that counts as a third trial, in which it was right.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator

@@ -1,4 +1,9 @@
-"""The kinds of sound that `denoise` knows, and the average over them."""
+"""The kinds of sound that `denoise` knows, and the average over them.
+
+The network of `LearnedSpeech` gives the odds of speech, and partials that hold their pitch for 128 ms lower them.
+The two models' predictive scores cannot serve for that. Each predicts the noisy recording about as well whichever
+part of it is called noise, so in heavy noise their difference is the same for music as for speech.
+"""
 
 from dataclasses import replace
 from functools import partial

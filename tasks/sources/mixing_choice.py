@@ -1,4 +1,9 @@
-"""What `separate` chooses for itself: the number of sources, panning or a room, and the window for a room."""
+"""What `separate` chooses for itself: the number of sources, panning or a room, and the window for a room.
+
+Fitting the whole model for every alternative would be slower than real time. So these choices come from a lighter
+model, in which each bin holds one source and only its direction counts. That model's *held-out score* is the mean
+log density that it gives to the directions in a hidden fifth of the bins.
+"""
 
 from ...audio import Clip, resample
 from ...inference.kernels.local_gaussian import HIGHEST_HZ, count_places, direction_score, loudest_pair

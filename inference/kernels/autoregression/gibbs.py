@@ -1,4 +1,8 @@
-"""Exact Gibbs sampling for `AR`. It alternates between the clean signal and a linear regression on it."""
+"""Exact Gibbs sampling for `AR`. It alternates between the clean signal and a linear regression on it.
+
+A. Pakman and L. Paninski. "Exact Hamiltonian Monte Carlo for Truncated Multivariate Gaussians". Journal of
+Computational and Graphical Statistics 23(2), 518–542, 2014.
+"""
 
 from collections.abc import Collection
 from typing import Any

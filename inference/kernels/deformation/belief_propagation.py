@@ -1,4 +1,8 @@
-"""Loopy sum-product on a grid, as forward-backward passes along every row and then every column."""
+"""Loopy sum-product on a grid, as forward-backward passes along every row and then every column.
+
+F. R. Kschischang, B. J. Frey and H.-A. Loeliger. "Factor Graphs and the Sum-Product Algorithm". IEEE Transactions
+on Information Theory 47(2), 498–519, 2001.
+"""
 
 from typing import Any, NamedTuple
 

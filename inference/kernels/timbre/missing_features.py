@@ -1,4 +1,8 @@
-"""The paper's own classifier, for one frame and one mask (Giannoulis, Klapuri and Plumbley, sections 2.2 and 3)."""
+"""The paper's own classifier, for one frame and one mask (Giannoulis, Klapuri and Plumbley, sections 2.2 and 3).
+
+M. Cooke, P. Green, L. Josifovski and A. Vizinho. "Robust Automatic Speech Recognition with Missing and Unreliable
+Acoustic Data". Speech Communication 34(3), 2001.
+"""
 
 from functools import partial
 from typing import Any

@@ -2,7 +2,23 @@
 
 The state is the paper's demodulated coefficient (eq. 20), x = [Re s; Im s], so the transition is a
 diagonal decay and the carriers sit in the observation matrix. A block of samples is conditioned on
-at once, which turns the work into a few small matrix products. docs/kalman.md derives every line.
+at once, which turns the work into a few small matrix products.
+
+For a block of B samples, the state given the past is N(m, diag(v) − S). With the weights w of sample j, its noise
+R, and f = ψ^B, the forward pass is
+
+    H[j] = w[j] ψ^j,    E[j] = w[j] v ψ^−j − H[j] S,    K = L Lᵀ has the lower triangle of H Eᵀ + R
+    e = L⁻¹ (y − H m),    W = L⁻¹ E f,    m ← f m + Wᵀ e,    S ← f S f + Wᵀ W
+
+The backward pass carries the gradient r and the curvature N of the log density of all later samples. With G = K⁻¹ E
+f,
+
+    α = L⁻ᵀ e − G r,    Q = K⁻¹ + G N Gᵀ
+    r ← f r + Hᵀ α,    N ← f N f + Hᵀ Q H − Hᵀ G N f − (Hᵀ G N f)ᵀ
+
+If Σ is the covariance of the whole recording, α is the block's part of Σ⁻¹ y, and Q its part of Σ⁻¹. K is a
+difference of terms as large as the signal's variance, so a digit is lost for every 10 dB by which the signal is
+predictable.
 """
 
 from collections.abc import Callable

@@ -2,6 +2,9 @@
 
 Each block is first conditioned on alone, as if the state at its start were known. Such pieces join associatively.
 That is several times the work of `kalman.sweep`, in a few large operations and not in thousands of small ones.
+
+S. Särkkä and Á. F. García-Fernández. "Temporal Parallelization of Bayesian Smoothers". IEEE Transactions on
+Automatic Control, 2021.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""All that the recogniser observes of the notes in one stretch of sound."""
+"""All that the recogniser observes of the notes in one stretch of sound.
+
+A. Klapuri. "Multiple Fundamental Frequency Estimation by Summing Harmonic Amplitudes". International Conference on
+Music Information Retrieval (ISMIR), 2006.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
