@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+import zipfile
 from pathlib import Path
 
 import nbformat
@@ -24,6 +25,9 @@ SITE = Path(__file__).parent.parent / "site"
 PLAY = (
     "all => Promise.all(all.map(async one => { await one.play(); return one.duration > 0 && !one.paused }))"
 )
+CUT_OFF = """all => all.filter(one => !one.closest("mjx-assistive-mml, button")
+    && (one === document.documentElement || getComputedStyle(one).overflowX !== "visible")
+    && one.scrollWidth > one.clientWidth + 2).map(one => one.tagName + ": " + one.textContent.trim().slice(0, 40))"""
 
 
 @pytest.fixture
@@ -72,6 +76,32 @@ def test_every_page_of_the_site_works_offline(page):
     page.goto(f"{(SITE / 'search.html').as_uri()}?q=phasor")
     page.locator("#search-results").get_by_text("Time-frequency analysis as inference").first.wait_for()
     assert not faults
+
+
+@pytest.mark.skipif(not SITE.exists(), reason="run `make site` first")
+@pytest.mark.parametrize("width", [400, 1000, 1400])
+def test_nothing_on_the_site_is_cut_off(page, width):
+    page.set_viewport_size({"width": width, "height": 900})
+    cut = {}
+    for path in sorted(SITE.rglob("*.html")):
+        page.goto(path.as_uri())
+        page.locator("body[data-fitted]").wait_for()
+        if found := page.eval_on_selector_all("html, article *", CUT_OFF):
+            cut[path.name] = found[:3]
+    assert not cut
+
+
+@pytest.mark.skipif(not SITE.exists(), reason="run `make site` first")
+def test_a_block_can_be_copied_and_a_lesson_downloaded(page):
+    page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    page.goto((SITE / "notebooks" / "01_quick_start.html").as_uri())
+    page.locator("button.copybtn").first.click()
+    assert page.evaluate("navigator.clipboard.readText()").endswith("prepare()")
+    with page.expect_download() as download:
+        page.get_by_text("Download this notebook").click()
+    assert {"01_quick_start.ipynb", "course/checks.py"} <= set(
+        zipfile.ZipFile(download.value.path()).namelist()
+    )
 
 
 def test_clicks_in_jupyter_trace_and_select(page, tmp_path):

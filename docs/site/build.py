@@ -3,10 +3,12 @@
 import shutil
 import sys
 import tempfile
+import zipfile
 from pathlib import Path
 
 import gallery
 import links
+import nbformat
 from sphinx.cmd.build import build_main
 
 HERE = Path(__file__).resolve().parent
@@ -16,7 +18,7 @@ _COPIED = (
     "LICENSE",
     "CHANGELOG.md",
     "docs/*.md",
-    "docs/*.png",
+    "docs/models/*.md",
     "docs/pictures/*.png",
     "notebooks/*.ipynb",
     "notebooks/*.md",
@@ -47,6 +49,20 @@ def gather(folder: Path) -> None:
     (folder / "index.md").write_bytes((ROOT / "README.md").read_bytes() + (HERE / "contents.md").read_bytes())
     (folder / "solutions.md").write_text(_SOLUTIONS, encoding="utf-8")
     gallery.write(ROOT, folder)
+    for lesson in sorted(folder.glob("notebooks/*.ipynb")):
+        offer_download(lesson)
+
+
+def offer_download(lesson: Path) -> None:
+    """Put a link under the lesson's title, to an archive of it and of the helpers that it imports."""
+    with zipfile.ZipFile(lesson.with_suffix(".zip"), "w", zipfile.ZIP_DEFLATED) as archive:
+        for path in (ROOT / "notebooks" / lesson.name, *sorted(ROOT.glob("notebooks/course/*.py"))):
+            archive.write(path, path.relative_to(ROOT / "notebooks"))
+    notebook = nbformat.read(lesson, 4)
+    title, rest = notebook.cells[0].source.split("\n", 1)
+    link = f"{{download}}`Download this notebook, with its helpers <{lesson.stem}.zip>`"
+    notebook.cells[0].source = f"{title}\n\n{link}\n{rest}"
+    nbformat.write(notebook, lesson)
 
 
 def main() -> str | None:
