@@ -27,7 +27,8 @@ HERE = Path(__file__).parent
 PICTURES = HERE.parent / "docs" / "pictures"
 MOST_BYTES = 2_000_000
 # A run that only checks the lessons takes them two at a time, and shares compiled code between them.
-SHARING = """import os as _os
+SHARING = """import os as _os, warnings as _warnings
+_warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")  # its daily notice
 _os.environ["OPENBLAS_NUM_THREADS"] = "1"
 _os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 from audiobayes.inference import keep_compiled_code as _keep

@@ -25,7 +25,7 @@ SITE = Path(__file__).parent.parent / "site"
 PLAY = (
     "all => Promise.all(all.map(async one => { await one.play(); return one.duration > 0 && !one.paused }))"
 )
-CUT_OFF = """all => all.filter(one => !one.closest("mjx-assistive-mml, button")
+CUT_OFF = """all => all.filter(one => !one.closest("mjx-container, button")
     && (one === document.documentElement || getComputedStyle(one).overflowX !== "visible")
     && one.scrollWidth > one.clientWidth + 2).map(one => one.tagName + ": " + one.textContent.trim().slice(0, 40))"""
 

@@ -31,6 +31,7 @@ def prepare() -> None:
     plt.rcParams.update(_STYLE)
     pd.set_option("display.max_colwidth", None)
     numpyro.enable_x64()
+    warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")  # about its own use of xarray
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:

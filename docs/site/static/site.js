@@ -1,5 +1,5 @@
 // What cannot wrap without losing its shape, such as an equation or a table, is scaled down to fit the page.
-const BOXES = "article :is(div.math, .table-wrapper, .output.text_html, .highlight-text pre, .output pre)";
+const BOXES = "article :is(div.math, .table-wrapper, .output.text_html, .highlight-text pre, .highlight-none pre, .output pre)";
 
 function fit() {
   for (const box of document.querySelectorAll(BOXES)) {
