@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from ..core.program import Values
 from ..core.retention import SUBSET
-from .rank_normalised import r_hat_and_ess
 
 R_HAT_LIMIT = 1.05
 FAR_OFF = 1.2  # an R-hat that no element reaches by chance
@@ -17,6 +19,9 @@ _MOST_CHECKED = 500  # elements of one site; of more, an evenly spaced choice is
 _BY_CHANCE = 0.01  # of many elements, so many may pass a limit with no fault in the chains
 _SEPARATION = 6.0  # chains in modes differ so many times more than a chain's own halves do
 _COLUMNS = ["checked", "r_hat_max", "share_unmixed", "ess_min", "ess_median"]
+
+_Chains = Float[np.ndarray, "size chains draws"]
+_Elements = Float[np.ndarray, "size"]
 
 
 class Convergence(NamedTuple):
@@ -116,3 +121,57 @@ def in_modes(draws: Values, rows: pd.DataFrame) -> bool:
 def within_runs(series: Float[np.ndarray, "chain draw"], runs: int) -> float:
     """The mean over runs of each one's own R-hat. A run of one chain is held against itself, to show any drift."""
     return float(np.mean([mixing(run[..., None])[0] for run in np.split(series, runs)]))
+
+
+def r_hat_and_ess(draws: Float[np.ndarray, "chains draws size"]) -> tuple[_Elements, _Elements]:
+    """Rank-normalised split R-hat and the bulk effective sample size (Vehtari and others, Bayesian Analysis, 2021).
+
+    These are ArviZ's numbers, for all elements at once. Its own loop would take a tenth of a large fit's time.
+    """
+    chains = np.moveaxis(draws, -1, 0)
+    if len(draws) == 1:  # the halves of one chain still show drift
+        chains = _halves(chains)
+    halves = _halves(chains)
+    if halves.shape[2] < 2:
+        return np.full(len(halves), np.nan), np.full(len(halves), np.nan)
+    bulk = _normal_scores(halves)
+    tails = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+    with np.errstate(all="ignore"):
+        return np.fmax(_r_hat(bulk), _r_hat(tails)), _ess(bulk)
+
+
+def _halves(chains: _Chains) -> _Chains:
+    half = chains.shape[2] // 2
+    return np.concatenate([chains[..., :half], chains[..., chains.shape[2] - half :]], axis=1)
+
+
+def _normal_scores(chains: _Chains) -> _Chains:
+    ranks = rankdata(chains.reshape(len(chains), -1), axis=1)
+    return ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(chains.shape)
+
+
+def _variances(chains: _Chains) -> tuple[_Elements, _Elements]:
+    """Within a chain, and of all the chains together."""
+    within = chains.var(axis=2, ddof=1).mean(axis=1)
+    return within, within * (1 - 1 / chains.shape[2]) + chains.mean(axis=2).var(axis=1, ddof=1)
+
+
+def _r_hat(chains: _Chains) -> _Elements:
+    within, pooled = _variances(chains)
+    return np.sqrt(pooled / within)
+
+
+def _ess(chains: _Chains) -> _Elements:
+    """Geyer's rule: the correlations are summed in pairs, which may not rise, until a pair is negative."""
+    length, total = chains.shape[2], chains[0].size
+    size = next_fast_len(2 * length, real=True)
+    power = np.abs(rfft(chains - chains.mean(axis=2, keepdims=True), size)) ** 2
+    covariance = irfft(power.mean(axis=1), size)[:, : 2 * max(1, (length - 1) // 2)] / length
+    within, pooled = _variances(chains)
+    correlation = 1 - (within[:, None] - covariance) / pooled[:, None]
+    correlation[:, 0] = 1.0
+    pairs = np.minimum.accumulate(correlation[:, ::2] + correlation[:, 1::2], axis=1)
+    count = np.sum(pairs[:, :-1] > 0, axis=1, keepdims=True)
+    following = np.take_along_axis(correlation, 2 * count, axis=1)[:, 0]
+    time = 2 * np.sum(pairs, axis=1, where=np.arange(pairs.shape[1]) < count) - 1 + np.maximum(following, 0)
+    return np.where(pooled > 0, total / np.maximum(time, 1 / np.log10(total)), np.nan)

@@ -1,7 +1,7 @@
 import numpy as np
 import xarray as xr
 from audiobayes.inference.results.arviz_versions import arviz
-from audiobayes.inference.results.rank_normalised import r_hat_and_ess
+from audiobayes.inference.results.convergence import r_hat_and_ess
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
