@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from agreement import disagreement
 from audiobayes.audio import Clip, InputError, example
 from audiobayes.evaluation import compare, coverage, hide_blocks, joint_test, snr
 from audiobayes.inference import Posterior, fit
@@ -90,10 +91,8 @@ def test_gibbs_and_em_agree_with_nuts_through_a_gap_and_clipping(tmp_path):
     clip = Clip(CLEAN[:150].clip(*model.clipped_at), 1000).with_gaps([(0.05, 0.056)])
     nuts, gibbs = (fit(model, clip, method, chains=2, draws=1000) for method in ("nuts", "gibbs"))
     for site in nuts.draws:
-        pooled = [np.concatenate(each.draws[site]) for each in (nuts, gibbs)]
-        one, other = pooled if site == "coefficients" else np.log(pooled)
-        assert np.abs((one.mean(axis=0) - other.mean(axis=0)) / one.std(axis=0)).max() < 0.25, site
-        np.testing.assert_allclose(other.std(axis=0), one.std(axis=0), rtol=0.25)
+        both = [np.atleast_3d(each.draws[site]) for each in (nuts, gibbs)]
+        assert disagreement(*(both if site == "coefficients" else np.log(both))) < 4, site
     fit(model, clip, "em").save(tmp_path / "em.nc")
     quick, damaged = Posterior.load(tmp_path / "em.nc"), gibbs.signal.sd > 1e-9
     assert damaged.sum() == 6 + np.sum(clip.mask & (clip.samples != CLEAN[:150]))
