@@ -126,7 +126,7 @@ class Unknown:
     def moments(self) -> Moments:
         """By Takahashi's recursion, which finds the covariances of neighbouring blocks alone."""
         layout, variance, covariance = self._layout, np.empty(len(self.mean)), np.empty((0, 0))
-        cells, values = [np.empty(0, int)], [np.empty(0)]
+        lagged = np.zeros(len(layout.typical) * (layout.order + 2))
         for index in reversed(range(len(layout.blocks))):
             inverse = self._inverses[index]
             own = inverse.T @ inverse
@@ -134,13 +134,9 @@ class Unknown:
                 gain = self._links[index].T @ inverse
                 crossed = -covariance @ gain
                 own -= gain.T @ crossed
-                cells.append(layout.between[index].ravel())
-                values.append(crossed.ravel())
+                np.add.at(lagged, layout.between[index].ravel(), crossed.ravel())
             covariance, variance[layout.blocks[index]] = own, own.diagonal()
-            cells.append(layout.within[index].ravel())
-            values.append(own.ravel())
-        size = len(layout.typical) * (layout.order + 2)
-        lagged = np.bincount(np.concatenate(cells), np.concatenate(values), size)
+            np.add.at(lagged, layout.within[index].ravel(), own.ravel())
         return Moments(self.mean, variance, lagged.reshape(-1, layout.order + 2)[:, :-1])
 
 
