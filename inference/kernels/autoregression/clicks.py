@@ -34,32 +34,10 @@ class _Burst(NamedTuple):
 def find_clicks(
     fitter: WindowFitter, samples: Float[np.ndarray, "time"], rate: int
 ) -> Bool[np.ndarray, "time"]:
-    """Each window answers for the bursts that begin in its middle part."""
-    found, order = np.zeros(len(samples), bool), fitter.model.order
-    bursts = []
-    channel = Damaged.of(samples, found.copy(), rate)
-    hop, margin = max(8 * order, channel.count(_HOP_MS)), max(2 * order, channel.count(_MARGIN_MS))
-    for start in range(0, len(samples), hop):
-        low = max(0, min(start - margin, len(samples) - hop - 2 * margin))
-        window = channel.cut(slice(low, low + hop + 2 * margin))
-        if len(window.samples) < 4 * order or not window.level[1]:
-            continue
-        problem = fitter.problem(window)
-        if not (state := em.run(problem, 1)).hit.any():
-            continue
-        state = em.run(problem, _ROUNDS - 1, state)
-        for first, last in runs(state.hit):
-            click, part = (problem.samples - state.mean)[first:last], slice(low + first, low + last)
-            if not start - margin / 4 <= part.start < start + hop:
-                continue
-            clarity, isolation = (
-                click @ click / state.sample_variance[first:last].sum(),
-                _isolation(problem, state, first, last),
-            )
-            if clarity > _CLEAR and (
-                isolation > _SURE or _unlike_sound(problem, state, first, last, clarity)
-            ):
-                bursts.append(_Burst(part, window.level[1] * click, isolation))
+    channel = Damaged.of(samples, np.zeros(len(samples), bool), rate)
+    hop = max(8 * fitter.model.order, channel.count(_HOP_MS))
+    parts = [slice(start, start + hop) for start in range(0, len(samples), hop)]
+    bursts = [one for part in parts for one in _bursts(fitter, channel, part)]
     repeats = [_repeats(channel, one) for one in bursts]
     # A doubtful burst is probably a click if the recording has sure ones, and otherwise a stroke or a consonant.
     audible = _AUDIBLE * channel.level[1] ** 2
@@ -67,10 +45,34 @@ def find_clicks(
     per_second = (
         sum(own and not count for own, count in zip(sure, repeats, strict=True)) * rate / len(samples)
     )
+    found = np.zeros(len(samples), bool)
     for one, count in zip(bursts, repeats, strict=True):
         # Among many clicks, two may be alike by chance.
         if count < 1 + (per_second > 1):
             found[one.part] |= one.isolation > _SURE - _CRACKLE * np.log1p(per_second)
+    return found
+
+
+def _bursts(fitter: WindowFitter, channel: Damaged, middle: slice) -> list[_Burst]:
+    """Those that begin in `middle`, by a fit to a window round it."""
+    margin = max(2 * fitter.model.order, channel.count(_MARGIN_MS))
+    size = middle.stop - middle.start + 2 * margin
+    low = max(0, min(middle.start - margin, len(channel.samples) - size))
+    window = channel.cut(slice(low, low + size))
+    if len(window.samples) < 4 * fitter.model.order or not window.level[1]:
+        return []
+    problem = fitter.problem(window)
+    if not (state := em.run(problem, 1)).hit.any():
+        return []
+    state, found = em.run(problem, _ROUNDS - 1, state), []
+    for first, last in runs(state.hit):
+        if not middle.start - margin / 4 <= low + first < middle.stop:
+            continue
+        click = (problem.samples - state.mean)[first:last]
+        clarity = click @ click / state.sample_variance[first:last].sum()
+        isolation = _isolation(problem, state, first, last)
+        if clarity > _CLEAR and (isolation > _SURE or _unlike_sound(problem, state, first, last, clarity)):
+            found.append(_Burst(slice(low + first, low + last), window.level[1] * click, isolation))
     return found
 
 
