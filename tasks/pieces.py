@@ -107,8 +107,22 @@ def excerpt(clip: Recording, seconds: float, count: int = 12) -> Clip:
     return Clip(faded.reshape(clip.channels, -1), clip.rate, name=getattr(clip, "name", ""))
 
 
+class Fader:
+    """Cross-fades the means and standard deviations of pieces, and hands on each stretch once it is finished."""
+
+    def __init__(self) -> None:
+        self._fading: np.ndarray | float = 0.0
+
+    def __call__(self, span: Span, signal: Signal) -> Float[np.ndarray, "2 channels time"]:
+        length = span.end - span.start
+        both = span.weight * np.stack(np.atleast_2d(signal.mean, signal.sd))[..., :length]
+        both[..., : span.rise] += self._fading
+        self._fading = both[..., length - span.fall :].copy()
+        return both[..., : length - span.fall]
+
+
 class Stitcher:
-    """One signal, cross-faded from the signals of the pieces as they come.
+    """One signal, gathered from the stretches of a `Fader`.
 
     No piece's posterior is kept, unless it is the only one. To draw, `again` works each out anew.
     """
@@ -120,8 +134,9 @@ class Stitcher:
         if span.start == 0:
             self._mean, self._sd = np.zeros((2, *signal.mean.shape[:-1], self._parts[-1].end), self._dtype)
             self._rate, self._only = signal.rate, signal if len(self._parts) == 1 else None
-        _blend(self._mean, span, signal.mean)
-        _blend(self._sd, span, signal.sd)
+            self._fade = Fader()
+        finished = slice(span.start, span.end - span.fall)
+        self._mean[..., finished], self._sd[..., finished] = self._fade(span, signal)
 
     @property
     def signal(self) -> Signal:
@@ -141,26 +156,8 @@ class Stitcher:
         return total
 
 
-def _blend(total: np.ndarray, span: Span, values: np.ndarray) -> None:
-    total[..., span.start : span.end] += span.weight * values[..., : span.end - span.start]
-
-
 def _ramp(length: int) -> Float[np.ndarray, "length"]:
     return np.sin(np.pi / 2 * (np.arange(length) + 0.5) / max(length, 1)) ** 2
-
-
-class Fader:
-    """A `Stitcher` that keeps only the end of the last piece, and hands on each stretch once it is finished."""
-
-    def __init__(self) -> None:
-        self._fading: np.ndarray | float = 0.0
-
-    def __call__(self, span: Span, signal: Signal) -> Float[np.ndarray, "2 channels time"]:
-        length = span.end - span.start
-        both = span.weight * np.stack(np.atleast_2d(signal.mean, signal.sd))[..., :length]
-        both[..., : span.rise] += self._fading
-        self._fading = both[..., length - span.fall :].copy()
-        return both[..., : length - span.fall]
 
 
 def in_pieces(

@@ -1,10 +1,12 @@
 """The recogniser of Giannoulis, Klapuri and Plumbley as they train it, and the classifiers that it is set against."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.special import softmax
 from sklearn.mixture import GaussianMixture
 
@@ -12,6 +14,7 @@ from ...audio import Clip
 from ...audio.mel import cosines, mel_filters
 from ...audio.pitch import hertz
 from ...inference.kernels.timbre.chords import trait_evidence
+from ...inference.kernels.timbre.missing_features import log_likelihood
 from ...models import Instruments
 from ...models.features.notes.harmonic_bands import (
     Notes,
@@ -86,6 +89,24 @@ def band_gaussians(
         errors = rows - means[-1][pitches.round().astype(int)]
         covariances.append(errors.T @ errors / len(rows) + _LEAST_VARIANCE * np.eye(rows.shape[1]))
     return np.stack(means, axis=1), np.broadcast_to(covariances, (PITCHES, *np.shape(covariances)))
+
+
+def frame_evidence(
+    gaussians: tuple[
+        Float[np.ndarray, "pitches classes bands"], Float[np.ndarray, "pitches classes bands bands"]
+    ],
+    pitch: Float[np.ndarray, "notes"],
+    levels: Float[np.ndarray, "notes bands"],
+    present: Bool[np.ndarray, "notes bands"],
+    clean: Bool[np.ndarray, "notes bands"],
+    bounded: bool = True,
+) -> Float[np.ndarray, "notes instruments"]:
+    """Of one frame of each note, under the `band_gaussians` at its pitch."""
+    moments = (table[pitch.round().astype(int)].astype(np.float32) for table in gaussians)
+    levels = (levels - levels.max(axis=1, keepdims=True)).astype(np.float32)
+    return np.array(
+        jax.jit(jax.vmap(partial(log_likelihood, bounded=bounded)))(*moments, levels, present, clean)
+    )
 
 
 def pitch_prior(instruments: Instruments, chords: Chords) -> Float[np.ndarray, "all_notes classes"]:

@@ -14,7 +14,6 @@ from scipy.special import softmax
 from ...audio import InputError, load
 from ...audio.files import audio_files
 from ...inference.kernels.timbre.chords import chord_posterior, one_each
-from ...inference.kernels.timbre.missing_features import frame_evidence
 from ...models import Chord, Instruments
 from ...models.features.notes.traits import TRAITS
 from ...tasks import recognize, train_instruments
@@ -23,7 +22,7 @@ from ..measures.metrics import calibration_error
 from ..plots.basic import axes, plot_reliability
 from .claims import OURS, judge
 from .experiments import Experiment, Findings
-from .recognisers import Chords, Peers, band_gaussians, pitch_prior
+from .recognisers import Chords, Peers, band_gaussians, frame_evidence, pitch_prior
 
 _PUBLISHED = {
     "random guess": (10.0, 20.0, 40.0),

@@ -4,7 +4,6 @@ M. Cooke, P. Green, L. Josifovski and A. Vizinho. "Robust Automatic Speech Recog
 Acoustic Data". Speech Communication 34(3), 2001.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -46,20 +45,3 @@ def log_likelihood(
     density, below = -(z**2) / 2, jax.scipy.special.log_ndtr(z)
     terms = jnp.where(clean, density - jnp.log(variance) / 2, below if bounded else 0)
     return jnp.sum(jnp.where(present & has_near, terms, 0), axis=1)
-
-
-def frame_evidence(
-    gaussians: tuple[
-        Float[np.ndarray, "pitches classes bands"], Float[np.ndarray, "pitches classes bands bands"]
-    ],
-    pitch: Float[np.ndarray, "notes"],
-    levels: Float[np.ndarray, "notes bands"],
-    present: Bool[np.ndarray, "notes bands"],
-    clean: Bool[np.ndarray, "notes bands"],
-    bounded: bool = True,
-) -> Float[np.ndarray, "notes instruments"]:
-    moments = (table[pitch.round().astype(int)].astype(np.float32) for table in gaussians)
-    levels = (levels - levels.max(axis=1, keepdims=True)).astype(np.float32)
-    return np.array(
-        jax.jit(jax.vmap(partial(log_likelihood, bounded=bounded)))(*moments, levels, present, clean)
-    )
