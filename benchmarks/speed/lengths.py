@@ -13,15 +13,18 @@ from audiobayes.evaluation.papers import trials
 from audiobayes.inference import fit
 from audiobayes.models import GTF
 from jaxtyping import Float
+from scenes import shoebox
+from scipy.signal import oaconvolve
 
 from .clock import Rows, alone, peak_mb, timed
 
 RATE = trials.RATE
 _INPUTS = {
-    "denoise": "Speech in white noise at 5 dB",
-    "inpaint": "Speech with a gap of 10 ms every 5 s",
-    "separate": "Three panned talkers",
-    "localize": "Three talkers at KEMAR's ears",
+    "denoise": ("denoise", "Speech in white noise at 5 dB"),
+    "inpaint": ("inpaint", "Speech with a gap of 10 ms every 5 s"),
+    "separate": ("separate", "Three panned talkers"),
+    "room": ("separate", "Three talkers in a room"),
+    "localize": ("localize", "Three talkers at KEMAR's ears"),
 }
 
 
@@ -32,10 +35,16 @@ def talk(folder: Path, seconds: int, talker: int = 0) -> Float[np.ndarray, "time
 
 
 def images(name: str, folder: Path, seconds: int) -> list[Float[np.ndarray, "channels time"]]:
-    """Of three talkers, for `separate` or for `localize`."""
+    """Of three talkers, panned for `separate`, in a `room`, or round a head for `localize`."""
     talkers = (Clip(talk(folder, seconds, talker), RATE) for talker in range(3))
     if name == "localize":
         return [HRTF.kemar().place(*pair).samples for pair in zip(talkers, (-50, 10, 45), strict=True)]
+    if name == "room":
+        filters = shoebox(3, 0.05, 0.19, np.random.default_rng(0), 2)
+        return [
+            oaconvolve(taps, one.samples[None], axes=1)[:, : len(one)]
+            for taps, one in zip(filters, talkers, strict=True)
+        ]
     pairs = zip(talkers, np.radians([15, 45, 75]), strict=True)
     return [np.outer([np.cos(angle), np.sin(angle)], one.samples) for one, angle in pairs]
 
@@ -58,7 +67,7 @@ def _case(name: str, folder: Path, seconds: int) -> tuple[Callable[[], Any], Cal
         return max(table[range(3), order].mean() for order in itertools.permutations(range(3)))
 
     mix = Clip(sum(images(name, folder, seconds)), RATE)
-    return lambda: getattr(tasks, name)(mix, sources=3), score
+    return lambda: getattr(tasks, _INPUTS[name][0])(mix, sources=3), score
 
 
 def _long(name: str, folder: Path) -> dict[str, Any]:
@@ -67,8 +76,8 @@ def _long(name: str, folder: Path) -> dict[str, Any]:
     call, score = _case(name, folder, 600)
     seconds, found = timed(call)
     return {
-        "Task": f"`{name}`",
-        "Input": _INPUTS[name],
+        "Task": f"`{_INPUTS[name][0]}`",
+        "Input": _INPUTS[name][1],
         "Of real time": seconds / 600,
         "Peak memory (MB)": peak_mb(),
         "SNR (dB)": f"{score(found):.1f}",
