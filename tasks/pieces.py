@@ -1,5 +1,7 @@
 """Long recordings as overlapping pieces of a few standard lengths."""
 
+import ctypes
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -68,8 +70,16 @@ def each(
     """The pieces in turn, under a bar that shows the time left if there are several."""
     with bar(label, len(parts), progress if len(parts) > 1 else False) as advance:
         for span in parts:
+            if len(parts) > 1:
+                release_freed_memory()
             yield span, cut(clip, span)
             advance(1)
+
+
+def release_freed_memory() -> None:
+    """The C library of Linux keeps what each thread has freed, which comes to hundreds of megabytes."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def standard(length: int) -> int:

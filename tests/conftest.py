@@ -1,4 +1,3 @@
-import ctypes
 import gc
 import os
 from pathlib import Path
@@ -11,6 +10,7 @@ from audiobayes.audio import Clip, example
 from audiobayes.inference import fit
 from audiobayes.inference.core import compiling
 from audiobayes.models import GTF
+from audiobayes.tasks.pieces import release_freed_memory
 from hypothesis import settings
 from jax.extend.backend import get_backend
 from threadpoolctl import threadpool_limits
@@ -31,7 +31,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 _MOST_EXECUTABLES = 500  # each takes about two megabytes
-_LIBC = ctypes.CDLL(None) if os.name == "posix" else None
 
 
 def pytest_configure(config):
@@ -48,8 +47,7 @@ def _release_memory():
         compiling._executable.cache_clear()
         jax.clear_caches()
         gc.collect()
-    if hasattr(_LIBC, "malloc_trim"):  # glibc keeps what each thread has freed
-        _LIBC.malloc_trim(0)
+    release_freed_memory()
 
 
 @pytest.fixture(autouse=True)
