@@ -89,10 +89,14 @@ def test_the_sweep_keeps_the_joint_distribution_and_a_wrong_one_does_not():
 def test_gibbs_and_em_agree_with_nuts_through_a_gap_and_clipping(tmp_path):
     model = AR(2, clipped_at=(-0.14, 0.12))
     clip = Clip(CLEAN[:150].clip(*model.clipped_at), 1000).with_gaps([(0.05, 0.056)])
-    nuts, gibbs = (fit(model, clip, method, chains=2, draws=1000) for method in ("nuts", "gibbs"))
+    nuts, gibbs = (fit(model, clip, method, chains=2, draws=4000) for method in ("nuts", "gibbs"))
     for site in nuts.draws:
         both = [np.atleast_3d(each.draws[site]) for each in (nuts, gibbs)]
-        assert disagreement(*(both if site == "coefficients" else np.log(both))) < 4, site
+        both = both if site == "coefficients" else np.log(both)
+        assert disagreement(*both) < 4, site
+        one, other = map(np.concatenate, both)
+        assert np.abs((one.mean(axis=0) - other.mean(axis=0)) / one.std(axis=0)).max() < 0.25, site
+        np.testing.assert_allclose(other.std(axis=0), one.std(axis=0), rtol=0.25)
     fit(model, clip, "em").save(tmp_path / "em.nc")
     quick, damaged = Posterior.load(tmp_path / "em.nc"), gibbs.signal.sd > 1e-9
     assert damaged.sum() == 6 + np.sum(clip.mask & (clip.samples != CLEAN[:150]))
