@@ -15,7 +15,7 @@ from ....models import Model, SubbandSum
 from ...core import averaging
 from ...core.program import Program
 from ...methods import engine, langevin
-from ...methods.engine import Engine, Kernel, Schedule
+from ...methods.engine import Chain, Engine, Kernel, Schedule
 from ...results.signal import Signal
 from . import exact
 
@@ -34,13 +34,15 @@ def short_chain_signals(
     """Each clip's missing samples, noise included. Those whose indices are in `rough` get fewer draws."""
     programs = [Program(model, clip) for clip in clips]
     with jax.enable_x64(True):
-        chains = [
-            _ENGINE.begin(*_flattened(one, programs[0]), key, _ROUGH if at in rough else SCHEDULE)
-            for at, (one, key) in enumerate(
-                zip(programs, engine.keys(jax.random.key(seed), len(programs)), strict=True)
-            )
-        ]
-    for one, draws in zip(programs, _ENGINE.run(chains), strict=True):
+        keys = engine.keys(jax.random.key(seed), len(programs))
+
+    def begun(at: int) -> Chain:
+        with jax.enable_x64(True):
+            schedule = _ROUGH if at in rough else SCHEDULE
+            return _ENGINE.begin(*_flattened(programs[at], programs[0]), keys[at], schedule)
+
+    # Tracing a program takes nearly as long as its chain, so each is traced while those before it run.
+    for one, draws in zip(programs, _ENGINE.run(map(begun, range(len(programs)))), strict=True):
         means, variances, positions = draws.described
         mean, variance = averaging.mixture(zip(means, variances, strict=True))
         yield Signal(mean, np.sqrt(variance), one.rate, partial(_draws, one, programs[0], positions))
