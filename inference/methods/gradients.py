@@ -41,10 +41,8 @@ class GradientSampler(Sampler):
         """The run's target, and starts that lie two standard deviations out in random directions."""
         search_key, start_key = jax.random.split(run.key)
         target = self.located(run, search_key, progress)
-        generator, shape = (
-            np.random.default_rng(np.asarray(jax.random.key_data(start_key))),
-            (count, target.size),
-        )
+        generator = np.random.default_rng(np.asarray(jax.random.key_data(start_key)))
+        shape = (count, target.size)
         starts = generator.normal(0, 2, shape) if target.whitened else generator.uniform(-2, 2, shape)
         return target, resumed(target, run, starts)
 
