@@ -12,7 +12,7 @@ from ..audio import Clip, InputError
 from ..audio.clip import gap_pairs
 from ..audio.errors import seed_number
 from ..inference import Posterior, Signal
-from ..inference.kernels.autoregression import Damaged
+from ..inference.kernels.autoregression import Damaged, WindowFitter
 from ..models import AR, GTF, LocalGTF, Model, SubbandSum
 from ..models.distributions.ar_process import ARProcess
 from ..models.parts.nmf import NMFModel
@@ -20,7 +20,7 @@ from . import pieces
 from .channels import Restoration, each_channel, posterior_list, restoration
 from .damage import local_bands
 from .damage.filling import Alone, check_gaps, filled
-from .damage.windows import FITTER
+from .damage.windows import MODEL
 from .fits import check_method, require_clip, signal_fit, with_progress
 
 _PREFERRED = {LocalGTF: "langevin", AR: "em", GTF: "kalman"}
@@ -70,13 +70,13 @@ def inpaint(
     if isinstance(chosen, LocalGTF):
         check_gaps(clip, gaps)
         local_fits = partial(_local_fits, chosen, method, preferred, seed)
-        alone = None
+        fitter, alone = WindowFitter(MODEL), None
         if model is not None or method is not None or keep_posteriors or not corrections:
             alone = Alone(partial(local_fits, kept), partial(local_fits, None) if corrections else None)
 
         def locally(channel: Clip, _: int) -> Signal:
             damaged = Damaged.of(channel.samples, ~channel.mask, channel.rate)
-            return filled(FITTER, damaged, seed, progress, alone)
+            return filled(fitter, damaged, seed, progress, alone)
 
         return restoration(clip, each_channel(clip, locally), kept)
     signal = pieces.in_pieces(clip, partial(_whole, by_fit, len(clip)), "inpainting", progress)

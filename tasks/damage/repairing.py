@@ -1,7 +1,7 @@
 """Finding and mending clicks, dropouts and clipping."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from .clicks import clicked, unclicked
 from .clipping import declipped, limited
 from .dropouts import find_dropouts
 from .filling import check_gaps, filled
-from .windows import FITTER, around, window_fitter
+from .windows import MODEL, around
 
 KINDS = ("click", "dropout", "clipping")
 _CLICK, _DROPOUT, _CLIPPING = 1, 2, 3
@@ -94,7 +94,7 @@ def repair(
     for kind in find:
         one_of("What to find", kind, KINDS)
     too_long = check_gaps(clip)
-    fitter = FITTER if model is None else _fitter(model)
+    fitter = _fitter(MODEL if model is None else model)
     mean = np.array(np.atleast_2d(clip.samples), float)
     sd, kinds = np.zeros(mean.shape), np.zeros(mean.shape, np.int8)
     size = round(_PIECE_SECONDS * clip.rate)
@@ -129,7 +129,8 @@ def _fitter(model: AR) -> WindowFitter:
         raise InputError(
             "repair finds the levels of each window itself. Leave out clipped_at and reference_db."
         )
-    return window_fitter(model)
+    model = replace(model, swell_ms=model.swell_ms or 0.5, clicks_per_second=model.clicks_per_second or 1.0)
+    return WindowFitter(model)
 
 
 def _mended(

@@ -1,23 +1,14 @@
 """Cutting a channel into windows round its damage, and joining their fills."""
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ...audio.clip import runs
-from ...inference.kernels.autoregression import Damaged, Fill, WindowFitter
+from ...inference.kernels.autoregression import Damaged, Fill
 from ...models import AR
 
-
-def window_fitter(model: AR) -> WindowFitter:
-    """Clicks are sought under the model, so it gets settings for them if it has none."""
-    clicks = model.clicks_per_second or 1.0
-    return WindowFitter(replace(model, swell_ms=model.swell_ms or 0.5, clicks_per_second=clicks))
-
-
-FITTER = window_fitter(AR(floor_db=-65.0))
-"""The default, which keeps its readings from call to call. Its floor lets a clean tone be filled to that precision."""
+MODEL = AR(floor_db=-65.0)
+"""Of a window, unless the user gives another. Its floor lets a clean tone be filled to that precision."""
 
 
 def akaike_factor(window: Damaged, order_ms: float) -> float:

@@ -74,7 +74,7 @@ class WindowFitter:
     """
 
     model: AR
-    _readings: dict[Any, dict[str, Any]] = field(default_factory=dict)
+    _readings: dict[Any, Problem] = field(default_factory=dict)
 
     def problem(self, window: Damaged, **settings: Any) -> Problem:
         """At unit level, under the model with these settings."""
@@ -89,7 +89,7 @@ class WindowFitter:
             model, (window.samples - offset) / scale, window.missing, window.sides, window.rate
         )
         noise = 0.0 if window.noise_sd is None else float(window.noise_sd.max() / scale) ** 2
-        return found._replace(**priors, noise=noise)
+        return found._replace(priors=priors.priors, spread=priors.spread, chances=priors.chances, noise=noise)
 
     def fill(
         self,
@@ -174,11 +174,9 @@ class WindowFitter:
         return holed, em.expected(holed, em.maximised(whole, em.State.first(whole), 2))
 
 
-def _read(model: AR, rate: int, clipped: bool) -> dict[str, Any]:
-    """The fields of a `Problem` that come from the program's priors."""
+def _read(model: AR, rate: int, clipped: bool) -> Problem:
     length = max(2048, 2 ** model.order.bit_length())  # few lengths, so that little is compiled
     noise = Clip(np.random.default_rng(0).normal(size=length), rate)
     program = Program(replace(model, clipped_at=(-2.0, 2.0) if clipped else None), noise)
     with jax.enable_x64(True):
-        found = Reading(program).required("Undo that edit, or call fit on a short clip.").problem
-    return {"priors": found.priors, "spread": found.spread, "chances": found.chances}
+        return Reading(program).required("Undo that edit, or call fit on a short clip.").problem
