@@ -17,8 +17,8 @@ from ....models.parts.bank import window_spectra
 from ....models.parts.nmf import TemporalModel
 from ....models.parts.noise import drift_prior
 from ....models.parts.priors import NEPERS
-from ...core.hooks import start
-from ...core.program import Values
+from ...core.hooks import Effort, effort, start
+from ...core.program import LARGE, Program, Values
 from ...core.reading import Reading
 from ...core.target import Start, Target
 from ...methods import optimise
@@ -66,6 +66,12 @@ def _(model: GTFTNMF, reading: Reading, init: Values) -> Start:
         }
         parts = bank | parts
     return _assemble(parts, init)
+
+
+@effort.register
+def _(model: GTFTNMF, program: Program, method: str) -> Effort | None:
+    """A bank drifts for long after its start, so its chains may take one round more than usual."""
+    return Effort(150, 100, 1650) if method == "langevin" and program.size > LARGE else None
 
 
 def _tiling(model: GTFTNMF, rate: int) -> tuple[Float[np.ndarray, "bands"], Float[np.ndarray, "bands"]]:
