@@ -70,7 +70,7 @@ def _(model: GTFTNMF, reading: Reading, init: Values) -> Start:
 
 @effort.register
 def _(model: GTFTNMF, program: Program, method: str) -> Effort | None:
-    """A bank drifts for long after its start, so its chains may take one round more than usual."""
+    """Its log-likelihood wanders slowly, so its chains may take one round more than usual."""
     return Effort(150, 100, 1650) if method == "langevin" and program.size > LARGE else None
 
 

@@ -41,7 +41,7 @@ def short_chain_signals(
             schedule = _ROUGH if at in rough else SCHEDULE
             return _ENGINE.begin(*_flattened(programs[at], programs[0]), keys[at], schedule)
 
-    # Tracing a program takes nearly as long as its chain, so each is traced while those before it run.
+    # Only one thread can trace, so each program is traced while the chains before it run.
     for one, draws in zip(programs, _ENGINE.run(map(begun, range(len(programs)))), strict=True):
         means, variances, positions = draws.described
         mean, variance = averaging.mixture(zip(means, variances, strict=True))
